@@ -1,0 +1,1 @@
+"""Inverse scattering by the Stability Index method."""

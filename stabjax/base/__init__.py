@@ -1,0 +1,1 @@
+"""What every layer of the package rests on: input checks, pytrees and devices."""

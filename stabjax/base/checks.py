@@ -1,0 +1,88 @@
+"""Checks at the public boundary: concrete values are examined, and traced ones pass."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class InputError(ValueError):
+    """Input that cannot give a right answer. The message names the cause and the cure."""
+
+
+def require_x64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            'stabjax needs 64-bit floats; add jax.config.update("jax_enable_x64", True) '
+            "before the first JAX call."
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(name: str, value: Any, *, complex_ok: bool = False) -> Any:
+    """`value` in double precision: a NumPy array, or a JAX array if it is being traced."""
+    try:
+        array = jnp.asarray(value) if _holds_tracer(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers in a rectangular array.") from None
+    if array.dtype.kind == "c" and not complex_ok:
+        raise InputError(f"{name} must be real, but it is complex.")
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must be numbers, not {value!r:.60}.")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def _holds_tracer(value: Any) -> bool:
+    return not isinstance(value, np.ndarray | float | int) and is_traced(value)
+
+
+def require(holds: Any, message: str, culprits: Any = None) -> None:
+    """Raise unless `holds` everywhere; `{}` in the message takes the first failing culprit."""
+    if isinstance(holds, jax.core.Tracer) or np.all(holds):
+        return
+    if culprits is not None:
+        message = message.format(np.asarray(culprits)[~np.asarray(holds)].flat[0])
+    raise InputError(message)
+
+
+def finite(name: str, value: Any, *, complex_ok: bool = False) -> Any:
+    array = as_numbers(name, value, complex_ok=complex_ok)
+    if isinstance(array, np.ndarray):
+        require(np.isfinite(array), name + " must be finite, but holds {}.", array)
+    return array
+
+
+def positive(name: str, value: Any) -> Any:
+    array = finite(name, value)
+    require(array > 0, name + " must be positive, but holds {:g}.", array)
+    return array
+
+
+def whole(name: str, value: Any, lowest: int, highest: int) -> int:
+    """A size, which must be known when the program is compiled."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        cure = "; make it a static argument of jit" if is_traced(value) else f", not {value!r}"
+        raise InputError(f"{name} must be a whole number{cure}.") from None
+    if not lowest <= number <= highest:
+        raise InputError(f"{name} must be from {lowest} to {highest:,}, not {number:,}.")
+    return number
+
+
+def interval(name: str, bounds: Any) -> Any:
+    """A pair (low, high) with low < high."""
+    pair = finite(name, bounds)
+    if pair.shape != (2,):
+        raise InputError(f"{name} must be a pair (low, high), not {bounds!r}.")
+    if isinstance(pair, np.ndarray) and pair[0] >= pair[1]:
+        raise InputError(
+            f"{name} runs from {pair[0]:g} to {pair[1]:g}; give the lower bound first, "
+            "and a larger upper bound."
+        )
+    return pair

@@ -1,0 +1,119 @@
+"""Run a kernel on one case, and let every enclosing `vmap` join one flat batch.
+
+A recurrence is fast when the batch is its last axis (its "lanes") and, on a CPU, when the batch
+comes in chunks that stay in cache. `vmap` gives neither. A primitive does: its batching rule only
+collects axes, and the layout is chosen once, when the platform is known.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+Kernel = Callable[..., tuple[Array, ...]]
+
+# Numbers in one working array of a chunk. An accelerator's limit only bounds its memory.
+CPU_CHUNK = 2**15
+ACCELERATOR_CHUNK = 2**26
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def in_lanes(kernel: Kernel, footprint: int, *arguments: Array) -> tuple[Array, ...]:
+    """`kernel(*arguments)` for one case.
+
+    The kernel sees and returns arrays with one more axis, the last, and treats its entries
+    independently. It must be hashable and close over no traced value. `footprint` is the size of
+    its largest working array, for one case.
+    """
+    return tuple(_lanes.bind(*arguments, kernel=kernel, footprint=footprint, batch_axes=0))
+
+
+@in_lanes.defjvp
+def _differentiate_the_kernel(
+    kernel: Kernel, footprint: int, arguments: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> Any:
+    def one_lane(*case: Array) -> tuple[Array, ...]:
+        return tuple(out[..., 0] for out in kernel(*(array[..., None] for array in case)))
+
+    return jax.jvp(one_lane, arguments, tangents)
+
+
+def _run(
+    *arguments: Array, kernel: Kernel, footprint: int, batch_axes: int, chunk: int
+) -> list[Array]:
+    batch = arguments[0].shape[:batch_axes]
+    count = math.prod(batch)
+    rows = [array.reshape(count, *array.shape[batch_axes:]) for array in arguments]
+
+    def run_rows(*part: Array) -> list[Array]:
+        return [jnp.moveaxis(out, -1, 0) for out in kernel(*(jnp.moveaxis(a, 0, -1) for a in part))]
+
+    chunks = round(count / max(1, chunk // footprint))
+    outputs = run_rows(*rows) if chunks <= 1 else _in_chunks(run_rows, rows, chunks)
+    return [out.reshape(*batch, *out.shape[1:]) for out in outputs]
+
+
+def _in_chunks(function: Callable[..., list[Array]], rows: list[Array], chunks: int) -> list[Array]:
+    count = len(rows[0])
+    width = -(-count // chunks)
+    if width > 8:  # whole vector registers
+        width = min(count, -(-width // 8) * 8)
+
+    # Slices are clamped, so the last chunk overlaps its neighbour and nothing needs padding.
+    def fill(index: Array, outputs: list[Array]) -> list[Array]:
+        parts = function(*(lax.dynamic_slice_in_dim(a, index * width, width) for a in rows))
+        return [
+            lax.dynamic_update_slice_in_dim(out, part, index * width, 0)
+            for out, part in zip(outputs, parts, strict=True)
+        ]
+
+    shapes = jax.eval_shape(function, *(array[:width] for array in rows))
+    empty = [jnp.zeros((count, *out.shape[1:]), out.dtype) for out in shapes]
+    return lax.fori_loop(0, -(-count // width), fill, empty)
+
+
+def _shapes(*arguments: Any, kernel: Kernel, footprint: int, batch_axes: int) -> list[Any]:
+    batch = arguments[0].shape[:batch_axes]
+    lane = [jax.ShapeDtypeStruct((*a.shape[batch_axes:], 1), a.dtype) for a in arguments]
+    return [
+        jax.core.ShapedArray((*batch, *out.shape[:-1]), out.dtype)
+        for out in jax.eval_shape(kernel, *lane)
+    ]
+
+
+def _collect_axis(
+    arguments: Sequence[Array], axes: Sequence[int | None], *, batch_axes: int, **settings: Any
+) -> tuple[Sequence[Array], list[int]]:
+    pairs = list(zip(arguments, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    leading = [
+        lax.broadcast(array, (size,)) if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in pairs
+    ]
+    outputs = _lanes.bind(*leading, batch_axes=batch_axes + 1, **settings)
+    return outputs, [0] * len(outputs)
+
+
+@partial(jax.jit, static_argnames=("kernel", "footprint", "batch_axes"))
+def _run_eagerly(*arguments: Array, **settings: Any) -> Any:
+    return _lanes.bind(*arguments, **settings)
+
+
+def _evaluate(*arguments: Array, **settings: Any) -> Any:
+    with jax.disable_jit(False):
+        return _run_eagerly(*arguments, **settings)
+
+
+_lanes = Primitive("stabjax_lanes")
+_lanes.multiple_results = True
+_lanes.def_impl(_evaluate)
+_lanes.def_abstract_eval(_shapes)
+batching.primitive_batchers[_lanes] = _collect_axis
+mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, chunk=ACCELERATOR_CHUNK)))
+mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, chunk=CPU_CHUNK)), platform="cpu")

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused before it takes memory. All are far above real use."""
+
+MAX_L = 5_000
+MAX_LAYERS = 100_000
+MAX_LAYER_WAVES = 50_000_000  # layers times partial waves, of one potential
+MAX_SEARCH_LAYERS = 50
+MAX_SAMPLES = 10_000_000
+MAX_STARTS = 10_000
+MAX_ROUNDS = 10_000
+MAX_FILE_BYTES = 50_000_000
+MAX_ROWS = 100_000

@@ -1,0 +1,1 @@
+"""From a potential to phase shifts and cross sections. Knows nothing of searching or files."""

@@ -1,0 +1,113 @@
+"""Piecewise-constant potentials and their geometry."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from stabjax.base.checks import InputError, finite, positive, require, require_x64, whole
+from stabjax.base.limits import MAX_LAYERS
+from stabjax.base.pytree import assign, pytree, replace
+
+
+@pytree
+class Layers:
+    """A potential that is `values[i]` from `radii[i - 1]` (or 0) to `radii[i]`, and 0 outside.
+
+    Leading axes make a batch. A negative imaginary part absorbs.
+    """
+
+    radii: Float[Array, "*batch layers"]
+    values: Inexact[Array, "*batch layers"]
+
+    def __init__(self, radii: Any, values: Any) -> None:
+        radii = finite("radii", radii)
+        values = finite("values", values, complex_ok=True)
+        if not radii.ndim or radii.shape[-1:] != values.shape[-1:]:
+            raise InputError(
+                f"radii has shape {radii.shape} and values {values.shape}; give two lists "
+                "with one entry for each layer."
+            )
+        whole("the number of layers", radii.shape[-1], 0, MAX_LAYERS)
+        require(radii >= 0, "radii must not be negative, but one is {:g}.", radii)
+        require(
+            radii[..., 1:] >= radii[..., :-1],
+            "radii must not decrease, but {:g} follows a larger one; list layers from the inside.",
+            radii[..., 1:],
+        )
+        if radii.shape != values.shape:
+            try:
+                shape = np.broadcast_shapes(radii.shape, values.shape)
+            except ValueError:
+                raise InputError(
+                    f"radii has shape {radii.shape} and values {values.shape}; give both the "
+                    "same batch axes."
+                ) from None
+            radii, values = (a.__array_namespace__().broadcast_to(a, shape) for a in (radii, values))
+        assign(self, radii=radii, values=values)
+
+    @classmethod
+    def from_function(cls, q: Callable[[Any], Any], radius: Any, layers: int) -> "Layers":
+        """`q(r)` on equal layers up to `radius`, each with the value at its middle.
+
+        `q` takes an array of radii. The error of the phase shifts falls as 1 / layers^2.
+        """
+        steps = np.arange(1, whole("layers", layers, 1, MAX_LAYERS) + 1)
+        radius = positive("radius", radius)[..., None]
+        middles = radius * ((steps - 0.5) / layers)
+        return cls(radius * (steps / layers), q(middles) + 0 * middles)
+
+    def __call__(self, r: ArrayLike) -> Inexact[Array, "*batch_and_r"]:
+        """The potential at `r`, whose axes follow those of the batch."""
+        require_x64()
+        r = jnp.asarray(r)
+        values = self._at(jnp.broadcast_to(r.ravel(), (*self.radii.shape[:-1], r.size)))
+        return values.reshape((*self.radii.shape[:-1], *r.shape))
+
+    def _at(self, r: Float[Array, "*batch points"]) -> Inexact[Array, "*batch points"]:
+        few = self.radii.shape[-1] <= 64
+        search = jnp.vectorize(
+            lambda radii, r: jnp.searchsorted(
+                radii, r, side="right", method="compare_all" if few else "scan"
+            ),
+            signature="(n),(m)->(m)",
+        )
+        outside = jnp.zeros((*self.values.shape[:-1], 1))
+        values = jnp.concatenate([self.values, outside], axis=-1)
+        layer = search(self.radii, r)
+        values = jnp.broadcast_to(values, (*layer.shape[:-1], values.shape[-1]))
+        return jnp.take_along_axis(values, layer, axis=-1)
+
+    def trimmed(self) -> "Layers":
+        """The same single potential without empty layers, repeated values or outer zeros."""
+        radii, values = np.asarray(self.radii), np.asarray(self.values)
+        require(radii.ndim == 1, "trimmed() takes one potential; index the batch first.")
+        thick = np.diff(radii, prepend=0.0) > 0
+        radii, values = radii[thick], values[thick]
+        steps = values != np.append(values[1:], 0.0)
+        return replace(self, radii=radii[steps], values=values[steps])
+
+
+def mix(first: Layers, second: Layers, weights: tuple[Any, Any]) -> Layers:
+    """`weights[0] * first + weights[1] * second`, on the radii of both."""
+    batch = jnp.broadcast_shapes(first.radii.shape[:-1], second.radii.shape[:-1])
+    both = [jnp.broadcast_to(p.radii, (*batch, p.radii.shape[-1])) for p in (first, second)]
+    radii = jnp.sort(jnp.concatenate(both, axis=-1), axis=-1)
+    inner = jnp.concatenate([jnp.zeros_like(radii[..., :1]), radii[..., :-1]], axis=-1)
+    values = weights[0] * first._at(inner) + weights[1] * second._at(inner)
+    return replace(first, radii=radii, values=values)
+
+
+def norm(potential: Layers) -> Float[Array, "*batch"]:
+    """The L2 norm of the potential over three-dimensional space."""
+    require_x64()
+    volumes = 4 / 3 * jnp.pi * jnp.diff(potential.radii**3, axis=-1, prepend=0.0)
+    return jnp.sqrt(jnp.sum(volumes * jnp.abs(potential.values) ** 2, axis=-1))
+
+
+def distance(first: Layers, second: Layers) -> Float[Array, "*batch"]:
+    """The L2 norm of the difference. The numbers of layers may differ, and batches broadcast."""
+    require_x64()
+    return norm(mix(first, second, (1.0, -1.0)))
