@@ -12,6 +12,10 @@ from stabjax.base.limits import MAX_LAYERS
 from stabjax.base.pytree import assign, pytree, replace
 
 
+# Up to this many layers, comparing all pairs beats sorting and searching.
+_FEW = 16
+
+
 @pytree
 class Layers:
     """A potential that is `values[i]` from `radii[i - 1]` (or 0) to `radii[i]`, and 0 outside.
@@ -45,7 +49,9 @@ class Layers:
                     f"radii has shape {radii.shape} and values {values.shape}; give both the "
                     "same batch axes."
                 ) from None
-            radii, values = (a.__array_namespace__().broadcast_to(a, shape) for a in (radii, values))
+            radii, values = (
+                a.__array_namespace__().broadcast_to(a, shape) for a in (radii, values)
+            )
         assign(self, radii=radii, values=values)
 
     @classmethod
@@ -67,18 +73,16 @@ class Layers:
         return values.reshape((*self.radii.shape[:-1], *r.shape))
 
     def _at(self, r: Float[Array, "*batch points"]) -> Inexact[Array, "*batch points"]:
-        few = self.radii.shape[-1] <= 64
-        search = jnp.vectorize(
-            lambda radii, r: jnp.searchsorted(
-                radii, r, side="right", method="compare_all" if few else "scan"
-            ),
-            signature="(n),(m)->(m)",
-        )
-        outside = jnp.zeros((*self.values.shape[:-1], 1))
-        values = jnp.concatenate([self.values, outside], axis=-1)
-        layer = search(self.radii, r)
-        values = jnp.broadcast_to(values, (*layer.shape[:-1], values.shape[-1]))
-        return jnp.take_along_axis(values, layer, axis=-1)
+        radii, values = jnp.asarray(self.radii), jnp.asarray(self.values)
+        if radii.shape[-1] <= _FEW:
+            r, inner = r[..., None], _inner(radii)[..., None, :]
+            within = (inner <= r) & (r < radii[..., None, :])
+            return jnp.sum(jnp.where(within, values[..., None, :], 0.0), axis=-1)
+
+        def look_up(radii: Array, values: Array, r: Array) -> Array:
+            return jnp.append(values, 0.0)[jnp.searchsorted(radii, r, side="right")]
+
+        return jnp.vectorize(look_up, signature="(n),(n),(m)->(m)")(radii, values, r)
 
     def trimmed(self) -> "Layers":
         """The same single potential without empty layers, repeated values or outer zeros."""
@@ -90,12 +94,26 @@ class Layers:
         return replace(self, radii=radii[steps], values=values[steps])
 
 
+def _inner(radii: Float[Array, "*batch layers"]) -> Float[Array, "*batch layers"]:
+    return jnp.concatenate([jnp.zeros_like(radii[..., :1]), radii[..., :-1]], axis=-1)
+
+
+def ordered(radii: Float[Array, "*batch layers"]) -> Float[Array, "*batch layers"]:
+    """The radii in ascending order."""
+    if radii.shape[-1] > _FEW:
+        return jnp.sort(radii, axis=-1)
+    index = np.arange(radii.shape[-1])
+    this, other = radii[..., :, None], radii[..., None, :]
+    rank = jnp.sum(jnp.where(index < index[:, None], other <= this, other < this), axis=-1)
+    return jnp.sum(jnp.where(rank[..., None, :] == index[:, None], other, 0.0), axis=-1)
+
+
 def mix(first: Layers, second: Layers, weights: tuple[Any, Any]) -> Layers:
     """`weights[0] * first + weights[1] * second`, on the radii of both."""
     batch = jnp.broadcast_shapes(first.radii.shape[:-1], second.radii.shape[:-1])
     both = [jnp.broadcast_to(p.radii, (*batch, p.radii.shape[-1])) for p in (first, second)]
-    radii = jnp.sort(jnp.concatenate(both, axis=-1), axis=-1)
-    inner = jnp.concatenate([jnp.zeros_like(radii[..., :1]), radii[..., :-1]], axis=-1)
+    radii = ordered(jnp.concatenate(both, axis=-1))
+    inner = _inner(radii)
     values = weights[0] * first._at(inner) + weights[1] * second._at(inner)
     return replace(first, radii=radii, values=values)
 

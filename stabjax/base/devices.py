@@ -1,0 +1,72 @@
+"""Spread independent work over the local devices, with JAX's own sharding."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from stabjax.base.checks import is_traced
+
+Devices = tuple[Any, ...]
+
+# Below this many cases for each device, waking another device costs more than it saves.
+_WORTH_A_DEVICE = 128
+
+
+def local_devices(*inputs: Any) -> Devices:
+    """The devices to use, or none where the caller has taken charge of placement."""
+    placed = any(
+        isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        for leaf in jax.tree.leaves(inputs)
+    )
+    if placed or is_traced(inputs) or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        return ()
+    return tuple(jax.local_devices())
+
+
+def spread(function: Callable[[Any], Any], devices: Devices, rows: Any) -> Any:
+    """`function(rows)` inside `jit`, each device taking a share of the leading axis."""
+    if len(devices) <= 1:
+        return function(rows)
+    count = len(jax.tree.leaves(rows)[0])
+    spare = -count % len(devices)
+    if spare:
+        rows = jax.tree.map(lambda array: array[np.arange(count + spare) % count], rows)
+    mesh = Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
+    split = PartitionSpec("rows")
+    result = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        rows
+    )
+    return jax.tree.map(lambda array: array[:count], result) if spare else result
+
+
+def map_batch(
+    function: Callable[..., Any], batched: Any, batch_shape: tuple[int, ...], *shared: Any
+) -> Any:
+    """`function(one, *shared)` over the leading axes of a pytree, as one compiled call.
+
+    `function` must be hashable. Every leaf of `batched` starts with the axes `batch_shape`.
+    """
+    devices = local_devices(batched, shared)[: math.prod(batch_shape) // _WORTH_A_DEVICE]
+    return _map_batch(function, tuple(batch_shape), devices, batched, shared)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _map_batch(
+    function: Callable[..., Any],
+    shape: tuple[int, ...],
+    devices: Devices,
+    batched: Any,
+    shared: Any,
+) -> Any:
+    if not shape:
+        return function(batched, *shared)
+    count = math.prod(shape)
+    rows = jax.tree.map(lambda a: jnp.reshape(a, (count, *a.shape[len(shape) :])), batched)
+    result = spread(jax.vmap(lambda one: function(one, *shared)), devices, rows)
+    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result)

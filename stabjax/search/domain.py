@@ -1,0 +1,73 @@
+"""The admissible set of a search: a box, and whatever structure its problem gives it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from stabjax.base.pytree import pytree, static
+
+Point = Float[Array, " parameters"]
+
+
+@pytree
+class Domain:
+    """A box of named parameters. Subclasses override what they know better.
+
+    Every method takes single points, and the search maps it over its batches.
+    """
+
+    lower: Point
+    upper: Point
+    names: tuple[str, ...] = static()
+
+    @property
+    def width(self) -> Point:
+        return self.upper - self.lower
+
+    @property
+    def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
+        """Lower bounds that cut nothing off, such as a radius of 0."""
+        return np.zeros(len(self.names), bool)
+
+    def realize(self, point: Point) -> Any:
+        """The object that a point describes, which is what the model takes."""
+        return point
+
+    def blend(self, first: Point, second: Point, share: Array) -> Any:
+        """The object `share` of the way from one point's object to another's."""
+        return self.realize(first + share * (second - first))
+
+    def project(self, point: Point) -> Point:
+        """An admissible point at or near `point`."""
+        return jnp.clip(point, self.lower, self.upper)
+
+    def free(self, point: Point) -> Bool[Array, " parameters"]:
+        """The parameters that span the reduced subspace in which `point` lies."""
+        return jnp.ones(point.shape, bool)
+
+    def norm(self, point: Point) -> Float[Array, ""]:
+        return jnp.linalg.norm(point)
+
+    def distance(self, first: Point, second: Point) -> Float[Array, ""]:
+        return self.norm(first - second)
+
+    def simplifications(
+        self, point: Point
+    ) -> tuple[Float[Array, "candidates parameters"], Bool[Array, " candidates"]] | None:
+        """Simpler points for Reduction to try, and which of them apply; None if there are none."""
+        return None
+
+    def redescribe(self, key: PRNGKeyArray, point: Point) -> Point:
+        """A random point with the same object, in which no parameter is frozen."""
+        return point
+
+    def mutate(self, key: PRNGKeyArray, point: Point) -> Point:
+        """A random start that keeps much of a good point."""
+        choose, redraw, shake = jax.random.split(key, 3)
+        chosen = jnp.arange(len(point)) == jax.random.randint(choose, (), 0, len(point))
+        near = point + 0.03 * self.width * jax.random.normal(shake, point.shape)
+        anywhere = self.lower + self.width * jax.random.uniform(redraw, point.shape)
+        return self.project(jnp.where(chosen, anywhere, near))

@@ -1,0 +1,67 @@
+"""Phase shifts from mpmath's Bessel functions, matched as in the paper. Shares no code with us."""
+
+import mpmath as mp
+import numpy as np
+
+
+def _solutions(l, kappa2, r):
+    """A regular and an irregular solution, each with its derivative."""
+    if kappa2 == 0:
+        return r ** (l + 1), (l + 1) * r**l, r**-l, -l * r ** (-l - 1)
+    order = l + mp.mpf(1) / 2
+    if mp.im(kappa2) == 0 and mp.re(kappa2) > 0:
+        kappa, pair = mp.sqrt(kappa2), ((mp.besselj, 1), (mp.bessely, 1))
+    else:
+        kappa, pair = mp.sqrt(-kappa2), ((mp.besseli, 1), (_bessel_k, -1))
+    result = []
+    for bessel, sign in pair:
+        value = mp.sqrt(r) * bessel(order, kappa * r)
+        result += [value, sign * kappa * mp.sqrt(r) * bessel(order - 1, kappa * r) - l * value / r]
+    return result
+
+
+def _bessel_k(order, x):
+    """The finite sum for half-integer orders; mpmath's general routine is slow for them."""
+    l = int(abs(order) - 0.5)
+    with mp.workdps(mp.mp.dps + l):
+        term = total = mp.mpf(1)
+        for m in range(l):
+            term *= (l + m + 1) * (l - m) / (2 * x * (m + 1))
+            total += term
+        return mp.sqrt(mp.pi / (2 * x)) * mp.exp(-x) * total
+
+
+def tangent(radii, values, k, l):
+    """tan(delta_l), at mpmath's current precision."""
+    k2 = mp.mpf(k) ** 2
+    a, b = 1, 0
+    for r, inside, outside in zip(radii, values, [*values[1:], 0], strict=True):
+        if r == 0:
+            continue
+        j, dj, n, dn = _solutions(l, k2 - mp.mpmathify(inside), mp.mpf(r))
+        u, du = a * j + b * n, a * dj + b * dn
+        j, dj, n, dn = _solutions(l, k2 - mp.mpmathify(outside), mp.mpf(r))
+        a, b = (u * dn - du * n) / (j * dn - dj * n), (du * j - u * dj) / (j * dn - dj * n)
+    return -b / a
+
+
+def s_matrix(radii, values, k, waves):
+    with mp.workdps(50):
+        tangents = [tangent(radii, values, k, int(l)) for l in waves]
+        return np.array([complex((1 + 1j * t) / (1 - 1j * t)) for t in tangents])
+
+
+def derivative(radii, values, k, l, orders):
+    """A partial derivative of delta_l in (radii..., values..., k), by differences."""
+    count = len(radii)
+    with mp.workdps(90):
+
+        def delta(*x):
+            return mp.atan(tangent(x[:count], x[count:-1], x[-1], l))
+
+        point = [mp.mpmathify(x) for x in (*radii, *values, k)]
+        return complex(mp.diff(delta, point, tuple(orders), h=mp.mpf(10) ** -20))
+
+
+def modulo_pi(difference):
+    return difference - np.pi * np.round(np.real(difference) / np.pi)
