@@ -29,6 +29,10 @@ def local_devices(*inputs: Any) -> Devices:
     return tuple(jax.local_devices())
 
 
+def mesh_of(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
+
+
 def spread(function: Callable[[Any], Any], devices: Devices, rows: Any) -> Any:
     """`function(rows)` inside `jit`, each device taking a share of the leading axis."""
     if len(devices) <= 1:
@@ -36,9 +40,8 @@ def spread(function: Callable[[Any], Any], devices: Devices, rows: Any) -> Any:
     count = len(jax.tree.leaves(rows)[0])
     spare = -count % len(devices)
     if spare:
-        rows = jax.tree.map(lambda array: array[np.arange(count + spare) % count], rows)
-    mesh = Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
-    split = PartitionSpec("rows")
+        rows = jax.tree.map(lambda array: array[jnp.arange(count + spare) % count], rows)
+    mesh, split = mesh_of(devices), PartitionSpec("rows")
     result = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
         rows
     )

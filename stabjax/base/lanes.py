@@ -44,6 +44,12 @@ def _differentiate_the_kernel(
     return jax.jvp(one_lane, arguments, tangents)
 
 
+@partial(jax.jit, static_argnums=0)  # for its cache: a kernel is traced once for each width
+def _on_rows(kernel: Kernel, *rows: Array) -> list[Array]:
+    outputs = kernel(*(jnp.moveaxis(array, 0, -1) for array in rows))
+    return [jnp.moveaxis(out, -1, 0) for out in outputs]
+
+
 def _run(
     *arguments: Array, kernel: Kernel, footprint: int, batch_axes: int, chunk: int
 ) -> list[Array]:
@@ -51,9 +57,7 @@ def _run(
     count = math.prod(batch)
     rows = [array.reshape(count, *array.shape[batch_axes:]) for array in arguments]
 
-    def run_rows(*part: Array) -> list[Array]:
-        return [jnp.moveaxis(out, -1, 0) for out in kernel(*(jnp.moveaxis(a, 0, -1) for a in part))]
-
+    run_rows = partial(_on_rows, kernel)
     chunks = round(count / max(1, chunk // footprint))
     outputs = run_rows(*rows) if chunks <= 1 else _in_chunks(run_rows, rows, chunks)
     return [out.reshape(*batch, *out.shape[1:]) for out in outputs]
@@ -80,10 +84,10 @@ def _in_chunks(function: Callable[..., list[Array]], rows: list[Array], chunks: 
 
 def _shapes(*arguments: Any, kernel: Kernel, footprint: int, batch_axes: int) -> list[Any]:
     batch = arguments[0].shape[:batch_axes]
-    lane = [jax.ShapeDtypeStruct((*a.shape[batch_axes:], 1), a.dtype) for a in arguments]
+    row = [jax.ShapeDtypeStruct((1, *a.shape[batch_axes:]), a.dtype) for a in arguments]
     return [
-        jax.core.ShapedArray((*batch, *out.shape[:-1]), out.dtype)
-        for out in jax.eval_shape(kernel, *lane)
+        jax.core.ShapedArray((*batch, *out.shape[1:]), out.dtype)
+        for out in _on_rows.eval_shape(kernel, *row)
     ]
 
 

@@ -125,6 +125,14 @@ class Data:
         """Join one data set to a solver. `periodic` takes differences of phases modulo pi."""
         raise NotImplementedError
 
+    def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
+        """A potential's prediction, and its normalisation if any, from its `differences`."""
+        count = len(self.observed)
+        if np.iscomplexobj(self.observed):
+            return self.observed + differences[:count] + 1j * differences[count:], None
+        factor = 1 + float(differences[count]) if len(differences) > count else None
+        return self.observed + differences[:count], factor
+
     def row(self, index: int) -> Self:
         """One data set of a batch, not yet checked."""
         error = None if self.error is None else np.asarray(self.error)[index]

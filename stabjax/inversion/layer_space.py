@@ -72,8 +72,8 @@ class LayerSpace(Space):
         return len(self.names) == 3 * self.layers
 
     @property
-    def extent(self) -> float:
-        return float(self.radius)
+    def extent(self) -> Any:
+        return self.radius
 
     @property
     def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
@@ -121,8 +121,11 @@ class LayerSpace(Space):
         point = jnp.clip(point, self.lower, self.upper)
         return jnp.concatenate([ordered(point[: self.layers]), point[self.layers :]])
 
+    def margins(self, point: Point) -> Float[Array, " constraints"]:
+        return jnp.diff(point[: self.layers]) / self.radius
+
     def free(self, point: Point) -> Bool[Array, " parameters"]:
-        return jnp.tile(point[: self.layers] > 0, len(point) // self.layers)
+        return point[np.arange(len(point)) % self.layers] > 0
 
     def simplifications(
         self, point: Point
@@ -133,9 +136,11 @@ class LayerSpace(Space):
         downward = jax.vmap(_without, (None, 0))(table, layer)
         upward = jax.vmap(lambda n: _extended(table, n, self.radius))(layer)
         present = table[0] > 0
+        # Data is never all zero, so the last layer left is worth keeping.
+        removable = present & (jnp.sum(present) > 1)
         grows = (layer < self.layers - 1) | (table[0, -1] < self.radius)
         candidates = jnp.concatenate([downward, upward]).reshape(2 * self.layers, -1)
-        return candidates, jnp.concatenate([present, present & grows])
+        return candidates, jnp.concatenate([removable, present & grows])
 
     def redescribe(self, key: PRNGKeyArray, point: Point) -> Point:
         def use_spare_layer(table: Table, draw: Array) -> tuple[Table, None]:
@@ -159,6 +164,12 @@ class LayerSpace(Space):
         changed = table.at[1:, host].set(new[1:], mode="drop")
         inserted = jnp.where(outside, _with(changed, old.at[0].set(new[0])), _with(table, new))
         return inserted.ravel()
+
+    def _drawing_radii(self, fits: Array) -> Array:
+        """Even radii, and both sides of each interface at its best, least and greatest radius."""
+        radii = fits[:, : self.layers]
+        edges = jnp.concatenate([radii[0], radii.min(axis=0), radii.max(axis=0)])
+        return jnp.concatenate([super()._drawing_radii(fits), edges, edges * (1 - 1e-12)])
 
     def _table(self, point: Point) -> Table:
         return jnp.reshape(point, (-1, self.layers))

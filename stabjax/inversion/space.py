@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stabjax.base.pytree import pytree
@@ -35,6 +37,19 @@ class Space(Domain):
         raise NotImplementedError
 
     @property
-    def extent(self) -> float:
-        """The radius up to which the potentials are worth drawing."""
+    def extent(self) -> Any:
+        """The radius up to which the potentials are worth drawing. It may be traced."""
         raise NotImplementedError
+
+    def portrait(self, fits: Float[Array, "fits parameters"], solutions: Array) -> Any:
+        """Radii, the least and greatest value at each among `fits`, and each solution's curve."""
+        r = self._drawing_radii(fits)
+        curves = jax.vmap(lambda point: self.potential(point)(r))
+        values = curves(fits)
+        low, high = values.real.min(axis=0), values.real.max(axis=0)
+        if self.absorbs:
+            low, high = low + 1j * values.imag.min(axis=0), high + 1j * values.imag.max(axis=0)
+        return r, low, high, curves(solutions)
+
+    def _drawing_radii(self, fits: Array) -> Array:
+        return jnp.linspace(0.0, self.extent, 161)

@@ -65,6 +65,21 @@ class Layers:
         middles = radius * ((steps - 0.5) / layers)
         return cls(radius * (steps / layers), q(middles) + 0 * middles)
 
+    def __len__(self) -> int:
+        if self.radii.ndim < 2:
+            raise TypeError("one potential has no length; len(potential.radii) counts its layers.")
+        return len(self.radii)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Layers":
+        """Part of a batch."""
+        if self.radii.ndim < 2:
+            raise TypeError("one potential cannot be indexed; use its radii and values.")
+        where = (*np.index_exp[index], slice(None))
+        return replace(self, radii=self.radii[where], values=self.values[where])
+
     def __call__(self, r: ArrayLike) -> Inexact[Array, "*batch_and_r"]:
         """The potential at `r`, whose axes follow those of the batch."""
         require_x64()

@@ -44,9 +44,18 @@ class Domain:
         """An admissible point at or near `point`."""
         return jnp.clip(point, self.lower, self.upper)
 
-    def free(self, point: Point) -> Bool[Array, " parameters"]:
+    def margins(self, point: Point) -> Float[Array, " constraints"]:
+        """Linear functions that must not be negative, beside the box, in widths of the box."""
+        return jnp.zeros(0)
+
+    def free(self, point: Point) -> Bool[Array | np.ndarray, " parameters"]:
         """The parameters that span the reduced subspace in which `point` lies."""
-        return jnp.ones(point.shape, bool)
+        return np.ones(point.shape, bool)
+
+    def at_bounds(self, point: Point) -> tuple[Array, Array]:
+        """The free parameters at a lower, and at an upper, bound that cuts something off."""
+        share, free = (point - self.lower) / self.width, self.free(point)
+        return free & (share < 1e-4) & ~self.natural_lower, free & (share > 1 - 1e-4)
 
     def norm(self, point: Point) -> Float[Array, ""]:
         return jnp.linalg.norm(point)
@@ -56,9 +65,9 @@ class Domain:
 
     def simplifications(
         self, point: Point
-    ) -> tuple[Float[Array, "candidates parameters"], Bool[Array, " candidates"]] | None:
-        """Simpler points for Reduction to try, and which of them apply; None if there are none."""
-        return None
+    ) -> tuple[Float[Array, "candidates parameters"], Bool[Array, " candidates"]]:
+        """Simpler points for Reduction to try, and which of them apply."""
+        return jnp.zeros((0, len(point))), jnp.zeros(0, bool)
 
     def redescribe(self, key: PRNGKeyArray, point: Point) -> Point:
         """A random point with the same object, in which no parameter is frozen."""
@@ -71,3 +80,7 @@ class Domain:
         near = point + 0.03 * self.width * jax.random.normal(shake, point.shape)
         anywhere = self.lower + self.width * jax.random.uniform(redraw, point.shape)
         return self.project(jnp.where(chosen, anywhere, near))
+
+    def portrait(self, fits: Float[Array, "fits parameters"], solutions: Array) -> Any:
+        """Arrays that describe the points that fit, computed along with the verdict."""
+        return None

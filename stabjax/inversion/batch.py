@@ -1,0 +1,158 @@
+"""Many inversions at once."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from stabjax.base.checks import InputError, require, require_x64, whole
+from stabjax.base.progress import progress_bar
+from stabjax.inversion.data import Data
+from stabjax.inversion.problem import DataSets, ScatteringProblem, as_data_sets, require_space
+from stabjax.inversion.result import Result
+from stabjax.inversion.space import Space
+from stabjax.search.batch import search_rows
+from stabjax.search.driver import key_data
+from stabjax.search.memory import History
+from stabjax.search.settings import IRRS, settings_for
+from stabjax.search.solution import Status, percent
+from stabjax.search.verdict import judge
+
+
+@dataclass(frozen=True, repr=False)
+class Results(Sequence[Result]):
+    """The results of a batch, in the order of its rows."""
+
+    rows: tuple[Result, ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Results": ...
+    def __getitem__(self, index: int | slice) -> "Result | Results":
+        return Results(self.rows[index]) if isinstance(index, slice) else self.rows[index]
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.rows)
+
+    def columns(self) -> dict[str, list[Any]]:
+        """One list for each quantity and parameter, as `pandas.DataFrame` takes them."""
+        table: dict[str, list[Any]] = {
+            "status": [str(row.status) for row in self],
+            "caveats": [", ".join(row.caveats) for row in self],
+            "warnings": [" ".join(row.warnings) for row in self],
+        }
+        for name in ("uncertainty", "index", "misfit", "chi2"):
+            values = [None if row.status == Status.FAILED else getattr(row, name) for row in self]
+            table[name] = [np.nan if value is None else value for value in values]
+        table["rounds"] = [row.rounds for row in self]
+        table["families"] = [len(row.families) for row in self]
+        for name in dict.fromkeys(name for row in self for name in row.space.names):
+            heading = f"parameter {name}" if name in table else name
+            table[heading] = [row.parameters.get(name, np.nan) for row in self]
+        return table
+
+    def __repr__(self) -> str:
+        counts = Counter(row.verdict for row in self).most_common()
+        lines = [f"{len(self)} results: " + ", ".join(f"{n} {verdict}" for verdict, n in counts)]
+        sizes = [row.uncertainty for row in self if np.isfinite(row.uncertainty)]
+        if sizes:
+            low, middle, high = map(percent, np.quantile(sizes, [0, 0.5, 1]))
+            lines.append(f"Uncertainty from {low} to {high}, median {middle}.")
+        return "\n".join(lines)
+
+
+def invert_batch(
+    keys: PRNGKeyArray,
+    data: Data | Sequence[DataSets],
+    space: Space,
+    method: str | IRRS = "hybrid",
+    *,
+    tolerance: float | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Results:
+    """`invert` for each row of `data` with its own key, on all devices of all processes.
+
+    A row that `invert` would refuse has the status `FAILED`, and the reason as its warning.
+
+    Args:
+        data: A data set with a leading axis of rows; a list of such, whose n-th rows are fitted
+            together; or a list with what `invert` takes for each row, in any sizes.
+        chunk_size: Rows on the devices at a time; by default 32 for each CPU device and 256 for
+            each accelerator.
+    """
+    require_x64()
+    require_space(space)
+    settings, rows, bits = settings_for(method, tolerance), _rows(data), _key_rows(keys)
+    require(
+        bits.shape == (len(rows), 2),
+        f"{len(rows)} rows need one key each; pass jax.random.split(key, {len(rows)}).",
+    )
+    if chunk_size is not None:
+        whole("chunk_size", chunk_size, 1, 100_000)
+
+    results: dict[int, Result] = {}
+    searches = []
+    for place, row in enumerate(rows):
+        try:
+            problem = ScatteringProblem(row, space)
+            searches.append((place, problem, problem.objective(settings)))
+        except InputError as error:
+            results[place] = _failure(row, space, settings, bits[place], error)
+
+    jobs = [(bits[place], objective) for place, _, objective in searches]
+    with progress_bar(progress, total=len(jobs), unit="row") as bar:
+        for number, memory, assessment in search_rows(jobs, settings, chunk_size):
+            place, problem, objective = searches[number]
+            try:
+                key = tuple(bits[place].tolist())
+                solution = judge(objective, settings, memory, assessment, key)
+                results[place] = problem.present(solution, assessment)
+            except InputError as error:
+                results[place] = _failure(rows[place], space, settings, bits[place], error)
+            bar.update()
+    return Results(tuple(results[place] for place in range(len(rows))))
+
+
+def _key_rows(keys: Any) -> np.ndarray:
+    return (
+        np.array([key_data(key) for key in keys])
+        if isinstance(keys, list | tuple)
+        else key_data(keys)
+    )
+
+
+def _rows(data: Data | Sequence[DataSets]) -> list[tuple[Data, ...]]:
+    entries = data if isinstance(data, list | tuple) else [data]
+    batched = [isinstance(entry, Data) and entry.observed.ndim == 2 for entry in entries]
+    if not any(batched):
+        require(entries is data, "the data has one row; use invert, or give it a leading axis.")
+        return [as_data_sets(entry) for entry in entries]
+    sets = as_data_sets(entries)  # type: ignore[arg-type]
+    require(
+        all(batched) and len({len(one.observed) for one in sets}) == 1,
+        "batches that are fitted together must have the same number of rows.",
+    )
+    return [tuple(one.row(n) for one in sets) for n in range(len(sets[0].observed))]
+
+
+def _failure(
+    data: tuple[Data, ...], space: Space, settings: IRRS, key: np.ndarray, error: InputError
+) -> Result:
+    return Result(
+        status=Status.FAILED,
+        settings=settings,
+        warnings=(str(error),),
+        parameters={},
+        history=History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int)),
+        key=tuple(key.tolist()),
+        data=data,
+        space=space,
+    )

@@ -1,0 +1,143 @@
+"""Scattering data and a space of potentials, as a problem for the search."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.pytree import assign, pytree, static
+from stabjax.inversion.data import Comparison, Data
+from stabjax.inversion.result import Band, PotentialFamily, Result
+from stabjax.inversion.space import Space
+from stabjax.scattering.layers import Layers
+from stabjax.scattering.solver import prepare
+from stabjax.search.assessment import Assessment
+from stabjax.search.objective import Objective, Residuals
+from stabjax.search.problem import AbstractProblem
+from stabjax.search.settings import IRRS
+from stabjax.search.solution import Solution
+from stabjax.search.verdict import family_leaders
+
+DataSets = Data | Sequence[Data]
+
+
+def as_data_sets(data: DataSets) -> tuple[Data, ...]:
+    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if not sets or not all(isinstance(one, Data) for one in sets):
+        raise InputError(
+            "the data must be PhaseShifts, SMatrix or CrossSections, or a list of them; "
+            "wrap an array as PhaseShifts(delta, k=...)."
+        )
+    return sets  # type: ignore[return-value]
+
+
+def require_space(space: Any) -> None:
+    require(isinstance(space, Space), "give a space of potentials, such as a LayerSpace.")
+
+
+@pytree
+class _Model:
+    comparisons: tuple[Comparison, ...]
+
+    def __call__(self, potential: Any) -> Residuals:
+        return jnp.concatenate([one.differences(potential) for one in self.comparisons])
+
+
+@pytree
+class ScatteringProblem(AbstractProblem):
+    """Find the potential in `space` that gives `data`: one data set, or a list to fit together."""
+
+    data: tuple[Data, ...]
+    space: Space
+    _solvers: tuple[Any, ...]
+    _warnings: tuple[str, ...] = static()
+
+    def __init__(self, data: DataSets, space: Space) -> None:
+        require_x64()
+        sets = as_data_sets(data)
+        require_space(space)
+        for one in sets:
+            one.check()
+        require(
+            len({one.error is None for one in sets}) == 1,
+            "some data sets have errors and some have none; give the others errors too, or a "
+            "noise level with add_error.",
+        )
+        require(
+            len({one.collision and one.collision.units for one in sets}) == 1,
+            "the data sets are in different units; name the collision of each, or of none.",
+        )
+        probes = space.probes()
+        solvers, warnings = zip(*(_solver(one, space, probes) for one in sets), strict=True)
+        unique = tuple(dict.fromkeys(sum(warnings, ())))
+        assign(self, data=sets, space=space, _solvers=solvers, _warnings=unique)
+
+    def _comparisons(self, settings: IRRS) -> tuple[Comparison, ...]:
+        return tuple(
+            one.compare(solver, absorbs=self.space.absorbs, periodic=settings.periodic)
+            for one, solver in zip(self.data, self._solvers, strict=True)
+        )
+
+    def objective(self, settings: IRRS) -> Objective:
+        parts = self._comparisons(settings)
+        xp: Any = jnp if is_traced(parts) else np
+        target = xp.concatenate([part.target for part in parts])
+        is_datum = np.concatenate(
+            [np.arange(len(part.target)) < len(part.target) - part.priors for part in parts]
+        )
+        has_errors = parts[0].error is not None
+        error = xp.concatenate([p.error for p in parts]) if has_errors else np.ones(len(target))
+        return Objective(
+            _Model(parts),
+            self.space,
+            self.space.lower,
+            self.space.upper,
+            1 / error,
+            is_datum,
+            xp.sum(is_datum * target**2),
+            has_errors=has_errors,
+            scale_is_data=True,
+        )
+
+    def present(self, solution: Solution, assessment: Assessment) -> Result:
+        r, low, high, curves = assessment.portrait
+        radii, order = np.unique(r, return_index=True)
+        families = []
+        for family, place in zip(solution.families, family_leaders(assessment), strict=True):
+            potential = self.space.potential(np.array(list(family.parameters.values())))
+            layered = isinstance(potential, Layers)
+            families.append(
+                PotentialFamily(
+                    **vars(family),
+                    potential=potential.trimmed() if layered else potential,
+                    curve=None if layered else curves[place][order],
+                )
+            )
+        parts = self._comparisons(solution.settings)
+        ends = np.cumsum([len(part.target) for part in parts])
+        differences = np.split(np.asarray(assessment.differences), ends[:-1])
+        fitted = [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
+        changes = {
+            "families": tuple(families),
+            "minimizers": self.space.potential(solution.minimizers),
+            "warnings": solution.warnings + self._warnings,
+        }
+        return Result(
+            **vars(solution) | changes,
+            data=self.data,
+            space=self.space,
+            potential=families[0].potential,
+            radii=radii,
+            band=Band(radii, low[order], high[order]) if solution.noise else None,
+            fit=tuple(values for values, _ in fitted),
+            normalization=tuple(factor for _, factor in fitted),
+        )
+
+
+def _solver(data: Data, space: Space, probes: Any) -> tuple[Any, tuple[str, ...]]:
+    k = data.k if data.collision is None else None
+    return prepare(
+        probes, k=k, collision=data.collision, lmax=data.lmax, tail=space.tail, grid=space.grid
+    )

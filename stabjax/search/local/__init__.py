@@ -1,0 +1,1 @@
+"""Local methods. Each improves one start; the round maps it over all of them."""

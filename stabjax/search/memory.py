@@ -1,0 +1,115 @@
+"""What the search remembers between rounds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from stabjax.base.pytree import pytree
+from stabjax.search.objective import Objective
+from stabjax.search.settings import IRRS
+
+DISTINCT_SOLUTIONS = 16
+# Minimisers closer than this share of their norm are one solution.
+RESOLUTION = 0.01
+
+# How the rounds have ended, by the index alone.
+RUNNING, AGREED, LEVEL, EXHAUSTED = range(4)
+
+
+class Minimizers(NamedTuple):
+    """Points with their costs and misfits. A place not yet filled has an infinite cost."""
+
+    points: Float[Array, "count parameters"]
+    costs: Float[Array, " count"]
+    misfits: Float[Array, " count"]
+
+    def take(self, index: Any) -> "Minimizers":
+        return jax.tree.map(lambda array: array[index], self)
+
+    def joined(self, other: "Minimizers") -> "Minimizers":
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, other)
+
+
+@pytree
+class History:
+    """The index, the best fit's misfit and the evaluations so far, after each round.
+
+    Each field is an array over rounds, and `history[n]` is one round.
+    """
+
+    index: Any
+    misfit: Any
+    evaluations: Any
+    derivative_evaluations: Any
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rounds: int | slice) -> "History":
+        return jax.tree.map(lambda array: np.array(array)[rounds], self)
+
+
+class Memory(NamedTuple):
+    minimizers: Minimizers  # the minimising set, from all rounds, best first
+    distinct: Minimizers  # the best that differ from one another, best first
+    mean_norm: Float[Array, ""]  # the paper's d_av
+    rounds: Int[Array, ""]
+    quiet_rounds: Int[Array, ""]  # since a better fit, or another good one, was found
+    ending: Int[Array, ""]
+    latest: History
+    history: History
+
+
+def blank_memory(objective: Objective, settings: IRRS) -> Memory:
+    """NumPy arrays, so that starting a search compiles nothing."""
+
+    def empty(count: int) -> Any:
+        points = objective.lower + np.zeros((count, 1))
+        return Minimizers(points, np.full(count, np.inf), np.full(count, np.inf))  # type: ignore[arg-type]
+
+    def record(*shape: int) -> History:
+        return History(*(np.zeros(shape, dtype) for dtype in (float, float, int, int)))
+
+    count: Any = np.zeros((), int)
+    one: Any = np.ones(())
+    return Memory(
+        empty(settings.minimizers),
+        empty(DISTINCT_SOLUTIONS),
+        one,
+        count,
+        count,
+        count,
+        record(),
+        record(settings.max_rounds),
+    )
+
+
+def _standing(objective: Objective, candidates: Minimizers) -> Array:
+    """The costs, with fewer free parameters winning among fits that are equal to rounding."""
+    free = jnp.mean(jax.vmap(objective.domain.free)(candidates.points), axis=1, dtype=float)
+    tied = objective.floor * (free + 1e-3 * candidates.costs / objective.floor) / 1.001
+    return jnp.where(candidates.costs < objective.floor, tied, candidates.costs)
+
+
+def best_of(objective: Objective, candidates: Minimizers, count: int) -> Minimizers:
+    return candidates.take(jnp.argsort(_standing(objective, candidates))[:count])
+
+
+def distinct_of(objective: Objective, candidates: Minimizers) -> Minimizers:
+    """The best, then the best of those that differ from it, and so on."""
+    domain = objective.domain
+
+    def pick(standing: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = jnp.argmin(standing)
+        point = candidates.points[index]
+        distances = jax.vmap(domain.distance, (None, 0))(point, candidates.points)
+        left = jnp.where(distances > RESOLUTION * domain.norm(point), standing, jnp.inf)
+        return left, (index, jnp.isfinite(standing[index]))
+
+    _, (index, found) = lax.scan(pick, _standing(objective, candidates), length=DISTINCT_SOLUTIONS)
+    chosen = candidates.take(index)
+    return chosen._replace(costs=jnp.where(found, chosen.costs, jnp.inf))

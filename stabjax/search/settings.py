@@ -1,0 +1,103 @@
+"""Every setting of the search, and the four named methods."""
+
+import dataclasses
+from typing import Any
+
+from stabjax.base.checks import InputError, finite, is_traced, positive, require, whole
+from stabjax.base.limits import MAX_ROUNDS, MAX_SAMPLES, MAX_STARTS
+from stabjax.base.pytree import assign, pytree, static
+from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.search.local.powell import Powell
+from stabjax.search.local.protocol import LocalMethod
+
+
+@pytree
+class IRRS:
+    """Settings of the Iterative Reduced Random Search. `IRRS()` is the `powell` method.
+
+    Attributes:
+        samples: Uniform points drawn in each round (the paper's L).
+        starts: Local searches in each round (gamma L).
+        minimizers: The size of the minimising set (nu gamma L).
+        spread: The costs of the minimising set are level if within this factor (beta).
+        tolerance: The largest index, and uncertainty, that is stable (epsilon).
+        reduction: The share by which Reduction may change the cost (epsilon_r); 0 turns it off.
+        max_rounds: The most rounds (j_max).
+        local: The local method.
+        refine: A second local method, which starts where the first ended.
+        offspring: The share of later starts that are variations of the best distinct minimisers.
+        patience: Rounds without progress before a fit that is neither exact nor within its errors
+            is accepted; by default, the number of parameters.
+        periodic: Whether differences of phases are taken modulo pi.
+        paper_rule: Stop and judge by the index alone, as the paper does.
+    """
+
+    samples: int = static(default=5000)
+    starts: int = static(default=50)
+    minimizers: int = static(default=8)
+    spread: float = 1.1
+    tolerance: float = 0.02
+    reduction: float = 0.1
+    max_rounds: int = static(default=30)
+    local: LocalMethod = static(default=Powell())
+    refine: LocalMethod | None = static(default=None)
+    offspring: float = static(default=0.7)
+    patience: int | None = static(default=None)
+    periodic: bool = static(default=True)
+    paper_rule: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        whole("samples", self.samples, 2, MAX_SAMPLES)
+        whole("starts", self.starts, 2, MAX_STARTS)
+        whole("max_rounds", self.max_rounds, 1, MAX_ROUNDS)
+        require(
+            whole("minimizers", self.minimizers, 0, MAX_STARTS) >= 2,
+            "the index is a distance between minimisers, so minimizers must be at least 2.",
+        )
+        require(
+            self.minimizers <= self.starts <= self.samples,
+            f"{self.minimizers} minimizers cannot come from {self.starts} starts among "
+            f"{self.samples} samples; keep minimizers <= starts <= samples.",
+        )
+        if self.patience is not None:
+            whole("patience", self.patience, 0, MAX_ROUNDS)
+        positive("tolerance", self.tolerance)
+        require(finite("spread", self.spread) >= 1, "spread is a ratio of costs; give 1 or more.")
+        require(finite("reduction", self.reduction) >= 0, "reduction must not be negative.")
+        require(0 <= self.offspring <= 1, "offspring is a share of the starts; give 0 to 1.")
+        for name, method in (("local", self.local), ("refine", self.refine or self.local)):
+            require(
+                callable(method) and not isinstance(method, type) and method.__hash__ is not None,
+                f"{name} must be a hashable local method, such as sj.Powell(), "
+                "sj.LevenbergMarquardt() or sj.Optax(optax.adam(0.01)).",
+            )
+        # An int and a float would compile separately.
+        numbers = {name: getattr(self, name) for name in ("spread", "tolerance", "reduction")}
+        assign(self, **{name: float(x) for name, x in numbers.items() if not is_traced(x)})
+
+    @classmethod
+    def named(cls, name: str, **changes: Any) -> "IRRS":
+        """The method `hybrid`, `powell`, `gradient` or `paper`, with any settings changed."""
+        if name not in METHODS:
+            raise InputError(f"there is no method {name!r}; choose from {', '.join(METHODS)}.")
+        return cls(**{**METHODS[name], **changes})
+
+
+METHODS: dict[str, dict[str, Any]] = {
+    "hybrid": {
+        "local": Powell(sweeps=2, reach=0.5, points=32, zooms=0, reorder=False),
+        "refine": LevenbergMarquardt(),
+    },
+    "powell": {},
+    "gradient": {"local": LevenbergMarquardt()},
+    "paper": {"offspring": 0.0, "periodic": False, "paper_rule": True},
+}
+
+
+def settings_for(method: "str | IRRS", tolerance: float | None = None) -> IRRS:
+    if not isinstance(method, str | IRRS):
+        raise InputError(
+            "method must be a name or an IRRS; a local method goes in IRRS(local=...)."
+        )
+    settings = IRRS.named(method) if isinstance(method, str) else method
+    return settings if tolerance is None else dataclasses.replace(settings, tolerance=tolerance)
