@@ -1,14 +1,30 @@
 """Inverse scattering by the Stability Index method."""
 
 from stabjax.base.checks import InputError
+from stabjax.files.reader import read
 from stabjax.inversion.batch import Results, invert_batch
+from stabjax.inversion.cross_sections import CrossSections
 from stabjax.inversion.invert import choose_layers, invert
 from stabjax.inversion.layer_space import LayerSpace
 from stabjax.inversion.problem import ScatteringProblem
 from stabjax.inversion.result import Result
 from stabjax.inversion.shifts import PhaseShifts, SMatrix
+from stabjax.inversion.smooth_space import SmoothSpace, WoodsSaxonSpace
 from stabjax.scattering.collision import Collision
-from stabjax.scattering.layers import Layers, distance, norm
+from stabjax.scattering.grid import Grid
+from stabjax.scattering.layers import Layers
+from stabjax.scattering.observables import (
+    amplitude,
+    converged_grid,
+    cross_section,
+    phase_shifts,
+    reaction_cross_section,
+    rutherford_ratio,
+    s_matrix,
+)
+from stabjax.scattering.potentials import distance, norm
+from stabjax.scattering.smooth import Smooth, WoodsSaxon
+from stabjax.scattering.tails import Coulomb, Tail
 from stabjax.search.driver import conclude, init, solve, step
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.optax_adapter import Optax
@@ -17,3 +33,52 @@ from stabjax.search.local.protocol import Descent
 from stabjax.search.problem import Problem
 from stabjax.search.settings import IRRS
 from stabjax.search.solution import Solution, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Collision",
+    "Coulomb",
+    "CrossSections",
+    "Descent",
+    "Grid",
+    "IRRS",
+    "InputError",
+    "LayerSpace",
+    "Layers",
+    "LevenbergMarquardt",
+    "Optax",
+    "PhaseShifts",
+    "Powell",
+    "Problem",
+    "Result",
+    "Results",
+    "SMatrix",
+    "ScatteringProblem",
+    "Smooth",
+    "SmoothSpace",
+    "Solution",
+    "Status",
+    "Tail",
+    "WoodsSaxon",
+    "WoodsSaxonSpace",
+    "amplitude",
+    "choose_layers",
+    "conclude",
+    "converged_grid",
+    "cross_section",
+    "distance",
+    "init",
+    "invert",
+    "invert_batch",
+    "load",
+    "norm",
+    "phase_shifts",
+    "reaction_cross_section",
+    "read",
+    "rutherford_ratio",
+    "s_matrix",
+    "save",
+    "solve",
+    "step",
+]

@@ -63,6 +63,14 @@ def positive(name: str, value: Any) -> Any:
     return array
 
 
+def constant(name: str, value: Any) -> float:
+    """One number, which must be known when the program is compiled."""
+    number = finite(name, value)
+    if is_traced(number) or number.ndim:
+        raise InputError(f"{name} must be one number, and cannot be traced.")
+    return float(number)
+
+
 def whole(name: str, value: Any, lowest: int, highest: int) -> int:
     """A size, which must be known when the program is compiled."""
     try:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from stabjax.base.checks import is_traced
+from stabjax.base.compiling import compiled
 
 Devices = tuple[Any, ...]
 
@@ -56,10 +56,9 @@ def map_batch(
     `function` must be hashable. Every leaf of `batched` starts with the axes `batch_shape`.
     """
     devices = local_devices(batched, shared)[: math.prod(batch_shape) // _WORTH_A_DEVICE]
-    return _map_batch(function, tuple(batch_shape), devices, batched, shared)
+    return _compiled_map()(function, tuple(batch_shape), devices, batched, shared)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _map_batch(
     function: Callable[..., Any],
     shape: tuple[int, ...],
@@ -73,3 +72,6 @@ def _map_batch(
     rows = jax.tree.map(lambda a: jnp.reshape(a, (count, *a.shape[len(shape) :])), batched)
     result = spread(jax.vmap(lambda one: function(one, *shared)), devices, rows)
     return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result)
+
+
+_compiled_map = compiled(_map_batch, 0, 1, 2)

@@ -3,6 +3,7 @@
 MAX_L = 5_000
 MAX_LAYERS = 100_000
 MAX_LAYER_WAVES = 50_000_000  # layers times partial waves, of one potential
+MAX_STEPS = 16_384
 MAX_SEARCH_LAYERS = 50
 MAX_SAMPLES = 10_000_000
 MAX_STARTS = 10_000

@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Inexact
 from stabjax.base.checks import InputError, as_numbers, finite, is_traced, positive, require
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.scattering.collision import Collision
+from stabjax.scattering.preparation import Setup, k_or_collision
+from stabjax.scattering.solver import Solver
 
 
 @pytree
@@ -18,22 +20,18 @@ class Comparison:
     entries are not data: they hold a nuisance parameter, such as a normalisation, to its error.
     """
 
-    solver: Any
+    solver: Solver
     target: Float[Array, " residuals"]
     error: Float[Array, " residuals"] | None
     priors: int = static()
-
-    def predict(self, potential: Any) -> Inexact[Array, " points"]:
-        """What the data would be for one potential, in the shape and units of `Data.observed`."""
-        raise NotImplementedError
 
     def differences(self, potential: Any) -> Float[Array, " residuals"]:
         """Prediction less data, not yet divided by the errors."""
         raise NotImplementedError
 
-    def normalization(self, potential: Any) -> Float[Array, ""] | None:
-        """The fitted factor that `predict` includes, if there is one."""
-        return None
+    def unwrapped(self) -> Self:
+        """The same, with phases compared as plain numbers and not modulo pi."""
+        return self
 
 
 @pytree
@@ -58,11 +56,8 @@ class Data:
                 f"the data has shape {observed.shape}; give a list of values, or one row of "
                 "values for each data set."
             )
-        if isinstance(k, Collision) and collision is None:
-            k, collision = None, k
-        if (k is None) == (collision is None):
-            raise InputError("give either the wave number k or a collision, and not both.")
-        k = as_numbers("k", k if collision is None else collision.k)
+        k, collision = k_or_collision(k, collision)
+        k = as_numbers("k", k)
         if k.shape not in ((), observed.shape[:-1]):
             raise InputError(
                 f"k has shape {k.shape} and the data {observed.shape}; give one k for each data "
@@ -121,8 +116,8 @@ class Data:
         """The highest partial wave that is needed, or None for as many as converge."""
         return None
 
-    def compare(self, solver: Any, *, absorbs: bool, periodic: bool) -> Comparison:
-        """Join one data set to a solver. `periodic` takes differences of phases modulo pi."""
+    def compare(self, setup: Setup, *, absorbs: bool) -> Comparison:
+        """Join one data set to a solver, whose potentials are complex if it `absorbs`."""
         raise NotImplementedError
 
     def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
@@ -130,8 +125,7 @@ class Data:
         count = len(self.observed)
         if np.iscomplexobj(self.observed):
             return self.observed + differences[:count] + 1j * differences[count:], None
-        factor = 1 + float(differences[count]) if len(differences) > count else None
-        return self.observed + differences[:count], factor
+        return self.observed + differences, None
 
     def row(self, index: int) -> Self:
         """One data set of a batch, not yet checked."""

@@ -12,6 +12,8 @@ from stabjax.base.limits import MAX_SEARCH_LAYERS
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.inversion.space import Space
 from stabjax.scattering.layers import Layers, distance, mix, norm, ordered
+from stabjax.scattering.grid import Grid, as_grid
+from stabjax.scattering.tails import Tails, as_tails
 from stabjax.search.domain import Point
 
 # One row for each of radii, values and, if there is any, absorption.
@@ -36,8 +38,8 @@ class LayerSpace(Space):
         values: Any,
         *,
         absorption: Any = None,
-        tail: Any = None,
-        grid: Any = None,
+        tail: Tails = None,
+        grid: Grid | None = None,
     ) -> None:
         layers = whole("layers", layers, 1, MAX_SEARCH_LAYERS)
         radius = positive("radius", radius)
@@ -53,7 +55,8 @@ class LayerSpace(Space):
         xp: Any = jnp if is_traced(ranges) else np
         lower, upper = xp.repeat(xp.stack(list(ranges.values()), axis=1), layers, axis=1)
         names = tuple(f"{letter}{n + 1}" for letter in ranges for n in range(layers))
-        assign(self, lower=lower, upper=upper, names=names, tail=tail, grid=grid, layers=layers)
+        assign(self, lower=lower, upper=upper, names=names, layers=layers)
+        assign(self, tail=as_tails(tail), grid=as_grid(grid))
 
     @property
     def radius(self) -> Any:

@@ -12,7 +12,7 @@ from stabjax.inversion.data import Comparison, Data
 from stabjax.inversion.result import Band, PotentialFamily, Result
 from stabjax.inversion.space import Space
 from stabjax.scattering.layers import Layers
-from stabjax.scattering.solver import prepare
+from stabjax.scattering.preparation import Setup, prepare
 from stabjax.search.assessment import Assessment
 from stabjax.search.objective import Objective, Residuals
 from stabjax.search.problem import AbstractProblem
@@ -51,7 +51,7 @@ class ScatteringProblem(AbstractProblem):
 
     data: tuple[Data, ...]
     space: Space
-    _solvers: tuple[Any, ...]
+    _comparisons: tuple[Comparison, ...]
     _warnings: tuple[str, ...] = static()
 
     def __init__(self, data: DataSets, space: Space) -> None:
@@ -70,18 +70,18 @@ class ScatteringProblem(AbstractProblem):
             "the data sets are in different units; name the collision of each, or of none.",
         )
         probes = space.probes()
-        solvers, warnings = zip(*(_solver(one, space, probes) for one in sets), strict=True)
-        unique = tuple(dict.fromkeys(sum(warnings, ())))
-        assign(self, data=sets, space=space, _solvers=solvers, _warnings=unique)
-
-    def _comparisons(self, settings: IRRS) -> tuple[Comparison, ...]:
-        return tuple(
-            one.compare(solver, absorbs=self.space.absorbs, periodic=settings.periodic)
-            for one, solver in zip(self.data, self._solvers, strict=True)
+        setups = [_setup(one, space, probes) for one in sets]
+        comparisons = tuple(
+            one.compare(setup, absorbs=space.absorbs)
+            for one, setup in zip(sets, setups, strict=True)
         )
+        warnings = tuple(dict.fromkeys(text for setup in setups for text in setup.warnings))
+        assign(self, data=sets, space=space, _comparisons=comparisons, _warnings=warnings)
 
     def objective(self, settings: IRRS) -> Objective:
-        parts = self._comparisons(settings)
+        parts = self._comparisons
+        if not settings.periodic:
+            parts = tuple(part.unwrapped() for part in parts)
         xp: Any = jnp if is_traced(parts) else np
         target = xp.concatenate([part.target for part in parts])
         is_datum = np.concatenate(
@@ -115,8 +115,7 @@ class ScatteringProblem(AbstractProblem):
                     curve=None if layered else curves[place][order],
                 )
             )
-        parts = self._comparisons(solution.settings)
-        ends = np.cumsum([len(part.target) for part in parts])
+        ends = np.cumsum([len(part.target) for part in self._comparisons])
         differences = np.split(np.asarray(assessment.differences), ends[:-1])
         fitted = [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
         changes = {
@@ -136,8 +135,6 @@ class ScatteringProblem(AbstractProblem):
         )
 
 
-def _solver(data: Data, space: Space, probes: Any) -> tuple[Any, tuple[str, ...]]:
+def _setup(data: Data, space: Space, probes: Any) -> Setup:
     k = data.k if data.collision is None else None
-    return prepare(
-        probes, k=k, collision=data.collision, lmax=data.lmax, tail=space.tail, grid=space.grid
-    )
+    return prepare(probes, k, data.collision, data.lmax, space.tail, space.grid)

@@ -1,6 +1,6 @@
 """Data by partial wave: phase shifts and S-matrix elements."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +8,10 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from stabjax.base.checks import InputError, as_numbers, finite, is_traced, require, whole
 from stabjax.base.limits import MAX_L
-from stabjax.base.pytree import assign, pytree, static
+from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data import Comparison, Data
 from stabjax.scattering.collision import Collision
+from stabjax.scattering.preparation import Setup
 
 # Shifts fall to nothing at high l, where a purely relative error would claim endless precision.
 _SMALLEST_RELATIVE_SIZE = 1e-3
@@ -93,7 +94,7 @@ class PhaseShifts(_WaveData):
     def signal(self) -> Any:
         return wrap(self.observed)
 
-    def compare(self, solver: Any, *, absorbs: bool, periodic: bool) -> Comparison:
+    def compare(self, setup: Setup, *, absorbs: bool) -> Comparison:
         if absorbs and not np.iscomplexobj(self.delta):
             raise InputError(
                 "the potentials absorb but the phase shifts are real; give complex shifts or "
@@ -103,10 +104,8 @@ class PhaseShifts(_WaveData):
             raise InputError(
                 "the phase shifts are complex but the potentials are real; allow absorption."
             )
-        target = _as_real(self.signal if periodic else self.delta)
-        return _ShiftComparison(
-            solver, target, self._real_errors(), 0, self.l, self.delta, periodic
-        )
+        target, error = _as_real(self.signal), self._real_errors()
+        return _ShiftComparison(setup.solver, target, error, 0, self.l, self.delta, True)
 
 
 @pytree
@@ -134,8 +133,8 @@ class SMatrix(_WaveData):
     def signal(self) -> Any:
         return self.observed - 1
 
-    def compare(self, solver: Any, *, absorbs: bool, periodic: bool) -> Comparison:
-        return _SComparison(solver, _as_real(self.signal), self._real_errors(), 0, self.l)
+    def compare(self, setup: Setup, *, absorbs: bool) -> Comparison:
+        return _SComparison(setup.solver, _as_real(self.signal), self._real_errors(), 0, self.l)
 
 
 @pytree
@@ -144,26 +143,19 @@ class _ShiftComparison(Comparison):
     delta: Inexact[Array, " points"]
     periodic: bool = static()
 
-    def _excess(self, potential: Any) -> Inexact[Array, " points"]:
-        excess = self.solver.phase_shifts(potential)[self.l] - self.delta
-        if not self.periodic:
-            return excess
-        return excess - jnp.pi * jnp.floor(excess.real / jnp.pi + 0.5)
-
-    def predict(self, potential: Any) -> Inexact[Array, " points"]:
-        """The shifts on the branch of the data."""
-        return self.delta + self._excess(potential)
+    def unwrapped(self) -> Self:
+        return replace(self, target=_as_real(self.delta), periodic=False)
 
     def differences(self, potential: Any) -> Float[Array, " residuals"]:
-        return _as_real(self._excess(potential))
+        excess = self.solver.phase_shifts(potential)[self.l] - self.delta
+        if self.periodic:
+            excess -= jnp.pi * jnp.floor(excess.real / jnp.pi + 0.5)
+        return _as_real(excess)
 
 
 @pytree
 class _SComparison(Comparison):
     l: Int[Array, " points"]
 
-    def predict(self, potential: Any) -> Inexact[Array, " points"]:
-        return self.solver.s_matrix(potential)[self.l]
-
     def differences(self, potential: Any) -> Float[Array, " residuals"]:
-        return _as_real(self.predict(potential) - 1) - self.target
+        return _as_real(self.solver.scattered(potential)[self.l]) - self.target

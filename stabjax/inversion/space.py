@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from stabjax.base.pytree import pytree
+from stabjax.base.pytree import pytree, static
+from stabjax.scattering.grid import Grid
+from stabjax.scattering.tails import Coulomb, Tail
 from stabjax.search.domain import Domain, Point
 
 
@@ -17,8 +19,8 @@ class Space(Domain):
     Bounds are traced and best kept as NumPy arrays; only sizes and functions are static.
     """
 
-    tail: Any
-    grid: Any
+    tail: tuple[Coulomb | Tail, ...] = static()
+    grid: Grid = static()
 
     def potential(self, point: Float[Array, "*batch parameters"]) -> Any:
         """The potential of a point, or of a batch of them. NumPy points need no JAX call."""

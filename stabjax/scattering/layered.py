@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from stabjax.base.lanes import in_lanes
 from stabjax.scattering.elementary import arctan_of_ratio, divide
@@ -18,27 +18,13 @@ from stabjax.scattering.transfer import passage, sensitivities
 _ASIDE = 2.0**-32
 
 
-def layer_shifts(
+def scatter_layers(
     radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int
 ) -> Inexact[Array, " waves"]:
-    """Phase shifts for l = 0..lmax, with the real part in (-pi/2, pi/2]."""
-    result = _scatter_any(radii, values, k, lmax)
-    return shifts_from_s_matrix(result) if jnp.iscomplexobj(result) else result
+    """For l = 0..lmax, the phase shifts of real values, or S - 1 of complex ones.
 
-
-def layer_s_matrix(
-    radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int
-) -> Complex[Array, " waves"]:
-    result = _scatter_any(radii, values, k, lmax)
-    return result if jnp.iscomplexobj(result) else jnp.exp(2j * result)
-
-
-def shifts_from_s_matrix(s: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    delta = jnp.log(s) / 2j
-    return jnp.where(delta.real <= -jnp.pi / 2, delta + jnp.pi, delta)
-
-
-def _scatter_any(radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int) -> Array:
+    Both keep their relative precision where they are tiny, which S itself would not.
+    """
     radii, k = jnp.asarray(radii, float), jnp.asarray(k, float)
     values = jnp.asarray(values, complex if jnp.iscomplexobj(values) else float)
     if not len(radii):
@@ -48,7 +34,7 @@ def _scatter_any(radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int) -
 
 @dataclass(frozen=True)
 class _Kernel:
-    """The phase shifts of a real potential, or the S-matrix of a complex one."""
+    """The phase shifts of a real potential, or S - 1 of a complex one."""
 
     lmax: int
     derivatives: bool
@@ -57,7 +43,7 @@ class _Kernel:
         wave = passage(radii, values, k, self.lmax)
         if jnp.iscomplexobj(values):
             incoming = divide(1.0, wave.cosine - 1j * wave.sine)
-            result, scale = 1 + 2j * wave.sine * incoming, 2j * incoming**2
+            result, scale = 2j * wave.sine * incoming, 2j * incoming**2
         else:
             result = arctan_of_ratio(wave.sine, wave.cosine)
             scale = 1 / (wave.sine**2 + wave.cosine**2)

@@ -65,6 +65,10 @@ class Layers:
         middles = radius * ((steps - 0.5) / layers)
         return cls(radius * (steps / layers), q(middles) + 0 * middles)
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.radii.shape[:-1]
+
     def __len__(self) -> int:
         if self.radii.ndim < 2:
             raise TypeError("one potential has no length; len(potential.radii) counts its layers.")

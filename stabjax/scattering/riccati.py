@@ -12,6 +12,7 @@ wells (z > 0), barriers (z < 0) and absorbers (complex z).
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stabjax.scattering.elementary import cos_sin, cos_sinc_of_root, divide
@@ -65,12 +66,13 @@ def next_ratio(l: Array, z: Array, ratio: Array) -> Array:
 def regular_ratios(z: Array, lowest: LowestOrder, lmax: int) -> Array:
     """regular[l] for l = 0..lmax, on a new first axis."""
 
+    # Tabulating the new value, not the old, lets XLA update the carry in place.
     def descend(ratio: Array, l: Array) -> tuple[Array, Array]:
-        return next_ratio(l, z, ratio), ratio
+        ratio = jnp.where(l == lmax, ratio, next_ratio(l + 1, z, ratio))
+        return ratio, ratio
 
-    return lax.scan(descend, _highest_ratio(z, lowest, lmax), jnp.arange(lmax + 1.0), reverse=True)[
-        1
-    ]
+    highest = _highest_ratio(z, lowest, lmax)
+    return lax.scan(descend, highest, np.arange(lmax + 1.0), reverse=True)[1]
 
 
 def _highest_ratio(z: Array, lowest: LowestOrder, lmax: int) -> Array:
@@ -95,5 +97,5 @@ def _highest_ratio(z: Array, lowest: LowestOrder, lmax: int) -> Array:
             following = jnp.where(upward & (step > lmax), ratio, following)
         return following, None
 
-    ratio, _ = lax.scan(advance, start, jnp.arange(float(steps)))
+    ratio, _ = lax.scan(advance, start, np.arange(float(steps)))
     return jnp.where(upward, divide(1.0, jnp.where(upward, z * ratio, 1.0)), ratio)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stabjax.scattering.elementary import divide
@@ -49,9 +50,9 @@ class Passage(NamedTuple):
     cosine: Array
 
 
-def _odd(table: Array) -> Array:
+def _odd(table: Array) -> np.ndarray:
     """2l + 1, shaped to broadcast against a table."""
-    return (2 * jnp.arange(float(len(table))) + 1).reshape(-1, *[1] * (table.ndim - 1))
+    return (2 * np.arange(float(len(table))) + 1).reshape(-1, *[1] * (table.ndim - 1))
 
 
 def _step_outward(array: Array, fill: float | Array) -> Array:
@@ -91,11 +92,12 @@ def _basis(radii: Array, values: Array, k: Array, lmax: int) -> Basis:
 
     def ascend(carry: tuple[Array, Array], l: Array) -> tuple[tuple[Array, Array], ...]:
         ratio, decay = carry
-        ratio = next_ratio(l, z, ratio)
-        decay = decay * narrowing * _quotient(ratio[1], _step_outward(ratio[0], 1.0))
-        return (ratio, decay), carry
+        ratio = jnp.where(l == 0, ratio, next_ratio(l - 1, z, ratio))
+        growth = narrowing * _quotient(ratio[1], _step_outward(ratio[0], 1.0))
+        decay = jnp.where(l == 0, decay, decay * growth)
+        return (ratio, decay), (ratio, decay)
 
-    _, (irregular, decay) = lax.scan(ascend, _lowest_irregular(z, lowest), jnp.arange(lmax + 1.0))
+    _, (irregular, decay) = lax.scan(ascend, _lowest_irregular(z, lowest), np.arange(lmax + 1.0))
     regular = regular_ratios(z, lowest, lmax)
     inside, outside = (Side(z[n][None], regular[:, n], irregular[:, n]) for n in (0, 1))
     return Basis(radii[None], inside, outside, decay)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from stabjax.base.compiling import compiled
 from stabjax.base.devices import Devices, mesh_of, spread
 from stabjax.search.assessment import Assessment, assess
 from stabjax.search.driver import next_round
@@ -64,7 +64,7 @@ def search_rows(
         placed = jax.tree.map(
             lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), chunk
         )
-        return run_chunk(placed, settings, devices, layout.width)
+        return _run_chunk()(placed, settings, devices, layout.width)
 
     # The next chunk is under way while this one is read, so devices never wait for the host.
     chunks = [g[n : n + size] for g in _alike(rows) for n in range(0, len(g), size)]
@@ -102,7 +102,6 @@ def _on_every_host(tree: Any) -> Any:
     return multihost_utils.process_allgather(tree, tiled=True)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
 def run_chunk(
     chunk: _Rows, settings: IRRS, devices: Devices, width: int
 ) -> tuple[Memory, Assessment]:
@@ -122,6 +121,9 @@ def run_chunk(
         return memories, _update(measure, finished, memories.rounds > 0, width, None)
 
     return spread(on_one_device, devices, chunk)
+
+
+_run_chunk = compiled(run_chunk, 2, 3)
 
 
 def _update(

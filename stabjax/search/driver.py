@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.compiling import compiled
 from stabjax.base.devices import Devices, local_devices
 from stabjax.base.progress import progress_bar
 from stabjax.base.pytree import pytree, replace
@@ -74,7 +75,7 @@ def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
     """
     require_x64()
     inputs = (key_data(key), state._objective, state.settings, state._memory)
-    outputs = _round(*inputs, local_devices(inputs))
+    outputs = _round()(*inputs, local_devices(inputs))
     # On the host, the state is placed as it was at first, so the next round compiles nothing.
     memory, info = outputs if is_traced(outputs) else jax.device_get(outputs)
     return replace(state, _memory=memory), info
@@ -128,12 +129,12 @@ def next_round(
     return run_round(key, objective, settings, memory, devices)
 
 
-_round = jax.jit(next_round, static_argnums=4)
-_assess = jax.jit(assess, static_argnums=2)
+_round = compiled(next_round, 4)
+_assess = compiled(assess, 2)
 
 
 def _conclude(state: State, key: tuple[int, ...] | None) -> Solution:
     objective, memory = state._objective, jax.device_get(state._memory)
-    assessment = jax.device_get(_assess(objective, memory, local_devices(objective)))
+    assessment = jax.device_get(_assess()(objective, memory, local_devices(objective)))
     solution = judge(objective, state.settings, memory, assessment, key)
     return state.problem.present(solution, assessment)

@@ -1,0 +1,123 @@
+"""The arguments of `read`, checked. Each takes the text of its flag as well as a Python value."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from stabjax.base.checks import InputError, finite, positive
+from stabjax.files import units
+from stabjax.files.text import to_number
+
+
+class Level(NamedTuple):
+    """An error to add: a fraction of each value, and an amount in the unit of the file."""
+
+    relative: float
+    absolute: float
+
+
+@dataclass(frozen=True)
+class Options:
+    k: float | None
+    projectile: str | None
+    target: str | None
+    energies: tuple[float, ...] | Literal["all"] | None
+    masses: tuple[float, ...] | None
+    columns: tuple[str, ...] | None
+    degrees: bool | None
+    unit: str | None
+    frame: str | None
+    subentry: str | None
+    min_angle: float | None
+    max_angle: float | None
+    add_error: Level | None
+    normalization_error: float | None
+
+    def of_cross_sections(self) -> list[str]:
+        """The flags in use that mean nothing for phase shifts."""
+        names = ("unit", "frame", "min_angle", "max_angle", "normalization_error")
+        return ["--" + name.replace("_", "-") for name in names if getattr(self, name) is not None]
+
+
+def numbers(flag: str, value: Any) -> tuple[float, ...]:
+    if isinstance(value, str):
+        parsed = [to_number(part.strip()) for part in value.split(",")]
+        if None in parsed:
+            raise InputError(f"{flag} takes numbers, not {value!r:.60}.")
+        value = parsed
+    return tuple(np.ravel(finite(flag, value)).tolist())
+
+
+def number(flag: str, value: Any) -> float:
+    parsed = numbers(flag, value)
+    if len(parsed) != 1:
+        raise InputError(f"{flag} takes one number, not {value!r:.60}.")
+    return parsed[0]
+
+
+def wave_number(flag: str, value: Any) -> float:
+    return float(positive(flag, number(flag, value)))
+
+
+def energies(flag: str, value: Any) -> tuple[float, ...] | Literal["all"]:
+    if isinstance(value, str) and value.strip().lower() == "all":
+        return "all"
+    parsed = tuple(positive(flag, numbers(flag, value)).tolist())
+    if not parsed:
+        raise InputError(f"{flag} takes one energy, several, or all.")
+    return parsed
+
+
+def names(flag: str, value: str | Sequence[str | None]) -> tuple[str, ...]:
+    parts = value.split(",") if isinstance(value, str) else value
+    if not isinstance(parts, Sequence) or not parts:
+        raise InputError(f"{flag} takes names such as l,delta,error, not {value!r:.60}.")
+    return tuple(str(part or "").strip() for part in parts)
+
+
+def switch(flag: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{flag.lstrip('-')} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+def text(flag: str, value: Any) -> str:
+    return str(value).strip()
+
+
+def unit(flag: str, value: Any) -> str:
+    given = text(flag, value).lower()
+    parsed = given if given == units.RATIO else units.unit_named(given)
+    if parsed is None or parsed not in (*units.MILLIBARNS, units.RATIO):
+        known = ", ".join(units.MILLIBARNS)
+        raise InputError(f"{flag} is {value!r:.60}; give one of {known}, or ratio (to Rutherford).")
+    return parsed
+
+
+def frame(flag: str, value: Any) -> str:
+    parsed = text(flag, value).lower()
+    if parsed not in ("cm", "lab"):
+        raise InputError(f"{flag} must be cm or lab, not {value!r:.60}.")
+    return parsed
+
+
+def level(flag: str, value: Any) -> Level:
+    parts = re.fullmatch(r"(?:([^%]+)%\+?)?([^%]*)", text(flag, value).replace(" ", ""))
+    percent, absolute = (to_number(part or "0") for part in parts.groups()) if parts else (0, 0)
+    if percent is None or absolute is None or min(percent, absolute) < 0 or not percent + absolute:
+        raise InputError(
+            f"{flag} is {value!r:.60}; give a positive percentage (10%), an amount in the unit "
+            "of the file (0.02), or both (10%+0.02)."
+        )
+    return Level(percent / 100, absolute)
+
+
+def fraction(flag: str, value: Any) -> float:
+    given = text(flag, value)
+    parsed = (to_number(given.removesuffix("%").strip()) or 0.0) / (100 if "%" in given else 1)
+    if not 0 < parsed < 1:
+        raise InputError(f"{flag} is {value!r:.60}; give a fraction below 1, as 5% or 0.05.")
+    return parsed

@@ -1,0 +1,103 @@
+"""From the bytes of a file to its lines, and from a cell to its number."""
+
+import codecs
+import re
+
+from stabjax.base.checks import InputError
+from stabjax.base.limits import MAX_FILE_BYTES, MAX_LINE_LENGTH, MAX_LINES
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("\xa0\u2007\u2009\u202f\f", " ")
+    | dict.fromkeys("“”„", '"')
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+_LARGEST = 1e100  # so that squares and changes of unit stay finite
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+|\d+,\d+))(?:[ed]([+-]?\d+))?", re.I | re.A)
+_BARE_EXPONENT = re.compile(r"([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{1,3})", re.A)
+# Thousands are told from decimals only where a number shows both marks.
+_GROUPED = re.compile(r"[+-]?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[,.]\d+", re.A)
+
+
+def problem(name: str, line: int | None, message: str) -> InputError:
+    """An error that starts with its place."""
+    return InputError(f"{name}, line {line}: {message}" if line else f"{name}: {message}")
+
+
+def read_lines(path: str) -> list[str]:
+    """The lines of a text file in any common encoding, with plain spaces and minus signs."""
+    text = _decode(_read_bytes(path)).translate(_TYPOGRAPHY)
+    if _CONTROL.search(text):
+        raise problem(path, None, "this is not a text file; save the table as CSV.")
+    if not text.strip():
+        raise problem(path, None, "the file is empty.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > MAX_LINES:
+        raise problem(path, None, f"the file has more than {MAX_LINES:,} lines, the limit.")
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_LINE_LENGTH:
+            message = f"the line is longer than {MAX_LINE_LENGTH:,} characters, the limit."
+            raise problem(path, number, message)
+    return lines
+
+
+def _read_bytes(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            # A pipe has no size to ask for, so stop one byte past the limit.
+            content = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise problem(path, None, "there is no such file.") from None
+    except IsADirectoryError:
+        raise problem(path, None, "this is a directory; name a file in it.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise problem(path, None, f"the file cannot be read ({reason}).") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise problem(path, None, f"the file is over {MAX_FILE_BYTES // 10**6} MB, the limit.")
+    return content
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace")
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if content[start::2].count(0) > len(content) / 4:
+            return content.decode(encoding, errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        # Windows code pages agree on digits, dashes, ° and µ, so the choice alters no number.
+        return content.decode("cp1252", errors="replace")
+
+
+def to_number(cell: str) -> float | None:
+    """The finite number in a cell, which may have a decimal comma or a Fortran exponent."""
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    match = _NUMBER.fullmatch(cell) or _BARE_EXPONENT.fullmatch(cell)
+    if not match:
+        return None
+    number = float(f"{match[1].replace(',', '.')}e{match[2] or 0}")
+    return number if abs(number) < _LARGEST else None
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" + "s" * (count != 1)
+
+
+def listed(items: list[str], most: int = 30) -> str:
+    """Items for a one-line message."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest

@@ -1,0 +1,82 @@
+"""The units that files may use: their sizes, and how people spell them."""
+
+import math
+import re
+import unicodedata
+
+from scipy.constants import physical_constants
+
+_BOHR = physical_constants["Bohr radius"][0] * 1e15  # fm
+
+RADIANS = {"radians": 1.0, "degrees": math.pi / 180, "mrad": 1e-3}
+MEV = {"eV": 1e-6, "keV": 1e-3, "MeV": 1.0, "GeV": 1e3}
+MILLIBARNS = {
+    "nb/sr": 1e-6,
+    "ub/sr": 1e-3,
+    "mb/sr": 1.0,
+    "b/sr": 1e3,
+    "fm^2/sr": 10.0,
+    "bohr^2/sr": 10.0 * _BOHR**2,
+    "angstrom^2/sr": 1e11,
+    "cm^2/sr": 1e27,
+    "m^2/sr": 1e31,
+}
+RATIO = "ratio"  # to the Rutherford cross section
+LENGTH_SQUARED = "length^2/sr"  # in the unit of 1/k
+PERCENT = "%"
+FRACTION = "fraction"  # of the value
+
+_PER_SR = r"(?: ?/ ?| per | )(?:sr|str|ster|steradians?)(?:\^?-1)?"
+_SQUARED = rf"(?:\^|\*\*)?2(?:{_PER_SR})?"
+_BARN = rf"b(?:arns?)?(?:{_PER_SR})?"
+_SPELLINGS = {
+    "nb/sr": rf"(?:n|nano){_BARN}",
+    "ub/sr": rf"(?:u|μ|mu-?|micro-?){_BARN}",
+    "mb/sr": rf"(?:m|milli){_BARN}",
+    "b/sr": rf"b{_PER_SR}|barns?(?:{_PER_SR})?|(?<=[(\[])b(?=[)\]])",
+    "fm^2/sr": rf"fm{_SQUARED}",
+    "bohr^2/sr": rf"(?:bohr|a ?0){_SQUARED}",
+    "angstrom^2/sr": rf"(?:å|angstrom){_SQUARED}",
+    "cm^2/sr": rf"cm{_SQUARED}",
+    "m^2/sr": rf"m{_SQUARED}",
+    LENGTH_SQUARED: rf"length{_SQUARED}",
+    "degrees": r"de?grees?|a?deg\.?|°",
+    "mrad": r"mrad",
+    "radians": r"rad(?:ians?)?",
+    "eV": "ev",
+    "keV": "kev",
+    "MeV": "mev",
+    "GeV": "gev",
+    PERCENT: r"%|per-?cent|pct",
+}
+_PATTERNS = {
+    unit: re.compile(rf"(?<![^\W\d])(?:{spelling})(?!\w)") for unit, spelling in _SPELLINGS.items()
+}
+KNOWN = {*_SPELLINGS, RATIO}
+
+
+def plain(text: str) -> str:
+    """Lower case, without superscripts or underscores, and with ° and % set apart."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).lower()
+    return re.sub(r"(?<=\w)([°%])", r" \1", text.replace("_", " ").replace("−", "-")).strip()
+
+
+def take_unit(text: str) -> tuple[str | None, str]:
+    """The first unit that plain text names, and the text without it."""
+    for unit, pattern in _PATTERNS.items():
+        if pattern.search(text):
+            return unit, pattern.sub(" ", text, count=1)
+    return None, text
+
+
+def unit_named(text: str) -> str | None:
+    """The unit that the whole of the text spells."""
+    unit, rest = take_unit(f"({plain(text)})")
+    return None if re.search(r"\w", rest) else unit
+
+
+def mentioned(text: str) -> set[str]:
+    """Every unit that prose names."""
+    text = re.sub(r"\d ?(?:°|deg\w*)", " ", plain(text))  # "at 20°" labels no column
+    found = {unit for unit, pattern in _PATTERNS.items() if pattern.search(text)}
+    return found | {RATIO} if re.search(r"ratio to ruth", text) else found

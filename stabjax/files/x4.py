@@ -1,0 +1,108 @@
+"""The layout of EXFOR's X4 files: subentries, their keywords, and their fields of numbers."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stabjax.base.limits import MAX_CELLS, MAX_ROWS
+from stabjax.files.text import problem, to_number
+
+_WIDTH, _PER_LINE = 11, 6
+_START = re.compile(r"(?:ENTRY|SUBENT) +[A-Z\d]\d{4}")
+
+Record = tuple[int, str]  # the number of a line, and its first 66 characters
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column of a DATA section, or a constant of a COMMON section."""
+
+    heading: str
+    pointer: str  # ties the field to one of several reactions; empty for all
+    unit: str
+    line: int
+    cells: list[Record]
+
+    def values(self, name: str) -> np.ndarray:
+        values = np.full(len(self.cells), np.nan)
+        for row, (line, cell) in enumerate(self.cells):
+            # Fortran allows blanks after a sign and around an exponent, but not among digits.
+            number = to_number(re.sub(r"(?<=[-+E]) +| +(?=[-+E])", "", cell))
+            if cell and number is None:
+                message = f"{self.heading} is {cell!r}, which is not a number; X4 fields are "
+                raise problem(name, line, message + f"{_WIDTH} characters wide.")
+            values[row] = np.nan if number is None else number
+        return values
+
+
+@dataclass
+class Subentry:
+    number: str  # five characters of the entry, and three digits
+    keywords: dict[tuple[str, str], str] = field(default_factory=dict)  # by keyword and pointer
+    common: list[Field] = field(default_factory=list)
+    data: list[Field] = field(default_factory=list)
+
+
+def is_x4(lines: list[str]) -> bool:
+    return any(_START.match(line) for line in lines[:100])
+
+
+def read_subentries(name: str, lines: list[str]) -> list[Subentry]:
+    # Columns 67 to 80 only number the records.
+    records = ((number, line[: _WIDTH * _PER_LINE]) for number, line in enumerate(lines, 1))
+    subentries: list[Subentry] = []
+    for number, text in records:
+        keyword, count = text[:10].strip(), text[_WIDTH : 2 * _WIDTH].strip()
+        if keyword == "SUBENT":
+            subentries.append(Subentry(count))
+        elif keyword == "BIB" and subentries:
+            subentries[-1].keywords = _keywords(_section(name, number, keyword, records))
+        elif keyword in ("COMMON", "DATA") and subentries:
+            fields = _fields(name, number, count, _section(name, number, keyword, records))
+            if keyword == "COMMON" and len(fields[0].cells) != 1:
+                raise problem(name, number, "COMMON must hold headings, units and one row.")
+            setattr(subentries[-1], keyword.lower(), fields)
+    return subentries
+
+
+def _section(name: str, start: int, keyword: str, records: Iterator[Record]) -> list[Record]:
+    section: list[Record] = []
+    for number, text in records:
+        if text.startswith("END" + keyword):
+            return section
+        section.append((number, text))
+    raise problem(name, start, f"{keyword} has no END{keyword}; the file is cut short.")
+
+
+def _keywords(section: list[Record]) -> dict[tuple[str, str], str]:
+    texts: dict[tuple[str, str], list[str]] = {}
+    key = ("", "")
+    for _, text in section:
+        keyword, pointer = text[:10].strip(), text[10:_WIDTH].strip()
+        if keyword or pointer:
+            key = (keyword or key[0], pointer)
+        texts.setdefault(key, []).append(text[_WIDTH:].strip())
+    return {key: "\n".join(parts) for key, parts in texts.items()}
+
+
+def _fields(name: str, start: int, count: str, section: list[Record]) -> list[Field]:
+    if not count.isdecimal() or int(count) == 0:
+        raise problem(name, start, "the number of fields is missing from columns 12 to 22.")
+    span = -(-int(count) // _PER_LINE)  # a long row wraps
+    if span == 1:
+        section = [record for record in section if record[1].strip()]
+    if len(section) % span or len(section) < 3 * span:
+        raise problem(name, start, f"the section does not hold whole rows of {count} fields.")
+    if len(section) // span - 2 > MAX_ROWS or len(section) * _PER_LINE > MAX_CELLS:
+        raise problem(name, start, f"the section has over {MAX_ROWS:,} rows, the limit.")
+
+    fields = []
+    for index in range(int(count)):
+        wrap, place = divmod(index, _PER_LINE)
+        cut = slice(place * _WIDTH, (place + 1) * _WIDTH)
+        (_, heading), (line, unit), *cells = [(n, text[cut]) for n, text in section[wrap::span]]
+        cells = [(number, cell.strip()) for number, cell in cells]
+        fields.append(Field(heading[:10].strip(), heading[10:].strip(), unit.strip(), line, cells))
+    return fields

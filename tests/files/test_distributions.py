@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from stabjax.files import read
+
+NEUTRONS = {"projectile": "n", "target": "40Ca", "energy": 14}
+ALPHAS = {"projectile": "alpha", "target": "48Ca", "energy": 29}
+ROWS = "20,400,8\n40,30,3\n60,5,1\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (ROWS, {}),
+        ("angle,sigma,error\n" + ROWS, {}),
+        ("angle,sigma,dsigma\n" + ROWS, {}),
+        ("θ (°);dσ/dΩ (b/sr);error (%)\n20;0,4;2\n40;0,03;10\n60;0,005;20\n", {}),
+        ("angle,xs (fm²/sr),error (mb/sr)\n20,40,8\n40,3,3\n60,0.5,1\n", {}),
+        ("angle;xs (ub/sr);error (%)\n20;400.000,0;2\n40;30 000,0;10\n60;5000;20\n", {}),
+        ("angle,xs,xs_err,Ay,Ay_err\n" + ROWS.replace("\n", ",0.5,0.1\n"), {}),
+        ("60 .005 .001\n40 .03 .003\n20 .4 .008\n", {"unit": "b/sr"}),
+        ("cos(theta),xs,error\n0.93969262,400,8\n0.76604444,30,3\n0.5,5,1\n", {}),
+        ("angle,xs,error\n0.34906585,400,8\n0.6981317,30,3\n1.04719755,5,1\n", {"degrees": False}),
+        ("angle,xs,error\n10,900,\n" + ROWS + "80,1,\n", {"min_angle": 20, "max_angle": 60}),
+    ],
+)
+def test_forms_of_one_distribution(read_text, text, options):
+    (data,) = read_text(text, **NEUTRONS, **options)
+    assert_allclose(data.angles, [20, 40, 60])
+    assert_allclose(data.observed, [400, 30, 5])
+    assert_allclose(data.error, [8, 3, 1])
+
+
+def test_electrons_use_square_bohrs(read_text):
+    (data,) = read_text("angle,dcs (Å²/sr)\n30,0.280028\n", projectile="e", target="Ar", energy=12)
+    assert_allclose(data.observed, [1], rtol=1e-5)
+
+
+@given(st.floats(0.01, 0.95), st.floats(5, 175))
+def test_laboratory_data_against_the_addition_of_velocities(read_text, ratio, angle):
+    def seen(theta):
+        return np.arctan2(np.sin(theta), np.cos(theta) + ratio)
+
+    # Equal counts: an isotropic 1 mb/sr appears as the ratio of two narrow rings.
+    low, high = np.radians(angle) + np.array([-1e-5, 1e-5])
+    value = (np.cos(low) - np.cos(high)) / (np.cos(seen(low)) - np.cos(seen(high)))
+    text = f"theta_lab (deg),xs,error\n{np.degrees(seen(np.radians(angle)))},{value},{value / 10}\n"
+    (data,) = read_text(text, masses=(ratio, 1), **NEUTRONS)
+    assert_allclose([data.angles[0], data.observed[0], data.error[0]], [angle, 1, 0.1], rtol=1e-6)
+    assert "converted from the laboratory" in data.source
+
+
+def test_a_ratio_keeps_its_value_in_the_centre_of_mass(read_text):
+    (data,) = read_text("angle,ratio\n30,0.5\n", frame="lab", masses=(1, 1), **ALPHAS)
+    assert data.ratio
+    assert_allclose([data.angles[0], data.observed[0]], [60, 0.5])
+
+
+def test_normalization_error(read_text):
+    (data,) = read_text(ROWS, normalization_error="5%", **NEUTRONS)
+    assert data.normalization_error == 0.05
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("angle,xs (mb/sr)\n20,4\n", NEUTRONS | {"unit": "b/sr"}, "--unit is b/sr"),
+        ("angle,xs (furlongs)\n20,4\n", NEUTRONS, "line 1: the unit of"),
+        ("angle,xs (mb/sr)\n20,4\n", {"k": 1}, "need --projectile"),
+        ("# in b/sr\n" + ROWS, NEUTRONS, "speaks of b/sr"),
+        ("# laboratory angles\n" + ROWS, NEUTRONS, "--frame lab"),
+        ("theta_cm,xs\n20,4\n", NEUTRONS | {"frame": "lab"}, "cm frame"),
+        ("angle,xs\n20,0.8\n30,0.3\n", ALPHAS, "far below Rutherford's"),
+        ("angle,ratio\n20,0.8\n", NEUTRONS, "charged"),
+        ("angle,xs\n0.5,4\n1.5,3\n", NEUTRONS, "looks like radians"),
+        ("angle,xs\n20,4\n200,3\n", NEUTRONS, "line 3: the angle is 200"),
+        ("angle,xs\n20,4\n30,-3\n", NEUTRONS, "line 3: the cross section is -3"),
+        (ROWS + "# second run\n" + ROWS, NEUTRONS, "line 5: the angles start again"),
+        (ROWS, NEUTRONS | {"max_angle": 10}, "runs from 20 to 60"),
+        (ROWS, NEUTRONS | {"frame": "lab", "masses": (4, 1)}, "heavier"),
+        (ROWS, NEUTRONS | {"normalization_error": 5}, "fraction"),
+    ],
+)
+def test_doubts_and_contradictions_are_refused(refusal, text, options, words):
+    assert words in refusal(text, **options)
+
+
+def test_published_tables(published):
+    tables = published / "tables"
+    (data,) = read(next(tables.glob("F6*")), projectile="n", target="78Ni", energy=49.35)
+    assert (data.angles[0], data.observed[0], data.error) == (1, 18885.75, None)
+
+    (data,) = read(next(tables.glob("Ca-40*")), projectile="n", target="40Ca", energy=16.916)
+    assert_allclose([data.angles[0], data.observed[0], data.error[0]], [19.3, 704.43, 8.58])
+    assert "b/sr, converted to mb/sr" in data.source
+
+    (data,) = read(tables / "alpha_ca48_ratio_ruth.txt", unit="ratio", **ALPHAS)
+    assert (len(data.angles), data.angles[0], data.error[0]) == (306, 14.718, 0.0309255)
+
+
+def test_ratios_without_a_true_label_are_not_taken_for_millibarns(published, refusal):
+    alphas = (published / "tables" / "alpha_ca48_ratio_ruth.txt").read_bytes()
+    assert "--unit" in refusal(alphas, **ALPHAS)
+
+    path = published / "fresco-p-ni78" / "fort.16"
+    protons = {"projectile": "p", "target": "78Ni", "energy": 50}
+    assert "--unit" in refusal(path.read_bytes(), **protons)
+    (data,) = read(path, unit="ratio", **protons)
+    assert (len(data.angles), data.observed[1], data.ratio) == (181, 0.9956, True)
