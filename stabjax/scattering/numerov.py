@@ -1,11 +1,13 @@
 """Numerov's recurrence for smooth potentials, on a grid that is logarithmic near the origin.
 
 With r = s softplus(x) and u = y sqrt(dr / dx), the radial equation becomes h^2 y'' = T y, whose T
-stays finite at the origin even under a 1 / r potential. For w = (1 - T / 12 + T^2 / 160) y,
+stays finite at the origin even under a 1 / r potential. For
 
+    w = (1 - T / 12 + T^2 / 160) y + T' y' / 120,
     w[n + 1] + w[n - 1] = (2 cosh(sqrt(T)) + T'^2 / 240) w[n],
 
-which is of fourth order, is exact where T is constant, and needs no division.
+with derivatives taken by the step. This has a far smaller error than the textbook form, and needs
+no division.
 """
 
 import math
@@ -28,6 +30,7 @@ from stabjax.scattering.tails import Field
 _FIRST, _LAST = -7.0, 30.0
 SPAN = (_LAST - _FIRST) / _LAST
 BLOCK = 16  # steps between two rescalings of the wave
+_FUSED = 4  # steps in one pass of the loop
 
 _TWICE_COSH = [2 / math.factorial(2 * n) for n in range(6)]
 # Here a wave grows 200-fold in a step, so a higher barrier would change nothing.
@@ -51,7 +54,7 @@ class Numerov:
         values = (potential(self.r) / self.energy_scale + self.known) * (self.r[-1] / _LAST) ** 2
         kernel = _Kernel(len(self.r) - 2, self.lmax)
         parts = (values.real, values.imag) if jnp.iscomplexobj(values) else (values,)
-        return in_lanes(kernel, 16 * (self.lmax + 1), *parts)
+        return in_lanes(kernel, 10 * (self.lmax + 1), *parts)
 
 
 def numerov(
@@ -62,11 +65,13 @@ def numerov(
     known = field(r) - field.k**2
     last = outside_waves(field, radius, lmax, tolerance)
     last = last / np.abs(last).max(axis=(1, 2), keepdims=True)
-    l = np.arange(lmax + 1)[:, None]
-    t = np.minimum((r[-1] - r[-2]) ** 2 * (known[-2:] + l * (l + 1) / r[-2:] ** 2), 1.0)
-    gauge = 1 - t / 12 + t**2 / 160
     before = carry(field, last, radius, r[-2], tolerance)
-    (f0, g0), (f1, g1) = before[:, 0].T * gauge[:, 0], last[:, 0].T * gauge[:, 1]
+    waves = np.stack([before, last]).transpose(2, 3, 0, 1)  # (value or slope, f or g, node, l)
+
+    l, h = np.arange(lmax + 1), r[-1] - r[-2]
+    t = np.minimum(h**2 * (known[-2:, None] + l * (l + 1) / r[-2:, None] ** 2), 1.0)
+    w = (1 - t / 12 + t**2 / 160) * waves[0] + (t[1] - t[0]) / 120 * h * field.k * waves[1]
+    (f0, f1), (g0, g1) = w
     matching = np.array([[-f1, f0], [g1, -g0]]) / np.hypot(g0, g1)
     return Numerov(r, known, field.energy_scale, lmax), matching
 
@@ -90,16 +95,19 @@ class _Kernel:
         centrifugal = (h * stretch / r) ** 2
         barrier = jnp.minimum(jnp.outer(centrifugal[1:-1], l * (l + 1)), _HIGHEST_BARRIER)
         barrier_slope = (centrifugal[2:] - centrifugal[:-2]) / centrifugal[1:-1] / 2
-        rows = (_series_in_barrier(depth, barrier_slope[:, None]), barrier[..., None])
+        series = [a[..., None] for a in _series_in_barrier(depth, barrier_slope[:, None])]
 
         # Near the origin u = r^(l + 1) (1 + q r^2 / (2l + 2)), if q is of order 1 / r.
-        bend = (values[:1] * r[0] ** 2 - values[1:2] * r[1] ** 2) * (1 / (2 * l[:, None] + 2))
-        ratio = (r[0] / r[1]) ** (l[:, None] + 1) * np.sqrt(stretch[1] / stretch[0])
+        bend = (values[0] * r[0] ** 2 - values[1] * r[1] ** 2)[:, None] * (1 / (2 * l + 2))
+        ratio = (r[0] / r[1]) ** (l + 1) * np.sqrt(stretch[1] / stretch[0])
         start = ((bend + 1.0) * ratio, bend * 0.0 + 1.0)
 
-        blocks = jax.tree.map(lambda a: a.reshape(-1, BLOCK // 2, 2, *a.shape[1:]), rows)
+        # The waves are the last axis here, so that a step's coefficients stay in registers.
+        blocks = jax.tree.map(
+            lambda a: a.reshape(-1, BLOCK // _FUSED, _FUSED, *a.shape[1:]), (series, barrier)
+        )
         pair, _ = lax.scan(_advance_block, start, blocks)
-        return pair if imag is None else tuple(lax.complex(w.real, w.imag) for w in pair)
+        return tuple((w if imag is None else lax.complex(w.real, w.imag)).T for w in pair)
 
 
 def _series_in_barrier(depth: Any, barrier_slope: np.ndarray) -> list[Any]:
@@ -116,10 +124,9 @@ def _series_in_barrier(depth: Any, barrier_slope: np.ndarray) -> list[Any]:
 
 
 def _advance_block(pair: tuple[Any, Any], block: Any) -> tuple[tuple[Any, Any], None]:
-    # Two steps at a time, so that each of the pair is updated in place.
     def advance(pair: tuple[Any, Any], rows: Any) -> tuple[tuple[Any, Any], None]:
         (series, barrier), (old, new) = rows, pair
-        for n in (0, 1):
+        for n in range(_FUSED):
             factor = series[-1][n] + _TWICE_COSH[-1] * barrier[n]
             for coefficient in series[-2::-1]:
                 factor = factor * barrier[n] + coefficient[n]
