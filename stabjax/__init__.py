@@ -1,7 +1,8 @@
 """Inverse scattering by the Stability Index method."""
 
+from stabjax import plot
 from stabjax.base.checks import InputError
-from stabjax.files.reader import read
+from stabjax.files import load, read, save
 from stabjax.inversion.batch import Results, invert_batch
 from stabjax.inversion.cross_sections import CrossSections
 from stabjax.inversion.invert import choose_layers, invert
@@ -37,12 +38,12 @@ from stabjax.search.solution import Solution, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "IRRS",
     "Collision",
     "Coulomb",
     "CrossSections",
     "Descent",
     "Grid",
-    "IRRS",
     "InputError",
     "LayerSpace",
     "Layers",
@@ -74,6 +75,7 @@ __all__ = [
     "load",
     "norm",
     "phase_shifts",
+    "plot",
     "reaction_cross_section",
     "read",
     "rutherford_ratio",

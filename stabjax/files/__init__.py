@@ -1,5 +1,6 @@
-"""Users' files: tables and EXFOR entries in, data sets out."""
+"""Users' tables and EXFOR entries in; results and summaries out."""
 
 from stabjax.files.reader import read
+from stabjax.files.results.storage import load, save
 
-__all__ = ["read"]
+__all__ = ["load", "read", "save"]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import InputError, require, require_x64, whole
+from stabjax.base.markup import element, table
 from stabjax.base.progress import progress_bar
 from stabjax.inversion.data import Data
 from stabjax.inversion.problem import DataSets, ScatteringProblem, as_data_sets, require_space
@@ -20,6 +21,8 @@ from stabjax.search.memory import History
 from stabjax.search.settings import IRRS, settings_for
 from stabjax.search.solution import Status, percent
 from stabjax.search.verdict import judge
+
+_ROWS_SHOWN = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,20 +46,20 @@ class Results(Sequence[Result]):
 
     def columns(self) -> dict[str, list[Any]]:
         """One list for each quantity and parameter, as `pandas.DataFrame` takes them."""
-        table: dict[str, list[Any]] = {
+        columns: dict[str, list[Any]] = {
             "status": [str(row.status) for row in self],
             "caveats": [", ".join(row.caveats) for row in self],
             "warnings": [" ".join(row.warnings) for row in self],
         }
         for name in ("uncertainty", "index", "misfit", "chi2"):
             values = [None if row.status == Status.FAILED else getattr(row, name) for row in self]
-            table[name] = [np.nan if value is None else value for value in values]
-        table["rounds"] = [row.rounds for row in self]
-        table["families"] = [len(row.families) for row in self]
+            columns[name] = [np.nan if value is None else value for value in values]
+        columns["rounds"] = [row.rounds for row in self]
+        columns["families"] = [len(row.families) for row in self]
         for name in dict.fromkeys(name for row in self for name in row.space.names):
-            heading = f"parameter {name}" if name in table else name
-            table[heading] = [row.parameters.get(name, np.nan) for row in self]
-        return table
+            heading = f"parameter {name}" if name in columns else name
+            columns[heading] = [row.parameters.get(name, np.nan) for row in self]
+        return columns
 
     def __repr__(self) -> str:
         counts = Counter(row.verdict for row in self).most_common()
@@ -66,6 +69,15 @@ class Results(Sequence[Result]):
             low, middle, high = map(percent, np.quantile(sizes, [0, 0.5, 1]))
             lines.append(f"Uncertainty from {low} to {high}, median {middle}.")
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (n, row.verdict, percent(row.uncertainty), f"{row.misfit:.2g}", " ".join(row.warnings))
+            for n, row in enumerate(self.rows[:_ROWS_SHOWN])
+        ]
+        listing = table(("row", "verdict", "uncertainty", "misfit", "warnings"), rows)
+        more = element("p", f"and {len(self) - len(rows)} more") * (len(self) > len(rows))
+        return f"<div>{element('p', repr(self))}{listing}{more}</div>"
 
 
 def invert_batch(

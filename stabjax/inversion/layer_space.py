@@ -11,8 +11,8 @@ from stabjax.base.checks import InputError, interval, is_traced, positive, requi
 from stabjax.base.limits import MAX_SEARCH_LAYERS
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.inversion.space import Space
-from stabjax.scattering.layers import Layers, distance, mix, norm, ordered
 from stabjax.scattering.grid import Grid, as_grid
+from stabjax.scattering.layers import Layers, distance, mix, norm, ordered
 from stabjax.scattering.tails import Tails, as_tails
 from stabjax.search.domain import Point
 
@@ -81,6 +81,9 @@ class LayerSpace(Space):
     @property
     def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
         return (self.lower == 0) & np.array([name[0] != "q" for name in self.names])
+
+    def dimension(self, name: str) -> str:
+        return "length" if name[0] == "r" else "energy"
 
     def with_layers(self, layers: int) -> "LayerSpace":
         """The same bounds, for another number of layers."""

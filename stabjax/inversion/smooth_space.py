@@ -47,11 +47,11 @@ class SmoothSpace(Space):
     ) -> None:
         require(isinstance(parameters, Mapping), "parameters must be a dict, as {'V': (0, 50)}.")
         self._store(Smooth(function), parameters, tail, grid)
+        self._measure()
 
     def _store(
         self, kind: Smooth, parameters: Mapping[str, Any], tail: Tails, grid: Grid | None
     ) -> None:
-        require_x64()
         if is_traced(dict(parameters)):
             raise InputError("a smooth space chooses its grid from its bounds; build it untraced.")
         given = {name: finite(name, value) for name, value in parameters.items()}
@@ -63,6 +63,8 @@ class SmoothSpace(Space):
         assign(self, template=replace(kind, parameters=fixed))
         assign(self, tail=as_tails(tail), grid=as_grid(grid))
 
+    def _measure(self) -> None:
+        require_x64()
         r = np.geomspace(1e-4, 1e4, 600)
         with jax.core.eval_context():
             values = curves(self.probes(), r)
@@ -117,7 +119,11 @@ class WoodsSaxonSpace(SmoothSpace):
 
     def __init__(self, *, tail: Tails = None, grid: Grid | None = None, **parameters: Any) -> None:
         self._store(WoodsSaxon(1.0, 1.0, 1.0), woods_saxon_parameters(parameters), tail, grid)
+        self._measure()
 
     @property
     def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
         return (self.lower == 0) & np.array([name[0] in "WR" for name in self.names])
+
+    def dimension(self, name: str) -> str:
+        return "energy" if name[0] in "VW" else "length"

@@ -43,6 +43,10 @@ class Space(Domain):
         """The radius up to which the potentials are worth drawing. It may be traced."""
         raise NotImplementedError
 
+    def dimension(self, name: str) -> str | None:
+        """Whether a parameter is a "length" or an "energy", where that is known."""
+        return None
+
     def portrait(self, fits: Float[Array, "fits parameters"], solutions: Array) -> Any:
         """Radii, the least and greatest value at each among `fits`, and each solution's curve."""
         r = self._drawing_radii(fits)

@@ -20,6 +20,7 @@ class Units:
 
 NUCLEAR = Units("fm", "MeV", "mb/sr")
 ATOMIC = Units("bohr", "eV", "bohr^2/sr")
+REDUCED = Units("length", "1/length^2", "length^2/sr")  # with a bare k
 
 _MILLIBARN_PER_SQUARE_FM = 10.0
 _ELECTRONS = ("e", "e-", "electron")
@@ -61,12 +62,8 @@ class Collision:
     reduced_mass: float = field(init=False, repr=False)
     k: float = field(init=False, repr=False)  # in the centre of mass
     eta: float = field(init=False, repr=False)  # Sommerfeld's parameter
-    energy_scale: float = field(
-        init=False, repr=False
-    )  # hbar^2 / (2 mu), so that U = energy_scale * q
-    area_scale: float = field(
-        init=False, repr=False
-    )  # one square unit of length, in the unit of cross sections
+    energy_scale: float = field(init=False, repr=False)  # hbar^2 / (2 mu), which is U / q
+    area_scale: float = field(init=False, repr=False)  # length^2, in the unit of cross sections
     units: Units = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

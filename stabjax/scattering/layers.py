@@ -11,7 +11,6 @@ from stabjax.base.checks import InputError, finite, positive, require, require_x
 from stabjax.base.limits import MAX_LAYERS
 from stabjax.base.pytree import assign, pytree, replace
 
-
 # Up to this many layers, comparing all pairs beats sorting and searching.
 _FEW = 16
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stabjax.base.markup import element
 from stabjax.base.pytree import same
 from stabjax.search.memory import History
 from stabjax.search.settings import IRRS
@@ -118,7 +119,7 @@ class Solution(Record):
             measure = f"Heed the warning: similar fits lie within {size}, but may all be wrong."
         elif self.status == Status.EXHAUSTED:
             measure = f"Fits as good as the best so far differ from it by up to {size}."
-        elif self.uncertainty < 0.5:
+        elif self.uncertainty < 0.5 and (len(self.families) < 2 or self.uncertainty < 0.1):
             measure = f"{self._subject.capitalize()} is determined to within {size}"
             precise = self.uncertainty <= self.settings.tolerance
             measure += "." if precise else f", short of the tolerance of {limit}."
@@ -179,6 +180,12 @@ class Solution(Record):
 
     def __repr__(self) -> str:
         return "\n".join(self._summary())
+
+    def _repr_html_(self) -> str:
+        verdict = f"<p>{element('b', self.verdict)}. {element('span', self.meaning)}</p>"
+        warnings = "".join(element("li", f"Warning: {text}") for text in self.warnings)
+        details = [line for line in self._summary() if not line.startswith(("Verdict", "Warning"))]
+        return f"<div>{verdict}<ul>{warnings}</ul>{element('pre', chr(10).join(details))}</div>"
 
 
 def percent(share: float) -> str:

@@ -1,0 +1,5 @@
+"""`python -m stabjax`."""
+
+from stabjax.cli import main
+
+main()

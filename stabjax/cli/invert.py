@@ -1,0 +1,119 @@
+"""`stabjax invert` and `stabjax show`."""
+
+import importlib.util
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+from stabjax import plot
+from stabjax.base.checks import require
+from stabjax.cli import options
+from stabjax.cli.runtime import set_up_jax
+from stabjax.files import load, save
+from stabjax.files.atomic import write_atomically
+from stabjax.files.results.document import write_result
+from stabjax.files.results.storage import to_json
+from stabjax.inversion import invert as library
+from stabjax.inversion.result import Result
+
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_json = click.option("--json", "as_json", is_flag=True, help="Print the whole result as JSON.")
+_plot = click.option(
+    "--plot", "figure", type=Path, metavar="FILE", help="Draw it: .png, .pdf, .svg."
+)
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@options.inversion
+@_json
+@click.option("--output", "-o", type=Path, metavar="FILE", help="Save the result as JSON.")
+@_plot
+def invert(
+    files: tuple[str, ...], as_json: bool, output: Path | None, figure: Path | None, **flags: Any
+) -> None:
+    """Find the potential that fits the data in FILE, and give the verdict.
+
+    FILE is a table or an EXFOR file. Several files, or energies, are fitted together.
+
+    \b
+    Examples:
+      stabjax invert shifts.csv --k 2.5 --layers 2 --radius 10 --values=-20:0
+      stabjax invert D0216.x4 --subentry 009 --coulomb-radius 4.446 \\
+          --woods-saxon V=20:300,R=3:6.5,a=0.4:1,W=5:60,Rw=3:7,aw=0.3:1
+    """
+    set_up_jax()
+    _check_destinations(files, output, figure)
+    job = options.Job.of(flags)
+    data = [one for path in files for one in job.read(path)]
+    search = library.choose_layers if job.chooses_layers else library.invert
+    key = jax.random.key(job.seed)
+    result = search(key, data, job.space, job.settings, progress=sys.stderr.isatty())
+    _print(result, as_json)
+    if output:
+        save(result, output)
+    if figure:
+        _draw(result, figure)
+
+
+@click.command()
+@click.argument("file", metavar="RESULT.json")
+@_json
+@_plot
+def show(file: str, as_json: bool, figure: Path | None) -> None:
+    """Print or plot a saved result.
+
+    \b
+    Example:
+      stabjax show result.json --plot result.pdf
+    """
+    jax.config.update("jax_enable_x64", True)
+    _check_destinations([file], None, figure)
+    result = load(file)
+    _print(result, as_json)
+    if figure:
+        _draw(result, figure)
+
+
+def _check_destinations(inputs: Sequence[str], output: Path | None, figure: Path | None) -> None:
+    """Before the search, so that its time is not lost."""
+    taken = {Path(path).resolve() for path in inputs}
+    for path in filter(None, (output, figure)):
+        require(path.resolve() not in taken, f"{path} is already in use here; choose another name.")
+        require(not path.is_dir(), f"{path} is a folder; give the name of a file.")
+        require(
+            path.parent.is_dir() and os.access(path.parent, os.W_OK),
+            f"{path}: the folder is missing or cannot be written; choose another.",
+        )
+        taken.add(path.resolve())
+    if figure:
+        require(figure.suffix.lower() in _FIGURES, f"--plot takes a file in {', '.join(_FIGURES)}.")
+        require(
+            importlib.util.find_spec("matplotlib") is not None,
+            '--plot needs matplotlib; in the checkout, pip install ".[plot]".',
+        )
+
+
+def _print(result: Result, as_json: bool) -> None:
+    for one in result.data:
+        if one.source:
+            click.echo(f"Read {one.source}", err=as_json)
+    click.echo(to_json(write_result(result)).rstrip() if as_json else str(result))
+    if as_json or not sys.stdout.isatty():  # a terminal already shows them, beside the verdict
+        for warning in result.warnings:
+            click.echo(f"Warning: {warning}", err=True)
+
+
+def _draw(result: Result, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    picture = io.BytesIO()
+    page = plot.report(result, Figure(figsize=plot.PAGE, layout="constrained"))
+    page.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+    write_atomically(path, picture.getvalue())

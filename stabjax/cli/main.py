@@ -1,0 +1,59 @@
+"""The command group, and the one place where errors become messages and exit statuses."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from stabjax.base.checks import InputError
+from stabjax.cli.batch import batch
+from stabjax.cli.forward import forward
+from stabjax.cli.invert import invert, show
+
+BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 2, 1, 130
+
+
+@click.group(
+    commands=[forward, invert, batch, show],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(package_name="stabjax", message="stabjax %(version)s")
+def stabjax() -> None:
+    """Recover a potential from scattering data, and say whether the data determines it.
+
+    \b
+    Example:
+      stabjax forward --layer 8:-10 --k 2.5 --lmax 30 > shifts.csv
+      stabjax invert shifts.csv --k 2.5 --layers 2 --radius 10 --values=-20:0
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    if hasattr(sys.stdout, "reconfigure"):  # a file's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_: click.echo(f"Warning: {text}", err=True)  # type: ignore[assignment]
+            status = stabjax.main(arguments, "stabjax", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        status = BAD_INPUT
+    except click.ClickException as error:
+        _fail(error.format_message(), BAD_INPUT)
+    except InputError as error:
+        _fail(str(error), BAD_INPUT)
+    except click.Abort:
+        _fail("interrupted.", INTERRUPTED)
+    except OSError as error:
+        _fail(f"{error.filename or 'output'}: {error.strerror or error}.", SYSTEM_ERROR)
+    sys.exit(status or 0)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"stabjax: {' '.join(message.splitlines())}", err=True)
+    if status == INTERRUPTED:
+        os._exit(status)  # an orderly exit would wait for the compiled call that is under way
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""Results as versioned JSON. `docs/results.md` describes the format."""
