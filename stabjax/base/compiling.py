@@ -1,10 +1,12 @@
-"""`jit` for the package's own top-level calls, with XLA tuned when they run on a CPU."""
+"""Tuning of XLA for CPUs. Each knob is tried once, and left alone if this XLA rejects it."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 # The older emitters compile these programs in half the time, and wide vectors run them faster.
@@ -40,3 +42,36 @@ def compiled(function: Callable[..., Any], *static: int) -> Callable[[], Any]:
         return jax.jit(function, static_argnums=static, compiler_options=_cpu_options())
 
     return lambda: nested if under_transformation() or jax.default_backend() != "cpu" else on_cpu()
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` compiled whole, loops included, which doubles the speed of short recurrences.
+
+    XLA otherwise dispatches each operation of each pass. For plain arithmetic on a CPU only.
+    """
+    return _small_call(function) if _small_calls_work() else function
+
+
+def _small_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    # The spare output keeps the result a tuple, which XLA does not try to split among threads.
+    call = xla_metadata_call(
+        lambda *arrays: (function(*arrays), jnp.zeros(())),
+        xla_cpu_small_call="true",
+        inlineable="false",
+    )
+    return lambda *arrays: jax.lax.optimization_barrier(call(*arrays))[0]
+
+
+@cache
+def _small_calls_work() -> bool:
+    def doubled_thrice(x: jax.Array) -> jax.Array:
+        return jnp.sqrt(jax.lax.fori_loop(0, 3, lambda _, x: x + x, x))
+
+    try:
+        with jax.core.eval_context():
+            halves = jax.device_put(np.full(2**18, 0.5), jax.local_devices(backend="cpu")[0])
+            return bool(np.all(np.asarray(jax.jit(_small_call(doubled_thrice))(halves)) == 2))
+    except (ImportError, TypeError, RuntimeError):
+        return False

@@ -16,10 +16,12 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from stabjax.base.compiling import as_one_kernel
+
 Kernel = Callable[..., tuple[Array, ...]]
 
 # Numbers in one working array of a chunk. An accelerator's limit only bounds its memory.
-CPU_CHUNK = 2**15
+CPU_CHUNK = 2**14
 ACCELERATOR_CHUNK = 2**26
 
 
@@ -51,13 +53,14 @@ def _on_rows(kernel: Kernel, *rows: Array) -> list[Array]:
 
 
 def _run(
-    *arguments: Array, kernel: Kernel, footprint: int, batch_axes: int, chunk: int
+    *arguments: Array, kernel: Kernel, footprint: int, batch_axes: int, on_cpu: bool
 ) -> list[Array]:
     batch = arguments[0].shape[:batch_axes]
     count = math.prod(batch)
     rows = [array.reshape(count, *array.shape[batch_axes:]) for array in arguments]
 
-    run_rows = partial(_on_rows, kernel)
+    run_rows: Callable[..., list[Array]] = partial(_on_rows, kernel)
+    run_rows, chunk = (as_one_kernel(run_rows), CPU_CHUNK) if on_cpu else (run_rows, ACCELERATOR_CHUNK)
     chunks = round(count / max(1, chunk // footprint))
     outputs = run_rows(*rows) if chunks <= 1 else _in_chunks(run_rows, rows, chunks)
     return [out.reshape(*batch, *out.shape[1:]) for out in outputs]
@@ -119,5 +122,5 @@ _lanes.multiple_results = True
 _lanes.def_impl(_evaluate)
 _lanes.def_abstract_eval(_shapes)
 batching.primitive_batchers[_lanes] = _collect_axis
-mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, chunk=ACCELERATOR_CHUNK)))
-mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, chunk=CPU_CHUNK)), platform="cpu")
+mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, on_cpu=False)))
+mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, on_cpu=True)), platform="cpu")
