@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-# The older emitters compile these programs in half the time, and wide vectors run them faster.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # calling a library costs more than our small sums
+}
 
 
 @cache

@@ -1,6 +1,7 @@
 """The command sets up JAX for itself. The library never does."""
 
 import contextlib
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -22,6 +23,9 @@ def set_up_jax() -> None:
             jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CPU_DEVICES))
     jax.config.update("jax_compilation_cache_dir", _cache_directory())
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # Tracing is most of a cached run, and these two take a third off it.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(1_000_000)
 
 
 def _cache_directory() -> str | None:

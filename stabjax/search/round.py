@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from stabjax.base.devices import Devices, spread
 from stabjax.search.domain import Point
+from stabjax.search.local.protocol import Descent
 from stabjax.search.memory import History, Memory, Minimizers, best_of, distinct_of
 from stabjax.search.objective import Objective
 from stabjax.search.reduction import Reduced, reduce
@@ -85,17 +86,29 @@ def local_minimization(
     threshold = jnp.asarray(settings.reduction)
     if not settings.paper_rule:
         threshold *= min(1.0, _PAPER_DATA / len(objective.weights))
-    first = reduce(objective, start, threshold)
-    subspace = objective.within_subspace(first.point)
-    point, evaluations, derivatives = first.point, first.evaluations, jnp.array(0)
-    for stage, method in enumerate((settings.local, settings.refine)):
-        if method is not None:
-            descent = method(jax.random.fold_in(key, stage), subspace, point)
-            point = subspace.project(jnp.where(jnp.isnan(descent.point), point, descent.point))
-            evaluations += descent.evaluations
-            derivatives += descent.derivative_evaluations
-    last = reduce(objective, point, threshold)
-    return last._replace(evaluations=evaluations + last.evaluations), derivatives
+
+    def descend(point: Point) -> Descent:
+        subspace, work = objective.within_subspace(point), jnp.zeros(2, int)
+        for stage, method in enumerate((settings.local, settings.refine)):
+            if method is not None:
+                end, *counts = method(jax.random.fold_in(key, stage), subspace, point)
+                point = subspace.project(jnp.where(jnp.isnan(end), point, end))
+                work += jnp.array(counts, int)
+        return Descent(point, *work)
+
+    def stay(point: Point) -> Descent:
+        return Descent(point, *jnp.zeros(2, int))
+
+    # Two passes of one loop, so that Reduction is compiled once.
+    def one_pass(point: Point, descends: Array) -> tuple[Point, tuple[Reduced, Array]]:
+        descent = lax.cond(descends, descend, stay, point)
+        reduced = reduce(objective, descent.point, threshold)
+        reduced = reduced._replace(evaluations=reduced.evaluations + descent.evaluations)
+        return reduced.point, (reduced, jnp.asarray(descent.derivative_evaluations))
+
+    point, (passes, derivatives) = lax.scan(one_pass, start, jnp.array([False, True]))
+    last = Reduced(point, passes.cost[-1], passes.misfit[-1], passes.evaluations.sum())
+    return last, derivatives.sum()
 
 
 def _remember(objective: Objective, settings: IRRS, old: Memory, done: Round) -> Memory:
