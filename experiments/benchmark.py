@@ -55,7 +55,10 @@ def inversions(seeds: int = 3) -> pd.DataFrame:
     def theirs(run: peers.Kernel, seed: int) -> None:
         for well, k, delta in cases:
             for attempt in itertools.count(1000 * seed):
-                if common.true_error(sj.Layers(*peers.evolve(run, delta, k, 2, attempt)), well) < 1e-3:
+                if (
+                    common.true_error(sj.Layers(*peers.evolve(run, delta, k, 2, attempt)), well)
+                    < 1e-3
+                ):
                     break
 
     contenders = {
@@ -78,7 +81,9 @@ def jacobians() -> pd.DataFrame:
         batch = wells(5000, layers)
         points = jax.device_put(np.hstack([batch.radii, batch.values]))
         names = ("residuals", "linearize")
-        calls = {name: partial(jax.jit(jax.vmap(getattr(objective, name))), points) for name in names}
+        calls = {
+            name: partial(jax.jit(jax.vmap(getattr(objective, name))), points) for name in names
+        }
         forward, both = race(calls, rounds=5).values()
         rows.append((layers, 1e3 * forward, 1e3 * both, both / forward))
     return pd.DataFrame(rows, columns=["layers", "residuals, ms", "with Jacobian, ms", "ratio"])
@@ -127,7 +132,9 @@ def command_line() -> pd.DataFrame:
             run = partial(subprocess.check_output, command, env=settings)
             times.append([seconds(run), seconds(run)])
     first, second = np.median(times, axis=0)
-    return pd.DataFrame([(first, second, second / first)], columns=["first, s", "second, s", "ratio"])
+    return pd.DataFrame(
+        [(first, second, second / first)], columns=["first, s", "second, s", "ratio"]
+    )
 
 
 PARTS = {

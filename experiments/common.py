@@ -113,7 +113,14 @@ def show(title: str, table: pd.DataFrame, path: Path | None = None) -> None:
         return "| " + " | ".join(texts) + " |"
 
     rows = [line(row) for row in table.itertuples(index=False)]
-    print(f"\n{title}\n", line(table.columns), "|---" * table.shape[1] + "|", *rows, sep="\n", flush=True)
+    print(
+        f"\n{title}\n",
+        line(table.columns),
+        "|---" * table.shape[1] + "|",
+        *rows,
+        sep="\n",
+        flush=True,
+    )
     if path:
         save(table, path)
 

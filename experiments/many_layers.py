@@ -26,7 +26,9 @@ def compare(layers: int, count: int, seed: int) -> dict[str, object]:
     theirs = [peers.evolve(peers.numba_shifts, d, K, layers, n) for n, d in enumerate(shifts)]
     end = time.perf_counter()
 
-    errors = np.array([common.true_error(r.potential, t) for r, t in zip(ours, truths, strict=True)])
+    errors = np.array(
+        [common.true_error(r.potential, t) for r, t in zip(ours, truths, strict=True)]
+    )
     stable = np.array([result.status == "stable" for result in ours])
     evolved = [common.true_error(sj.Layers(*p), t) for p, t in zip(theirs, truths, strict=True)]
     return {

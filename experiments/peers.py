@@ -74,7 +74,12 @@ def numba_shifts(radii: np.ndarray, values: np.ndarray, k: float, lmax: int) -> 
     count, layers = radii.shape
     delta = np.empty((count, lmax + 1))
     for block in numba.prange((count + 15) // 16):
-        j0, n0, j1, n1 = np.empty(lmax + 2), np.empty(lmax + 2), np.empty(lmax + 2), np.empty(lmax + 2)
+        j0, n0, j1, n1 = (
+            np.empty(lmax + 2),
+            np.empty(lmax + 2),
+            np.empty(lmax + 2),
+            np.empty(lmax + 2),
+        )
         for row in range(16 * block, min(count, 16 * block + 16)):
             mixing = delta[row]
             mixing[:] = 0.0

@@ -10,14 +10,14 @@ import pandas as pd
 import stabjax as sj
 
 DEPTHS = {"deep": ((-18.0, -1.0), 1.5), "shallow": ((-2.0, -0.2), 0.3)}
-PRECISE = "Gaussian 1e-5, stated"
+CASE = ["layers", "depth", "k", "noise"]
 NOISES = {
     "Gaussian 0.01, stated": ("gaussian", 0.01, True),
     "Gaussian 0.001, estimated": ("gaussian", 0.001, False),
     "paper's h = 0.01, estimated": ("paper", 0.01, False),
     "paper's h = 0.1, estimated": ("paper", 0.1, False),
     "paper's h = 0.1, stated": ("paper", 0.1, True),
-    PRECISE: ("gaussian", 1e-5, True),
+    "Gaussian 1e-6, stated": ("gaussian", 1e-6, True),
 }
 
 
@@ -45,7 +45,7 @@ def runs(draws: int, seed: int) -> pd.DataFrame:
             error = common.true_error(result.potential, truth, relative_to=result.potential)
             found = (result.status, result.index, result.uncertainty, error, result.rounds)
             rows.append((layers, *case, *found))
-    names = ["layers", "depth", "k", "noise", "status", "index", "uncertainty", "error", "rounds"]
+    names = [*CASE, "status", "index", "uncertainty", "error", "rounds"]
     return pd.DataFrame(rows, columns=names)
 
 
@@ -53,7 +53,7 @@ def summary(table: pd.DataFrame) -> dict[str, object]:
     tolerance = sj.IRRS().tolerance
     wrong, stable = table.error > tolerance, table.status == "stable"
     by_index = table["index"] <= tolerance
-    cases = table.groupby(["layers", "depth", "k", "noise"])
+    cases = table.groupby(CASE)
     excess = cases.uncertainty.median() / cases.error.quantile(0.95)
     return {
         "runs": len(table),
@@ -74,6 +74,7 @@ if __name__ == "__main__":
     table = runs(arguments.draws, arguments.seed)
     common.save(table, arguments.out / "verdict-runs.csv")
     groups = [*table.groupby("noise", sort=False), ("all", table)]
-    groups.insert(-1, ("the same, at k = 4", table[(table.noise == PRECISE) & (table.k == 4)]))
+    scatter = table.groupby(CASE).error.transform("max")
+    groups.append(("cases whose true errors are all under 0.5%", table[scatter < 0.005]))
     rows = [{"noise": name} | summary(group) for name, group in groups]
     common.show("The verdict", pd.DataFrame(rows), arguments.out / "verdict.csv")

@@ -60,7 +60,9 @@ def _run(
     rows = [array.reshape(count, *array.shape[batch_axes:]) for array in arguments]
 
     run_rows: Callable[..., list[Array]] = partial(_on_rows, kernel)
-    run_rows, chunk = (as_one_kernel(run_rows), CPU_CHUNK) if on_cpu else (run_rows, ACCELERATOR_CHUNK)
+    run_rows, chunk = (
+        (as_one_kernel(run_rows), CPU_CHUNK) if on_cpu else (run_rows, ACCELERATOR_CHUNK)
+    )
     chunks = round(count / max(1, chunk // footprint))
     outputs = run_rows(*rows) if chunks <= 1 else _in_chunks(run_rows, rows, chunks)
     return [out.reshape(*batch, *out.shape[1:]) for out in outputs]

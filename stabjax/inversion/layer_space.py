@@ -19,6 +19,9 @@ from stabjax.search.domain import Point
 # One row for each of radii, values and, if there is any, absorption.
 Table = Float[Array, "rows layers"]
 
+# How often a start moves an interface, redraws values, or changes depth. The rest are shaken.
+_SHARES_OF_CHANGES = (0.35, 0.3, 0.2)
+
 
 @pytree
 class LayerSpace(Space):
@@ -149,27 +152,60 @@ class LayerSpace(Space):
         return candidates, jnp.concatenate([removable, present & grows])
 
     def redescribe(self, key: PRNGKeyArray, point: Point) -> Point:
-        def use_spare_layer(table: Table, draw: Array) -> tuple[Table, None]:
-            return jnp.where(table[0, 0] > 0, table, self._split(table, draw)), None
-
         draws = jax.random.uniform(key, (self.layers, 2 + len(point) // self.layers))
-        return jax.lax.scan(use_spare_layer, self._table(point), draws)[0].ravel()
+        return self._unfrozen(self._table(point), draws).ravel()
 
     def mutate(self, key: PRNGKeyArray, point: Point) -> Point:
+        """One of four changes, each of which escapes from its own kind of false minimum."""
+        draws = jax.random.uniform(key, (self.layers + 3, 3 + len(point) // self.layers))
+        table, own, shared = self._table(point), draws[3:].T, draws[1]
+        full = self._unfrozen(table, own.T)
+        random = self._table(self.lower) + self._table(self.width) * own[3:]
+        # Values are redrawn from some layer outward, or here and there.
+        outer = jnp.arange(self.layers) >= (0.3 + 0.7 * shared[0]) * (self.layers - 1)
+        redrawn = jnp.where(shared[1] < 0.6, outer, own[2] < 2 / (self.layers + 1))
+        reach = jnp.full((len(table), 1), 0.16).at[0].set(0.04) * shared[2]
+        changes = [
+            self._moved(table, draws[0]),
+            full.at[1:].set(jnp.where(redrawn, random[1:], full[1:])),
+            self._deepened(full, shared[0]),
+            full + reach * self._table(self.width) * (2 * own[3:] - 1),
+        ]
+        kind = jnp.sum(draws[2, 0] > np.cumsum(_SHARES_OF_CHANGES))
+        return self.project(jnp.stack(changes)[kind].ravel())
+
+    def _moved(self, table: Table, draw: Array) -> Table:
         """Remove one interface, if no layer is spare, and insert another with a new value."""
-        table = self._table(point)
-        remove, direction, side, *shares = jax.random.uniform(key, (3 + len(table),))
+        remove, direction, side, new = draw[0], draw[1], draw[2], self._column(draw[3:])
         layer = jnp.where(table[0, 0] > 0, (remove * self.layers).astype(int), 0)
         inward = (direction < 0.5) | (layer == self.layers - 1) | (table[0, 0] == 0)
         table = jnp.where(inward, _without(table, layer), _extended(table, layer, self.radius))
-        new = self._column(jnp.stack(shares))
         host = jnp.sum(table[0] < new[0])
         # The new value goes inside the new interface, or outside it if a layer is there.
         outside = (side < 0.5) & (host < self.layers)
         old = table[:, jnp.minimum(host, self.layers - 1)]
         changed = table.at[1:, host].set(new[1:], mode="drop")
-        inserted = jnp.where(outside, _with(changed, old.at[0].set(new[0])), _with(table, new))
-        return inserted.ravel()
+        return _with(
+            jnp.where(outside, changed, table), jnp.where(outside, old.at[0].set(new[0]), new)
+        )
+
+    def _deepened(self, table: Table, draw: Array) -> Table:
+        """Deeper or shallower throughout, with the inner radii keeping their phase.
+
+        Potentials whose shifts differ by pi look alike, and this is the way between them.
+        """
+        span = self.width[self.layers]
+        depths = self.upper[self.layers] + span / 2 - table[1]  # stands in for k^2 - q
+        factor = 1 + 0.7 * (draw - 0.5)
+        inner = jnp.arange(self.layers) < self.layers - 1
+        radii = table[0] / jnp.where(inner, jnp.sqrt(factor), 1.0)
+        return table.at[0].set(radii).at[1].add((1 - factor) * depths)
+
+    def _unfrozen(self, table: Table, draws: Array) -> Table:
+        def use_spare_layer(table: Table, draw: Array) -> tuple[Table, None]:
+            return jnp.where(table[0, 0] > 0, table, self._split(table, draw)), None
+
+        return jax.lax.scan(use_spare_layer, table, draws[:, : 2 + len(table)])[0]
 
     def _drawing_radii(self, fits: Array) -> Array:
         """Even radii, and both sides of each interface at its best, least and greatest radius."""

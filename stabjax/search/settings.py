@@ -27,7 +27,7 @@ class IRRS:
         refine: A second local method, which starts where the first ended.
         offspring: The share of later starts that are variations of the best distinct minimisers.
         patience: Rounds without progress before a fit that is neither exact nor within its errors
-            is accepted; by default, the number of parameters.
+            is accepted; by default, the larger of n and n^2 / 5 for n parameters.
         periodic: Whether differences of phases are taken modulo pi.
         paper_rule: Stop and judge by the index alone, as the paper does.
     """
@@ -41,7 +41,7 @@ class IRRS:
     max_rounds: int = static(default=30)
     local: LocalMethod = static(default=Powell())
     refine: LocalMethod | None = static(default=None)
-    offspring: float = static(default=0.7)
+    offspring: float = static(default=0.8)
     patience: int | None = static(default=None)
     periodic: bool = static(default=True)
     paper_rule: bool = static(default=False)
@@ -85,11 +85,12 @@ class IRRS:
 
 METHODS: dict[str, dict[str, Any]] = {
     "hybrid": {
-        "local": Powell(sweeps=2, reach=0.5, points=32, zooms=0, reorder=False),
+        "local": Powell(sweeps=1, reach=0.5, points=24, zooms=0, reorder=False),
         "refine": LevenbergMarquardt(),
+        "max_rounds": 100,
     },
     "powell": {},
-    "gradient": {"local": LevenbergMarquardt()},
+    "gradient": {"local": LevenbergMarquardt(), "max_rounds": 100},
     "paper": {"offspring": 0.0, "periodic": False, "paper_rule": True},
 }
 

@@ -42,7 +42,8 @@ def decide(objective: Objective, settings: IRRS, old: Memory, new: Memory) -> Me
 
 
 def _rounds_to_wait(objective: Objective, settings: IRRS, new: Memory, solutions: Array) -> Array:
-    patience = len(objective.lower) if settings.patience is None else settings.patience
+    unknowns = len(objective.lower)
+    patience = max(unknowns, unknowns**2 // 5) if settings.patience is None else settings.patience
     exact = new.minimizers.misfits[0] < EXACT_MISFIT
     plausible = exact
     if objective.has_errors:

@@ -29,7 +29,7 @@ class LevenbergMarquardt:
     `steps`, or when the linear model promises less than the fraction `tolerance` of the cost.
     """
 
-    steps: int = 30
+    steps: int = 50
     damping: float = 1e-3
     tolerance: float = 1e-8
 
