@@ -1,19 +1,54 @@
+import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
+import stabjax as sj
+
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _environment_of_commands(tmp_path_factory):
+    """Commands that tests start share one new cache, and leave the user's alone."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(scope="session")
 def published():
     """The folder of other people's data, which is not part of the project."""
-    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = ROOT.parent / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the published data is not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def examples():
+    return ROOT / "examples"
+
+
+@pytest.fixture(scope="session")
+def space():
+    return sj.LayerSpace(layers=2, radius=10.0, values=(-20.0, 0.0))
+
+
+@pytest.fixture(scope="session")
+def measure():
+    """31 shifts of a potential, with Gaussian noise of a stated error."""
+
+    def run(potential, k, error, seed=0):
+        noise = np.random.default_rng(seed).normal(0, error, 31)
+        return sj.PhaseShifts(np.asarray(sj.phase_shifts(potential, k, 30)) + noise, k, error=error)
+
+    return run

@@ -1,5 +1,7 @@
 """Phase shifts from mpmath's Bessel functions, matched as in the paper. Shares no code with us."""
 
+import itertools
+
 import mpmath as mp
 import numpy as np
 
@@ -65,3 +67,30 @@ def derivative(radii, values, k, l, orders):
 
 def modulo_pi(difference):
     return difference - np.pi * np.round(np.real(difference) / np.pi)
+
+
+def integrated_s_matrix(q, k, waves, radius, eta=0.0, breaks=()):
+    """SciPy's adaptive Runge-Kutta, matched to mpmath's Coulomb functions. q includes Coulomb."""
+    from scipy.integrate import solve_ivp
+
+    result = []
+    for l in waves:
+        start = 1e-6 if l < 2 else 1e-3
+        y = np.array([start, l + 1], complex)
+        ends = [start, *sorted(breaks), radius]
+        for span in itertools.pairwise(ends):
+
+            def slope(r, y, l=l, span=span):
+                inside = min(max(r, span[0] + 1e-13), span[1] - 1e-13)
+                return [y[1], (q(inside) + l * (l + 1) / r**2 - k * k) * y[0]]
+
+            y = solve_ivp(slope, span, y, "DOP853", rtol=1e-10, atol=1e-30).y[:, -1]
+
+        def outgoing(l):
+            return complex(mp.coulombg(l, eta, k * radius) + 1j * mp.coulombf(l, eta, k * radius))
+
+        h = outgoing(l)
+        dh = ((l + 1) / (k * radius) + eta / (l + 1)) * h
+        dh = k * (dh - np.hypot(1, eta / (l + 1)) * outgoing(l + 1))
+        result.append((y[1] * np.conj(h) - y[0] * np.conj(dh)) / (y[1] * h - y[0] * dh))
+    return np.array(result)

@@ -1,5 +1,5 @@
 """The `stabjax` command: it parses, calls the library and prints."""
 
-from stabjax.cli.main import main
+from stabjax.cli.group import main
 
 __all__ = ["main"]
