@@ -1,4 +1,4 @@
-"""Time batched Woods-Saxon cross sections beside a threaded Numba Numerov code, at equal accuracy."""
+"""Time Woods-Saxon cross sections beside a threaded Numba Numerov code of equal accuracy."""
 
 import math
 from functools import partial
@@ -21,7 +21,7 @@ ANGLES = np.linspace(5, 80, 112)
 def _last_ratio(
     table: np.ndarray, r: np.ndarray, known: np.ndarray, scale: float, waves: int
 ) -> np.ndarray:
-    """u at the last node over u at the one before. The waves are the inner loop, which vectorises."""
+    """u at the last node over u at the one before. The inner loop, over waves, vectorises."""
     result = np.empty((len(table), waves), np.complex128)
     step2 = r[0] ** 2 / 12
     barrier = np.arange(waves) * (np.arange(waves) + 1.0) / 12

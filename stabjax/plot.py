@@ -32,7 +32,7 @@ def potential(result: Result, ax: Any = None) -> Any:
                 band.r, part(band.low), part(band.high), alpha=0.2, fc="C0", label=label
             )
         for n, family in enumerate(result.families[:_MOST_FAMILIES]):
-            r, curve = result.radii, family.curve
+            r, curve = result.radii, np.asarray(family.curve)
             if isinstance(family.potential, Layers):
                 r = np.array([0.0, *np.repeat(family.potential.radii, 2), result.space.extent])
                 curve = np.repeat(np.append(family.potential.values, 0.0), 2)
@@ -109,7 +109,8 @@ def misfit_map(
     axes = {}
     for name, limits in ((x, xlim), (y, ylim)):
         box = result.space.lower[names.index(name)], result.space.upper[names.index(name)]
-        axes[name] = np.linspace(*(limits or box), whole("points", points, 2, 2000))
+        low, high = map(float, limits or box)
+        axes[name] = np.linspace(low, high, whole("points", points, 2, 2000))
     values = np.maximum(misfit_grid(result, axes), 1e-30)
     mesh = ax.pcolormesh(axes[x], axes[y], values.T, norm="log", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="misfit Φ" if result.chi2 is None else "χ²")

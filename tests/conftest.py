@@ -18,9 +18,12 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _environment_of_commands(tmp_path_factory):
-    """Commands that tests start share one new cache, and leave the user's alone."""
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+def _one_new_cache(tmp_path_factory):
+    """Workers and the commands that they start share a cache, and leave the user's alone."""
+    folder = tmp_path_factory.getbasetemp()
+    cache = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache")
+    jax.config.update("jax_compilation_cache_dir", cache)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
     os.environ["MPLBACKEND"] = "agg"
 
 

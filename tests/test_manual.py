@@ -34,7 +34,10 @@ def commands(page):
 def test_the_examples_of_a_page_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     settings = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    programs = [["sh", "-ec", "\n".join(commands(page))], [sys.executable, "-c", blocks(page, "python")]]
+    programs = [
+        ["sh", "-ec", "\n".join(commands(page))],
+        [sys.executable, "-c", blocks(page, "python")],
+    ]
     for program in programs:
         done = subprocess.run(program, cwd=tmp_path, env=settings, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
@@ -62,5 +65,7 @@ def test_every_public_name_and_flag_is_in_the_reference():
     python = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in sj.__all__ if not re.search(rf"`{name}\b", python)] == []
     text = "".join((ROOT / "docs" / name).read_text() for name in ("command.md", "input.md"))
-    options = [p for c in stabjax.commands.values() for p in c.params if isinstance(p, click.Option)]
+    options = [
+        p for c in stabjax.commands.values() for p in c.params if isinstance(p, click.Option)
+    ]
     assert [option.opts[0] for option in options if option.opts[0] not in text] == []

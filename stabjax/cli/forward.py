@@ -65,7 +65,7 @@ def forward(as_json: bool, **flags: Any) -> None:
         click.echo(to_json(head | {n: write_array(a) for n, a in found.items()}), nl=False)
     elif angles is not None:
         unit = f" ({units.cross_section})" if collision else ""
-        _print_table(f"angle_cm (deg),cross_section{unit}", angles, found["cross_section"])
+        _print_table(f"angle_cm (deg),cross_section_cm{unit}", angles, found["cross_section"])
     elif np.iscomplexobj(delta):
         _print_table("l,delta_re,delta_im", found["l"], delta.real, delta.imag)
     else:

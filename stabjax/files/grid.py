@@ -79,7 +79,8 @@ def _extent(name: str, lines: list[Line], separator: str, fewest: int) -> tuple[
     """Where the rows start and end. One with a bad cell must not pass for a title."""
     start = next((i for i, line in enumerate(lines) if _is_row(line, separator, fewest)), None)
     if start is None:
-        raise problem(name, None, "the file holds no rows of numbers.")
+        last = lines[-1].number if lines else None
+        raise problem(name, last, "the file holds no rows of numbers; give one point to a line.")
     width, end = len(split(lines[start].text, separator)), len(lines)
     while start and _is_damaged_row(lines[start - 1], separator, width):
         start -= 1

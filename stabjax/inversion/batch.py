@@ -142,12 +142,12 @@ def _key_rows(keys: Any) -> np.ndarray:
 
 
 def _rows(data: Data | Sequence[DataSets]) -> list[tuple[Data, ...]]:
-    entries = data if isinstance(data, list | tuple) else [data]
+    entries: Any = data if isinstance(data, list | tuple) else [data]
     batched = [isinstance(entry, Data) and entry.observed.ndim == 2 for entry in entries]
     if not any(batched):
         require(entries is data, "the data has one row; use invert, or give it a leading axis.")
         return [as_data_sets(entry) for entry in entries]
-    sets = as_data_sets(entries)  # type: ignore[arg-type]
+    sets = as_data_sets(entries)
     require(
         all(batched) and len({len(one.observed) for one in sets}) == 1,
         "batches that are fitted together must have the same number of rows.",

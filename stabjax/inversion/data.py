@@ -21,7 +21,7 @@ class Comparison:
     """
 
     solver: Solver
-    target: Float[Array, " residuals"]
+    target: Float[Array | np.ndarray, " residuals"]
     error: Float[Array, " residuals"] | None
     priors: int = static()
 
@@ -125,7 +125,7 @@ class Data:
         count = len(self.observed)
         if np.iscomplexobj(self.observed):
             return self.observed + differences[:count] + 1j * differences[count:], None
-        return self.observed + differences, None
+        return differences + self.observed, None
 
     def row(self, index: int) -> Self:
         """One data set of a batch, not yet checked."""
@@ -138,10 +138,10 @@ class Data:
 
         Both levels are standard deviations; `relative` is a fraction of each value.
         """
-        result = replace(self, error=added_error(self._sizes(), self.error, relative, absolute))
+        error = added_error(self._sizes(), self.error, relative, absolute)
         if self.observed.ndim == 1 and not is_traced(self) and np.isfinite(self.observed).all():
-            require(result.error > 0, "a value of 0 has no relative error; add an absolute one.")
-        return result
+            require(error > 0, "a value of 0 has no relative error; add an absolute one.")
+        return replace(self, error=error)
 
     def _sizes(self) -> Any:
         """What a relative error is a fraction of."""

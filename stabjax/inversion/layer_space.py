@@ -82,7 +82,7 @@ class LayerSpace(Space):
         return self.radius
 
     @property
-    def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
+    def natural_lower(self) -> Bool[Array | np.ndarray, " parameters"]:
         return (self.lower == 0) & np.array([name[0] != "q" for name in self.names])
 
     def dimension(self, name: str) -> str:
@@ -99,7 +99,7 @@ class LayerSpace(Space):
             grid=self.grid,
         )
 
-    def potential(self, point: Float[Array, "*batch parameters"]) -> Layers:
+    def potential(self, point: Float[Any, "*batch parameters"]) -> Layers:
         count = self.layers
         values = point[..., count : 2 * count]
         if self.absorbs:

@@ -88,7 +88,9 @@ class ScatteringProblem(AbstractProblem):
             [np.arange(len(part.target)) < len(part.target) - part.priors for part in parts]
         )
         has_errors = parts[0].error is not None
-        error = xp.concatenate([p.error for p in parts]) if has_errors else np.ones(len(target))
+        error: Any = (
+            xp.concatenate([p.error for p in parts]) if has_errors else np.ones(len(target))
+        )
         return Objective(
             _Model(parts),
             self.space,

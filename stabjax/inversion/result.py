@@ -80,9 +80,14 @@ class Result(Solution):
         if self.units:
             title += f" ({self.units.energy}, {self.units.length})"
         layered = isinstance(self.potential, Layers)
-        lines = self._layer_lines() if layered else self._parameter_lines()
+        lines = self._layer_lines() if layered else self._formula_lines()
         lines += [f"normalisation {factor:.4g}" for factor in self.normalization if factor]
         return [f"{title}:", *(f"  {line}" for line in lines)]
+
+    def _formula_lines(self) -> list[str]:
+        free = dict(zip(self.parameters, self._parameter_lines(), strict=True))
+        values = self.potential.parameters.items()
+        return [free.get(name, f"{name} = {value:.6g}  (fixed)") for name, value in values]
 
     def _layer_lines(self) -> list[str]:
         radii, values = self.potential.radii, self.potential.values

@@ -86,7 +86,7 @@ class SmoothSpace(Space):
     def extent(self) -> Any:
         return self.reach
 
-    def potential(self, point: Float[Array, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[Any, "*batch parameters"]) -> Smooth:
         values = {name: point[..., n] for n, name in enumerate(self.names)}
         zeros = np.zeros(point.shape[:-1])
         values |= {name: value + zeros for name, value in self.template.parameters.items()}
@@ -122,7 +122,7 @@ class WoodsSaxonSpace(SmoothSpace):
         self._measure()
 
     @property
-    def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
+    def natural_lower(self) -> Bool[Array | np.ndarray, " parameters"]:
         return (self.lower == 0) & np.array([name[0] in "WR" for name in self.names])
 
     def dimension(self, name: str) -> str:

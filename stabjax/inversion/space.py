@@ -22,7 +22,7 @@ class Space(Domain):
     tail: tuple[Coulomb | Tail, ...] = static()
     grid: Grid = static()
 
-    def potential(self, point: Float[Array, "*batch parameters"]) -> Any:
+    def potential(self, point: Float[Any, "*batch parameters"]) -> Any:
         """The potential of a point, or of a batch of them. NumPy points need no JAX call."""
         raise NotImplementedError
 

@@ -23,7 +23,7 @@ from stabjax.scattering.solver import Solver
 class Detector:
     """All of k f(theta) that does not depend on the potential."""
 
-    legendre: Float[Array, "waves angles"]
+    legendre: Float[Array | np.ndarray, "waves angles"]
     weights: Complex[Array, " waves"]  # (2l + 1) exp(2i sigma_l) / 2i
     known: Complex[Array, " angles"]  # Coulomb's amplitude, and the waves that meet only the tail
     scale: Float[Array, " angles"]  # from |f|^2 to what is measured
@@ -62,6 +62,7 @@ def detector(setup: Setup, angles: Any, *, ratio: bool) -> Detector:
     )
     xp: Any = jnp if is_traced(angles) else np
     theta = xp.radians(angles)
+    legendre: Array | np.ndarray
     if xp is np:
         legendre = np.polynomial.legendre.legvander(np.cos(theta), count - 1).T
     else:
@@ -84,4 +85,4 @@ def _legendre(cosines: Array, count: int) -> Array:
         lower, this = pair
         return (this, ((2 * l + 1) * cosines * this - l * lower) / (l + 1)), this
 
-    return lax.scan(ascend, (0 * cosines, 1 + 0 * cosines), np.arange(float(count)))[1]
+    return lax.scan(ascend, (0 * cosines, 1 + 0 * cosines), jnp.arange(float(count)))[1]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stabjax.base.pytree import pytree, static
+from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.coulomb import coulomb_waves
 from stabjax.scattering.layered import scatter_layers
 from stabjax.scattering.layers import Layers
@@ -26,9 +26,9 @@ _UNREACHED = 1e-40
 class Cells:
     """Reads the cosine and sine of the phase shift that the interior would have on its own."""
 
-    radii: Array
-    points: Array  # two in each cell
-    known: Array  # the field at those points
+    radii: np.ndarray
+    points: np.ndarray  # two in each cell
+    known: np.ndarray  # the field at those points
     radius: Any
     k: Any
     energy_scale: Any
@@ -47,6 +47,16 @@ class Cells:
         if jnp.iscomplexobj(result):
             return 2 + result, -1j * result
         return jnp.cos(result), jnp.sin(result)
+
+    def padded(self) -> "Cells":
+        """With empty cells up to one of a few sizes, so that trial grids share a program."""
+        count = len(self.radii) // 2
+        if not count:
+            return self
+        spare = next(size for size in 64 * 4 ** np.arange(9) if size >= count) - count
+        points, known = (np.pad(a, ((0, 0), (0, spare)), "edge") for a in (self.points, self.known))
+        radii = np.pad(self.radii, (0, 2 * spare), "edge")
+        return replace(self, radii=radii, points=points, known=known)
 
 
 def cells(
@@ -72,13 +82,13 @@ def cells(
     return interior, np.array([du * f - u * df, u * dg - du * g])
 
 
-def _halves(at_points: Array) -> Array:
+def _halves(at_points: Array | np.ndarray) -> Array:
     first, second = at_points
     mean, tilt = (first + second) / 2, (second - first) / 3**0.5
     return jnp.stack([mean - tilt, mean + tilt], axis=1).ravel()
 
 
-def _merged(radii: Array, values: Array, edges: Array, known: Array) -> tuple[Array, Array]:
+def _merged(radii: Array, values: Array, edges: np.ndarray, known: Array) -> tuple[Array, Array]:
     """The sum of two layered potentials.
 
     It is merged by rank, not by position, so that equal radii keep their own derivatives.

@@ -11,11 +11,12 @@ from stabjax.base.checks import InputError, require
 from stabjax.base.devices import map_batch
 from stabjax.base.limits import MAX_L, MAX_STEPS
 from stabjax.scattering import numerov
+from stabjax.scattering.cells import Cells
 from stabjax.scattering.grid import Grid
 from stabjax.scattering.layers import Layers
 from stabjax.scattering.outside import distant_shifts
 from stabjax.scattering.potentials import Potential
-from stabjax.scattering.solver import build, is_exact, stepped_length
+from stabjax.scattering.solver import Solver, build, is_exact, stepped_length
 from stabjax.scattering.tails import Field
 
 _MOST_PROBES = 64
@@ -153,7 +154,7 @@ def _enough_waves(field: Field, radius: float, tolerance: float) -> int:
     return lmax
 
 
-def _scatter(potential: Potential, solver: Any) -> Any:
+def _scatter(potential: Potential, solver: Solver) -> Any:
     return solver.scattered(potential)
 
 
@@ -161,6 +162,8 @@ def _scattered(probes: Potential, field: Field, grid: Grid) -> np.ndarray:
     assert grid.lmax is not None
     field = dataclasses.replace(field, k=float(np.max(field.k)))
     solver = build(probes, field, grid, grid.lmax)
+    if isinstance(solver.interior, Cells):
+        solver = dataclasses.replace(solver, interior=solver.interior.padded())
     return np.atleast_2d(map_batch(_scatter, probes, probes.batch_shape, solver))
 
 

@@ -45,8 +45,8 @@ def nodes(steps: int, radius: float = _LAST) -> np.ndarray:
 class Numerov:
     """Reads the wave of a smooth potential at the last two nodes."""
 
-    r: Array
-    known: Array  # the field, less k^2
+    r: np.ndarray
+    known: np.ndarray  # the field, less k^2
     energy_scale: Any
     lmax: int = static()
 

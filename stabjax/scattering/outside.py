@@ -21,12 +21,14 @@ _STEPS_AT_ONCE = 512
 
 @lru_cache(maxsize=64)
 def outside_waves(field: Field, radius: float, lmax: int, tolerance: float) -> np.ndarray:
-    far = max([radius, *field.kinks])
+    start = max([radius, *field.kinks])
     if not field.functions:
-        return carry(field, coulomb_waves(field.eta, field.k * far, lmax), far, radius, tolerance)
+        return carry(
+            field, coulomb_waves(field.eta, field.k * start, lmax), start, radius, tolerance
+        )
 
     turning = (field.eta + np.hypot(field.eta, lmax + 0.5)) / field.k
-    far = max(far, 2 * turning) * np.geomspace(1.0, 1e8, 2000)
+    far = max(start, 2 * turning) * np.geomspace(1.0, 1e8, 2000)
     tail = field.beyond_coulomb(far)
     remaining = np.maximum.accumulate(np.abs(tail[::-1]))[::-1]
     require(

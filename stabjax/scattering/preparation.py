@@ -99,4 +99,4 @@ def _values_of(tree: Any) -> Any:
     values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
     if any(value is None for value in values):
         return None
-    return structure.unflatten([np.asarray(value) for value in values])
+    return jax.tree.unflatten(structure, [np.asarray(value) for value in values])

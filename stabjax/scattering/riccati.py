@@ -12,7 +12,6 @@ wells (z > 0), barriers (z < 0) and absorbers (complex z).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from stabjax.scattering.elementary import cos_sin, cos_sinc_of_root, divide
@@ -72,7 +71,7 @@ def regular_ratios(z: Array, lowest: LowestOrder, lmax: int) -> Array:
         return ratio, ratio
 
     highest = _highest_ratio(z, lowest, lmax)
-    return lax.scan(descend, highest, np.arange(lmax + 1.0), reverse=True)[1]
+    return lax.scan(descend, highest, jnp.arange(lmax + 1.0), reverse=True)[1]
 
 
 def _highest_ratio(z: Array, lowest: LowestOrder, lmax: int) -> Array:
@@ -97,5 +96,5 @@ def _highest_ratio(z: Array, lowest: LowestOrder, lmax: int) -> Array:
             following = jnp.where(upward & (step > lmax), ratio, following)
         return following, None
 
-    ratio, _ = lax.scan(advance, start, np.arange(float(steps)))
+    ratio, _ = lax.scan(advance, start, jnp.arange(float(steps)))
     return jnp.where(upward, divide(1.0, jnp.where(upward, z * ratio, 1.0)), ratio)

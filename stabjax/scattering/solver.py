@@ -28,7 +28,7 @@ class Solver:
     energy_scale: Any
     lmax: int = static()
     interior: Cells | numerov.Numerov | None = None
-    matching: Float[Array, "2 2 waves"] | None = None
+    matching: Float[np.ndarray, "2 2 waves"] | None = None
 
     def phase_shifts(self, potential: Potential) -> Inexact[Array, " waves"]:
         result = self._scatter(potential)
@@ -51,7 +51,7 @@ class Solver:
             values = potential.values / self.energy_scale
             return scatter_layers(potential.radii, values, self.k, self.lmax)
         first, second = self.interior(potential)
-        sine, cosine = self.matching[:, 0] * first + self.matching[:, 1] * second
+        sine, cosine = first * self.matching[:, 0] + second * self.matching[:, 1]
         if jnp.iscomplexobj(sine):
             return divide(2j * sine, cosine - 1j * sine)
         return arctan_of_ratio(sine, cosine)

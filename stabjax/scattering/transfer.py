@@ -18,6 +18,8 @@ from stabjax.scattering.riccati import LowestOrder, lowest_order, next_ratio, re
 # Stands in for a radius of 0. What lies inside it changes no digit.
 _SMALLEST_RADIUS = 1e-25
 
+_Pair = tuple[Array, Array]
+
 
 class Side(NamedTuple):
     """The two solutions of a layer, at one of its edges. The ratios are those of `riccati`."""
@@ -90,14 +92,15 @@ def _basis(radii: Array, values: Array, k: Array, lmax: int) -> Basis:
     lowest = lowest_order(z)
     narrowing = radii / _step_outward(radii, 1 / k)
 
-    def ascend(carry: tuple[Array, Array], l: Array) -> tuple[tuple[Array, Array], ...]:
+    def ascend(carry: _Pair, l: Array) -> tuple[_Pair, _Pair]:
         ratio, decay = carry
         ratio = jnp.where(l == 0, ratio, next_ratio(l - 1, z, ratio))
         growth = narrowing * _quotient(ratio[1], _step_outward(ratio[0], 1.0))
         decay = jnp.where(l == 0, decay, decay * growth)
         return (ratio, decay), (ratio, decay)
 
-    _, (irregular, decay) = lax.scan(ascend, _lowest_irregular(z, lowest), np.arange(lmax + 1.0))
+    _, tables = lax.scan(ascend, _lowest_irregular(z, lowest), jnp.arange(lmax + 1.0))
+    irregular, decay = tables
     regular = regular_ratios(z, lowest, lmax)
     inside, outside = (Side(z[n][None], regular[:, n], irregular[:, n]) for n in (0, 1))
     return Basis(radii[None], inside, outside, decay)
@@ -127,9 +130,8 @@ def passage(radii: Array, values: Array, k: Array, lmax: int) -> Passage:
         return following, (slope, divide(scale * (j_inner - n_inner), j_part + n_part))
 
     first, last = _at(basis, 0), _at(basis, len(radii) - 1)
-    slope, (slopes, amplitudes) = lax.scan(
-        cross, first.inside.slopes()[0], jnp.arange(len(radii) - 1)
-    )
+    slope, tables = lax.scan(cross, first.inside.slopes()[0], jnp.arange(len(radii) - 1))
+    slopes, amplitudes = tables
     j_free, n_free = last.outside.slopes()
     return Passage(
         basis,

@@ -104,7 +104,9 @@ def _joined(objective: Objective, ceiling: Scalar, origin: Point, end: Point, go
     def cost(start: Point, share: Array) -> Scalar:
         return sum_of_squares(objective.weights * objective.model(domain.blend(start, goal, share)))
 
-    costs = jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(jnp.stack([origin, end]), _BLENDS)
+    costs = jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(
+        jnp.stack([origin, end]), jnp.array(_BLENDS)
+    )
     arrived = domain.distance(end, goal) <= RESOLUTION * domain.norm(goal)
     return arrived | jnp.any(jnp.all(costs <= ceiling, axis=1))
 

@@ -73,7 +73,8 @@ def search_rows(
         current, ahead = ahead, launch(chunks[number]) if number < len(chunks) else None
         leaves, structure = jax.tree.flatten(_on_every_host(current))
         for place, seat in zip(places, seats, strict=False):
-            yield place, *structure.unflatten([leaf[seat] for leaf in leaves])
+            memory, assessment = jax.tree.unflatten(structure, [leaf[seat] for leaf in leaves])
+            yield place, memory, assessment
 
 
 def _alike(rows: Sequence[tuple[np.ndarray, Objective]]) -> list[list[int]]:

@@ -28,7 +28,7 @@ class Domain:
         return self.upper - self.lower
 
     @property
-    def natural_lower(self) -> Bool[np.ndarray, " parameters"]:
+    def natural_lower(self) -> Bool[Array | np.ndarray, " parameters"]:
         """Lower bounds that cut nothing off, such as a radius of 0."""
         return np.zeros(len(self.names), bool)
 

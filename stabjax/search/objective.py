@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from stabjax.base.pytree import pytree, replace, static
@@ -31,7 +32,7 @@ class Objective:
     lower: Point
     upper: Point
     weights: Residuals  # 1 / error, or 1
-    is_datum: Bool[Array, " residuals"]  # False for the prior of a nuisance parameter
+    is_datum: Bool[np.ndarray, " residuals"]  # False for the prior of a nuisance parameter
     scale: Scalar  # the denominator of the misfit
     has_errors: bool = static()
     scale_is_data: bool = static()

@@ -106,7 +106,8 @@ def local_minimization(
         reduced = reduced._replace(evaluations=reduced.evaluations + descent.evaluations)
         return reduced.point, (reduced, jnp.asarray(descent.derivative_evaluations))
 
-    point, (passes, derivatives) = lax.scan(one_pass, start, jnp.array([False, True]))
+    point, tables = lax.scan(one_pass, start, jnp.array([False, True]))
+    passes, derivatives = tables
     last = Reduced(point, passes.cost[-1], passes.misfit[-1], passes.evaluations.sum())
     return last, derivatives.sum()
 

@@ -57,7 +57,8 @@ def test_the_papers_noise(run):
 def test_forward_against_frescox(run):
     _, out, _ = run(
         "forward --projectile p --target 78Ni --masses 1,78 --energy 50 --coulomb-radius 6.3272 "
-        "--woods-saxon V=40,R=6.3272,a=0.65,W=10,Rw=6.3272,aw=0.5 --lmax 40 --angles 5:175:10 --json"
+        "--woods-saxon V=40,R=6.3272,a=0.65,W=10,Rw=6.3272,aw=0.5 --lmax 40 "
+        "--angles 5:175:10 --json"
     )
     document = json.loads(out)
     assert_allclose(document["s_matrix"][0], [-0.19934, -0.07185], atol=3e-4)

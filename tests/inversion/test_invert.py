@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import stabjax as sj
 

@@ -20,6 +20,12 @@ def test_the_papers_norm():
     assert_allclose(sj.norm(sj.Layers([8.0], [-10.0])), 463.105, rtol=2e-6)
 
 
+def test_the_distance_between_the_papers_two_minimisers():
+    first = sj.Layers([7.932678, 8.025500], [-9.997164, -7.487082])
+    second = sj.Layers([7.987208, 8.102628], [-9.999565, -1.236253])
+    assert_allclose(sj.distance(first, second), 39.694, atol=5e-4)
+
+
 def test_distance_between_different_numbers_of_layers():
     # They differ by 1 inside r = 1, by 2 up to r = 2, and by 4 up to r = 3.
     first, second = sj.Layers([2], [-2]), sj.Layers([1, 3], [-1, -4])

@@ -37,7 +37,7 @@ def test_protons_against_frescox(published):
     real, imaginary, l = np.loadtxt(folder / "fort.7", usecols=(0, 1, 2), unpack=True)
     s = sj.s_matrix(NICKEL, lmax=int(l.max()), **PROTONS)
     assert_allclose(s[l.astype(int)], real + 1j * imaginary, atol=3e-4, rtol=0)
-    angles, ratio = np.loadtxt(folder / "fort.16", comments=("#", "@", "END", " END"), unpack=True)
+    angles, ratio = np.loadtxt(folder / "fort.16", comments=("#", "@", "&", "END"), unpack=True)
     assert_allclose(sj.rutherford_ratio(NICKEL, angles, **PROTONS), ratio, rtol=3e-3)
 
 

@@ -73,7 +73,7 @@ def read_result(document: Document, functions: Functions) -> Result:
     space = inputs.read_space(document["space"], functions)
     minimizers = [_read_potential(one, space) for one in document["minimizers"]]
     band, noise, ranges, seed = (document[name] for name in ("band", "noise", "ranges", "seed"))
-    history = {
+    history: dict[str, np.ndarray] = {
         name: np.array([row[name] for row in document["history"]], kind)
         for name, kind in _HISTORY.items()
     }
