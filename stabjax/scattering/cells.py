@@ -35,6 +35,7 @@ class Cells:
     lmax: int = static()
 
     def __call__(self, potential: Potential) -> tuple[Array, ...]:
+        radii: Array | np.ndarray
         if isinstance(potential, Layers):
             own = (potential.radii, potential.values / self.energy_scale)
             radii, values = _merged(*own, self.radii, _halves(self.known))
@@ -53,7 +54,7 @@ class Cells:
         count = len(self.radii) // 2
         if not count:
             return self
-        spare = next(size for size in 64 * 4 ** np.arange(9) if size >= count) - count
+        spare = next(64 * 4**n for n in range(9) if 64 * 4**n >= count) - count
         points, known = (np.pad(a, ((0, 0), (0, spare)), "edge") for a in (self.points, self.known))
         radii = np.pad(self.radii, (0, 2 * spare), "edge")
         return replace(self, radii=radii, points=points, known=known)
