@@ -20,7 +20,7 @@ _WORTH_A_DEVICE = 128
 
 def local_devices(*inputs: Any) -> Devices:
     """The devices to use, or none where the caller has taken charge of placement."""
-    placed = any(
+    placed = not jax.sharding.get_abstract_mesh().empty or any(
         isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
         for leaf in jax.tree.leaves(inputs)
     )

@@ -90,10 +90,24 @@ def _in_chunks(function: Callable[..., list[Array]], rows: list[Array], chunks: 
 def _shapes(*arguments: Any, kernel: Kernel, footprint: int, batch_axes: int) -> list[Any]:
     batch = arguments[0].shape[:batch_axes]
     row = [jax.ShapeDtypeStruct((1, *a.shape[batch_axes:]), a.dtype) for a in arguments]
+    # Under a caller's mesh, the outputs are laid out like the argument that is split the most.
+    model = max(
+        arguments, key=lambda a: (len(a.manual_axis_type.varying), sum(map(bool, a.sharding.spec)))
+    )
+    layout = model.sharding.update(spec=model.sharding.spec[:batch_axes])
     return [
-        jax.core.ShapedArray((*batch, *out.shape[1:]), out.dtype)
+        model.update(
+            shape=(*batch, *out.shape[1:]), dtype=out.dtype, weak_type=False, sharding=layout
+        )
         for out in _on_rows.eval_shape(kernel, *row)
     ]
+
+
+def _lower(context: Any, *arguments: Any, **settings: Any) -> Any:
+    """Kernels know nothing of meshes, so they are traced outside any."""
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        inputs = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
+        return mlir.lower_fun(_run)(context.replace(avals_in=inputs), *arguments, **settings)
 
 
 def _collect_axis(
@@ -124,5 +138,5 @@ _lanes.multiple_results = True
 _lanes.def_impl(_evaluate)
 _lanes.def_abstract_eval(_shapes)
 batching.primitive_batchers[_lanes] = _collect_axis
-mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, on_cpu=False)))
-mlir.register_lowering(_lanes, mlir.lower_fun(partial(_run, on_cpu=True)), platform="cpu")
+mlir.register_lowering(_lanes, partial(_lower, on_cpu=False))
+mlir.register_lowering(_lanes, partial(_lower, on_cpu=True), platform="cpu")

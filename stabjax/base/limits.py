@@ -3,6 +3,8 @@
 MAX_L = 5_000
 MAX_LAYERS = 100_000
 MAX_LAYER_WAVES = 50_000_000  # layers times partial waves, of one potential
+MAX_PHASE = 1e7  # k r, past which rounding spoils a phase
+MAX_STRENGTH = 1e120  # |q| r^2
 MAX_STEPS = 16_384
 MAX_SEARCH_LAYERS = 50
 MAX_SAMPLES = 10_000_000

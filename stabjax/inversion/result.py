@@ -9,7 +9,7 @@ from stabjax.inversion.data import Data
 from stabjax.inversion.space import Space
 from stabjax.scattering.collision import Units
 from stabjax.scattering.layers import Layers
-from stabjax.search.solution import Family, Record, Solution, Status
+from stabjax.search.solution import Family, Record, Solution, Status, span
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +99,8 @@ class Result(Solution):
         # With spare layers, a parameter's range is not that of one printed layer.
         if self.ranges and len(radii) == getattr(self.space, "layers", None):
             for n in range(len(radii)):
-                spans = [
-                    (name, span) for name, span in self.ranges.items() if name[1:] == str(n + 1)
-                ]
-                text = ", ".join(f"{name} {low:.5g} to {high:.5g}" for name, (low, high) in spans)
-                lines[n] += f"  ({text})"
+                own = [name for name in self.ranges if name[1:] == str(n + 1)]
+                lines[n] += f"  ({', '.join(f'{name} {span(*self.ranges[name])}' for name in own)})"
         return lines or [f"{symbol} = 0 everywhere"]
 
     def _describe_family(self, family: PotentialFamily) -> str:

@@ -51,6 +51,7 @@ def cos_sin(x: Array) -> tuple[Array, Array]:
     turns = jnp.floor(x * (2 / math.pi) + 0.5)
     for part in _QUARTER_TURN:
         x = x - turns * part
+    x = jnp.clip(x, -1.0, 1.0)  # a huge x has no phase left, but must still give a unit vector
     cos, sinc = cos_sinc_of_root(x * x)
     quadrant = turns - 4 * jnp.floor(turns / 4)
     odd = (quadrant == 1) | (quadrant == 3)

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from stabjax.base.checks import InputError, is_traced, positive, require, require_x64, whole
-from stabjax.base.limits import MAX_L
+from stabjax.base.limits import MAX_L, MAX_PHASE, MAX_STRENGTH
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.convergence import converge
 from stabjax.scattering.grid import Grid, as_grid
+from stabjax.scattering.layers import Layers
 from stabjax.scattering.potentials import Potential, require_potential
 from stabjax.scattering.solver import Solver, build, is_exact
 from stabjax.scattering.tails import Coulomb, Field, Tail, Tails, as_tails
@@ -56,6 +57,9 @@ def prepare(
         "only layers without a tail take a traced k, or several; pass one number for each call.",
     )
 
+    if isinstance(potentials, Layers) and not is_traced((potentials, field.k)):
+        _check_scales(potentials, field)
+
     warnings: tuple[str, ...] = ()
     if lmax is None or not exact:
         values = _values_of((potentials, field.k))
@@ -73,6 +77,16 @@ def prepare(
     assert waves is not None
     area_scale = collision.area_scale if collision else 1.0
     return Setup(build(potentials, field, grid, waves), field, grid, area_scale, warnings)
+
+
+def _check_scales(layers: Layers, field: Field) -> None:
+    radius = float(layers.radii.max(initial=0.0))
+    depth = float(abs(layers.values).max(initial=0.0)) / field.energy_scale
+    require(
+        radius * float(np.max(field.k, initial=0.0)) <= MAX_PHASE
+        and depth * radius * radius <= MAX_STRENGTH,
+        f"k r may be {MAX_PHASE:g} at most, and |q| r^2 {MAX_STRENGTH:g}; check the units.",
+    )
 
 
 def _field(k: Any, collision: Collision | None, tails: tuple[Coulomb | Tail, ...]) -> Field:

@@ -61,7 +61,13 @@ class Smooth:
         r, shape = jnp.asarray(r, float), self.batch_shape
 
         def curve(parameters: dict[str, Array]) -> Array:
-            return self.function(r, **parameters) + jnp.zeros_like(r)
+            try:
+                return self.function(r, **parameters) + jnp.zeros_like(r)
+            except TypeError as error:
+                raise InputError(
+                    f"the potential's function failed ({str(error).splitlines()[0]}); write it "
+                    f"with jax.numpy, to take ({', '.join(['r', *parameters])})."
+                ) from error
 
         if not shape:
             return curve(self.parameters)

@@ -87,7 +87,7 @@ def _lowest_irregular(z: Array, lowest: LowestOrder) -> tuple[Array, Array]:
 
 
 def _basis(radii: Array, values: Array, k: Array, lmax: int) -> Basis:
-    radii = radii + _SMALLEST_RADIUS
+    radii = radii + _SMALLEST_RADIUS / jnp.maximum(k, 1.0)
     z = (k * k - jnp.stack([values, _step_outward(values, 0.0)])) * radii**2
     lowest = lowest_order(z)
     narrowing = radii / _step_outward(radii, 1 / k)

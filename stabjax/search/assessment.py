@@ -28,7 +28,8 @@ class Assessment(NamedTuple):
     uncertainty: Scalar
     lowest: Point
     highest: Point
-    fits: Bool[Array, " solutions"]  # which distinct minimisers are within the noise
+    costs: Float[Array, " solutions"]  # of the distinct minimisers
+    fits: Bool[Array, " solutions"]  # which of them are within the noise
     neighbours: Float[Array, "solutions neighbours"]
     joined: Bool[Array, "solutions neighbours"]  # whether good fits lead to that neighbour
     differences: Residuals  # of the best fit from the data
@@ -83,6 +84,7 @@ def assess(objective: Objective, memory: Memory, devices: Devices = ()) -> Asses
         uncertainty=jnp.where(reach > 0, reach / domain.norm(best.point), 0.0),
         lowest=good.min(axis=0),
         highest=good.max(axis=0),
+        costs=solutions.costs,
         fits=fits,
         neighbours=neighbours,
         joined=joined.reshape(neighbours.shape) & jnp.isfinite(nearness),

@@ -15,6 +15,7 @@ from stabjax.search.settings import IRRS
 DISTINCT_SOLUTIONS = 16
 # Minimisers closer than this share of their norm are one solution.
 RESOLUTION = 0.01
+_FAR_APART = 0.15
 
 # How the rounds have ended, by the index alone.
 RUNNING, AGREED, LEVEL, EXHAUSTED = range(4)
@@ -100,16 +101,24 @@ def best_of(objective: Objective, candidates: Minimizers, count: int) -> Minimiz
 
 
 def distinct_of(objective: Objective, candidates: Minimizers) -> Minimizers:
-    """The best, then the best of those that differ from it, and so on."""
-    domain = objective.domain
+    """The best of those that differ from one another, best first.
 
-    def pick(standing: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index = jnp.argmin(standing)
+    Half of the places go to points far apart, so that one long valley cannot crowd out the rest.
+    """
+    domain, standing = objective.domain, _standing(objective, candidates)
+
+    def pick(gaps: Array, resolution: Array) -> tuple[Array, tuple[Array, Array]]:
+        apart = jnp.where(gaps > resolution, standing, jnp.inf)
+        left = jnp.where(jnp.isfinite(apart).any() | (gaps <= RESOLUTION), apart, standing)
+        index = jnp.argmin(left)
         point = candidates.points[index]
         distances = jax.vmap(domain.distance, (None, 0))(point, candidates.points)
-        left = jnp.where(distances > RESOLUTION * domain.norm(point), standing, jnp.inf)
-        return left, (index, jnp.isfinite(standing[index]))
+        shares = jnp.where(distances > 0, distances / domain.norm(point), 0.0)
+        return jnp.minimum(gaps, shares), (index, left[index])
 
-    _, (index, found) = lax.scan(pick, _standing(objective, candidates), length=DISTINCT_SOLUTIONS)
+    resolutions = jnp.repeat(jnp.array([_FAR_APART, RESOLUTION]), DISTINCT_SOLUTIONS // 2)
+    _, picked = lax.scan(pick, jnp.full(len(standing), jnp.inf), resolutions)
+    index, standings = picked
     chosen = candidates.take(index)
-    return chosen._replace(costs=jnp.where(found, chosen.costs, jnp.inf))
+    chosen = chosen._replace(costs=jnp.where(jnp.isfinite(standings), chosen.costs, jnp.inf))
+    return chosen.take(jnp.argsort(standings))

@@ -143,8 +143,7 @@ class Solution(Record):
         lines = []
         for name, value in self.parameters.items():
             bounds = self.ranges[name] if self.ranges else None
-            span = f"  ({bounds[0]:.6g} to {bounds[1]:.6g})" if bounds else ""
-            lines.append(f"{name} = {value:.6g}{span}")
+            lines.append(f"{name} = {value:.6g}" + (f"  ({span(*bounds)})" if bounds else ""))
         return lines
 
     def _describe_family(self, family: Any) -> str:
@@ -195,3 +194,10 @@ def percent(share: float) -> str:
     value = max(100 * share, 1e-4)
     unit = 10.0 ** (np.floor(np.log10(value)) - 1)
     return f"{np.ceil(value / unit - 1e-9) * unit:.6g}%"
+
+
+def span(low: float, high: float) -> str:
+    """A range, with enough digits to show two of its width."""
+    share = (high - low) / max(abs(low), abs(high), 1e-300)
+    digits = int(np.clip(np.ceil(2 - np.log10(share + 1e-300)), 4, 9))
+    return f"{low:.{digits}g} to {high:.{digits}g}"

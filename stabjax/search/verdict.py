@@ -65,7 +65,7 @@ def family_leaders(assessment: Assessment) -> list[int]:
     for solution, link in np.argwhere(assessment.joined):
         first, second = sorted(leader[[solution, assessment.neighbours[solution, link]]])
         leader[leader == second] = first
-    return sorted({0, *leader[assessment.fits].tolist()})
+    return [0, *sorted(set(leader[assessment.fits].tolist()) - {0}, key=assessment.costs.item)]
 
 
 def _noise(

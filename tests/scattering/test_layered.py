@@ -84,3 +84,23 @@ def test_inside_a_users_loop():
 
     total, _ = jax.lax.scan(add, 0.0, np.full(3, -10.0))
     assert_allclose(total, 3 * -0.66496, atol=2e-5)
+
+
+@pytest.mark.parametrize("value", [1e119, -1e119, 1e119 - 1e119j, -1e55j])
+def test_the_hardest_core_that_is_allowed(value):
+    delta = sj.phase_shifts(sj.Layers([0.5, 1.0], [value, value]), 1.0, 30)
+    assert_allclose(delta[:2], [-1, np.pi / 4 - 1], atol=1e-12)
+
+
+def test_under_a_users_mesh():
+    batch = sj.Layers(np.full((1000, 1), 8.0), [-10.0])
+    mesh, split = jax.make_mesh((2,), ("x",)), jax.P("x")
+
+    def s_wave(potentials):
+        return sj.phase_shifts(potentials, 1.0, 30)[:, 0]
+
+    with jax.set_mesh(mesh):
+        placed = jax.device_put(batch, split)
+        by_hand = jax.jit(jax.shard_map(s_wave, in_specs=split, out_specs=split))
+        results = [s_wave(batch), s_wave(placed), by_hand(placed)]
+    assert_allclose(results, -0.66496, atol=5e-6)

@@ -60,6 +60,8 @@ def test_trimming_keeps_the_potential():
         (lambda: sj.phase_shifts(sj.Layers([1], [1]), 1.0, -1), "lmax"),
         (lambda: sj.phase_shifts(sj.Layers([1], [1]), 1.0, 10**9), "lmax"),
         (lambda: sj.phase_shifts(sj.Layers([1], [1]), lmax=3), "k or a collision"),
+        (lambda: sj.phase_shifts(sj.Layers([1], [1]), 1e200, 3), "check the units"),
+        (lambda: sj.phase_shifts(sj.Smooth(lambda r: np.exp(-r)), 1.0), "jax.numpy"),
         (lambda: sj.phase_shifts(np.sin, 1.0, 3), "Smooth"),
         (lambda: sj.phase_shifts(sj.Layers([[1]] * 3, [1]), [1, 2], 3), "one for each"),
     ],

@@ -91,6 +91,15 @@ def test_two_curved_valleys_are_two_families():
     assert "fewer data than unknowns" in " ".join(solution.warnings)
 
 
+def test_a_long_valley_does_not_crowd_out_a_second_family():
+    def residuals(x):  # exact all along x1 = 10, and a little worse at (-10, 0)
+        return jnp.where(x[0] > 0, jnp.array([x[0] - 10, 0, 0]), jnp.array([x[0] + 10, x[1], 0.1]))
+
+    problem = sj.Problem(residuals, [-12, -3], [12, 3], error=0.1)
+    solution = sj.solve(KEY, problem, sj.IRRS.named("gradient", samples=200, starts=200))
+    assert_allclose([family.parameters["x1"] for family in solution.families], [10, -10], rtol=1e-3)
+
+
 def test_starts_that_turn_nan_harm_no_other():
     problem = sj.Problem(lambda x: jnp.sqrt(x) - 1.5, [-50], [3])
     solution = sj.solve(KEY, problem, "gradient")
