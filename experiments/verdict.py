@@ -75,6 +75,8 @@ if __name__ == "__main__":
     common.save(table, arguments.out / "verdict-runs.csv")
     groups = [*table.groupby("noise", sort=False), ("all", table)]
     scatter = table.groupby(CASE).error.transform("max")
-    groups.append(("cases whose true errors are all under 0.5%", table[scatter < 0.005]))
+    precise = table[scatter < 0.005]
+    groups.append(("cases whose true errors are all under 0.5%", precise))
+    groups.append(("those of them without a spare layer", precise[precise.layers > 1]))
     rows = [{"noise": name} | summary(group) for name, group in groups]
     common.show("The verdict", pd.DataFrame(rows), arguments.out / "verdict.csv")

@@ -22,7 +22,7 @@ def decide(objective: Objective, settings: IRRS, old: Memory, new: Memory) -> Me
     """
     best, worst = new.minimizers.costs[0], jnp.max(new.minimizers.costs)
     agreed = new.latest.index <= settings.tolerance
-    level = worst <= settings.spread * jnp.maximum(best, objective.floor)
+    level = _is_level(objective, settings, new)
     last = new.rounds >= settings.max_rounds
     confirmed = jnp.isfinite(worst)
 
@@ -41,6 +41,11 @@ def decide(objective: Objective, settings: IRRS, old: Memory, new: Memory) -> Me
     return new._replace(ending=ending.astype(new.ending.dtype))
 
 
+def _is_level(objective: Objective, settings: IRRS, memory: Memory) -> Array:
+    costs = memory.minimizers.costs
+    return jnp.max(costs) <= settings.spread * jnp.maximum(costs[0], objective.floor)
+
+
 def _rounds_to_wait(objective: Objective, settings: IRRS, new: Memory, solutions: Array) -> Array:
     unknowns = len(objective.lower)
     patience = max(unknowns, unknowns**2 // 5) if settings.patience is None else settings.patience
@@ -49,4 +54,6 @@ def _rounds_to_wait(objective: Objective, settings: IRRS, new: Memory, solutions
     if objective.has_errors:
         plausible = ~is_unlikely(objective, new.minimizers.costs[0], sigmas=2.0)
     wait = jnp.where(plausible, min(patience, _CONFIRMING_ROUNDS), patience)
-    return jnp.where(exact & plausible & (solutions == 1), 0, wait)
+    # What an unfinished local search leaves over would pass for noise, so it must not be hurried.
+    converged = _is_level(objective, settings, new) | (new.latest.index < settings.tolerance / 10)
+    return jnp.where(exact & plausible & converged & (solutions == 1), 0, wait)

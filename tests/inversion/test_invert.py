@@ -29,6 +29,12 @@ def test_the_papers_noise_free_cases(space, depth):
         assert len(result.potential.radii) == len(result.families) == 1
 
 
+def test_what_powell_leaves_over_is_not_taken_for_noise(space):
+    data = sj.PhaseShifts(sj.phase_shifts(WELL, 2.5, 30), 2.5)
+    for seed in range(5):
+        assert sj.invert(jax.random.key(seed), data, space, "powell").status == sj.Status.STABLE
+
+
 def test_the_papers_rule_looks_at_the_index_alone(space, measure):
     well = sj.Layers([8.0], [-2 / 3])
     result = sj.invert(KEY, sj.PhaseShifts(measure(well, 3.0, 0.01).delta, 3.0), space, "paper")
