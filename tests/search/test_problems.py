@@ -63,6 +63,13 @@ def test_new_data_and_bounds_trace_nothing():
     assert first == sj.solve(KEY, problem, tolerance=0.05)
 
 
+def test_progress_is_shown_only_when_asked_for(capsys):
+    sj.solve(KEY, straight(noisy(1 + 2 * T)))
+    assert capsys.readouterr() == ("", "")
+    sj.solve(KEY, straight(noisy(1 + 2 * T)), progress=True)
+    assert "round" in capsys.readouterr().err
+
+
 def test_a_poor_fit_is_never_stable():
     solution = sj.solve(KEY, straight(noisy(1 + 2 * T + 0.3 * T**2), error=0.003))
     assert solution.verdict == "unstable (poor fit)"
