@@ -138,11 +138,8 @@ def test_a_stopped_batch_ends_as_an_unbroken_one(run, tmp_path, stop):
     command = [sys.executable, "-m", "stabjax", "batch", *files, "--k=2.5", "--chunk-size=2"]
     command += BOX.split()
 
-    def hear_interrupts():  # a shell's background jobs ignore them
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    previous = signal.getsignal(signal.SIGINT)
-    hear_interrupts()
+    # A shell's background jobs ignore interrupts, and their children would inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen([*command, "--out=broken"]) as process:
         while process.poll() is None and not list(tmp_path.glob("broken/*.json")):
             time.sleep(0.01)
