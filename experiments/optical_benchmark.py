@@ -15,7 +15,7 @@ import optical_peer as peer
 import pandas as pd
 
 import stabjax as sj
-from stabjax.base.compiling import compiled
+from stabjax.base.programs import compiled
 from stabjax.files import contents
 
 KEY = jax.random.key(0)

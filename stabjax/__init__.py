@@ -16,10 +16,14 @@ from stabjax.inversion.data import (
     PhaseShifts,
     SMatrix,
 )
-from stabjax.inversion.invert import choose_layers, invert
-from stabjax.inversion.problem import ScatteringProblem
+from stabjax.inversion.driver import conclude, init, solve, step
+from stabjax.inversion.invert import invert
+from stabjax.inversion.model_choice import choose_knots, choose_layers, shape_free
+from stabjax.inversion.posterior import Posterior
+from stabjax.inversion.problem import Problem
 from stabjax.inversion.result import Result
-from stabjax.inversion.shape_free import choose_knots, shape_free
+from stabjax.inversion.scattering_problem import ScatteringProblem
+from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces import (
     GlobalSpace,
     LayerSpace,
@@ -49,16 +53,13 @@ from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 from stabjax.scattering.solvers.grid import Grid
-from stabjax.search.driver import conclude, init, solve, step
 from stabjax.search.local.cma_es import CMAES
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.optax_adapter import Optax
 from stabjax.search.local.powell import Powell
-from stabjax.search.local.protocol import Descent
-from stabjax.search.problem import Problem
+from stabjax.search.local.stepwise import Descent
 from stabjax.search.settings import IRRS
-from stabjax.search.verdict.posterior import Posterior
-from stabjax.search.verdict.solution import Solution, Status
+from stabjax.uncertainty.verdict import Status
 
 __version__ = "0.1.0"
 

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import stabjax as sj
+from stabjax.base import programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -59,3 +61,30 @@ def measure():
         return sj.PhaseShifts(np.asarray(sj.phase_shifts(potential, k, 30)) + noise, k, error=error)
 
     return run
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A context that lists the programs that are made in it, whether compiled or loaded."""
+
+    @contextlib.contextmanager
+    def listing():
+        names, make = [], programs.Executable.__init__
+
+        def hear(event, _, fun_name=""):
+            if "backend_compile" in event and "stabjax" not in fun_name:
+                names.append(fun_name)
+
+        def made(self, function, name, *rest):
+            names.append(name)
+            make(self, function, name, *rest)
+
+        jax.monitoring.register_event_duration_secs_listener(hear)
+        with monkeypatch.context() as patch:
+            patch.setattr(programs.Executable, "__init__", made)
+            try:
+                yield names
+            finally:
+                jax.monitoring.unregister_event_duration_listener(hear)
+
+    return listing

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.analysis import beams
-from stabjax.analysis.beams import Beam
+from stabjax.analysis import conditions
+from stabjax.analysis.conditions import Beam
 from stabjax.analysis.observables import OBSERVABLES, Observable, observable_named, observable_of
 from stabjax.base.checks import constant, finite, positive, require
 from stabjax.base.limits import MAX_L
@@ -24,12 +24,12 @@ def candidates(
     result: Result, angles: Any, energies: Any, k: Any, l: Any, observables: Any
 ) -> list[Data]:
     """A blank data set for each observable at each energy; the arguments are `suggest`'s."""
-    chosen = beams.measured_beams(result)
+    chosen = conditions.measured_beams(result)
     if k is not None:
         require(energies is None, "give either energies or k, and not both.")
-        chosen = beams.given_beams(result, None, k)
+        chosen = conditions.given_beams(result, None, k)
     elif energies is not None:
-        chosen = beams.at_energies(chosen, energies)
+        chosen = conditions.at_energies(chosen, energies)
     elif result.units is None:  # the paper's problem, whose potential is the same at every k
         chosen = [factor * float(data.k) for factor in (1, 0.5, 2) for data in result.data]
 
@@ -109,7 +109,7 @@ def _blank(result: Result, kind: Observable, beam: Beam, angles: Any, l: Any) ->
     # A wave is hardly scattered once l exceeds k times the radius of the potential.
     k = beam.k if isinstance(beam, Collision) else beam
     reached = np.arange(min(int(k * result.space.extent) + 3, MAX_L) + 1)
-    waves = beams.waves_of(result, beam, _distinct("l", l, reached))
+    waves = conditions.waves_of(result, beam, _distinct("l", l, reached))
     return kind.blank(beam, *waves, absorbs=result.space.absorbs)
 
 

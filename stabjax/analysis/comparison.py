@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.checks import require
-from stabjax.base.compiling import compiled
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.problem import ScatteringProblem
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.spaces import WoodsSaxonSpace
-from stabjax.inversion.spaces.woods_saxon import REDUCED_RADII
 from stabjax.scattering.potentials.global_sets import Systematics, systematics
 from stabjax.scattering.potentials.tails import Coulomb
-from stabjax.search.domain import Point
-from stabjax.search.objective import Objective, Scalar
+from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
+from stabjax.search.evaluation import Evaluator
 
 
 @dataclass(frozen=True)
@@ -69,11 +67,4 @@ def _chi2(data: Data, found: Systematics) -> float:
     box: dict[str, Any] = found.parameters | {"V": (depth - 1, depth + 1)}
     space = WoodsSaxonSpace(**box, tail=Coulomb(found.charge_radius))
     objective = ScatteringProblem(data, space).objective(space.settings("gradient", None))
-    return float(_compiled_cost()(objective, np.array([depth])))
-
-
-def _cost(objective: Objective, point: Point) -> Scalar:
-    return objective.cost(point)
-
-
-_compiled_cost = compiled(_cost)
+    return float(Evaluator(objective).fits(np.array([[depth]])).cost[0])

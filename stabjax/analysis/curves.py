@@ -1,4 +1,4 @@
-"""Each data set's fit as a curve to draw, with its band."""
+"""What the figures draw: each data set's fit with its band, and the misfit around the best fit."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stabjax.analysis.beams import beam_of
+from stabjax.analysis.conditions import beam_of
 from stabjax.analysis.forecast import Forecast, forecast
 from stabjax.analysis.observables import observable_of
 from stabjax.base.checks import InputError, finite, require
+from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import ScatteringProblem
+from stabjax.search.evaluation import Evaluator, projected
 
 # Diffraction from a radius R has a period of 180 / (k R) degrees. A space's extent is about twice
 # the radius that diffracts, so this gives each period a dozen points.
 _POINTS_PER_PERIOD = 6
 _FEWEST_ANGLES, _MOST_ANGLES = 256, 2048
+_BUDGET = 1000  # evaluations, which bring a band to within a line's width of that of `predict`
 
 
 class Curve(NamedTuple):
@@ -39,7 +43,7 @@ def curves(result: Result, places: Sequence[int], angles: Any = None) -> list[Cu
     with jax.enable_x64(True):
         blanks = [_blank(result, result.data[n], angles) for n in places]
         try:
-            forecasts = forecast(result, blanks)
+            forecasts = forecast(result, blanks, _BUDGET)
         except InputError:
             if angles is not None:
                 raise
@@ -70,3 +74,17 @@ def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> Curv
     if result.noise is None:
         return Curve(x, best, others=others)
     return Curve(x, best, factor * predicted.low + shift, factor * predicted.high + shift, others)
+
+
+def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:
+    """chi2, or else the misfit, on a grid of some parameters. NaN outside the space."""
+    objective = ScatteringProblem(result.data, result.space).objective(result.settings)
+    grids = np.meshgrid(*axes.values(), indexing="ij")
+    points = result.point + np.zeros((*grids[0].shape, 1))
+    for name, grid in zip(axes, grids, strict=True):
+        points[..., result.space.names.index(name)] = grid
+    rows = points.reshape(-1, points.shape[-1])
+    inside = np.all(projected(objective.bounds, rows) == rows, axis=1).reshape(grids[0].shape)
+    with doing("mapping the misfit"):
+        fits = Evaluator(objective).fits(points, inside)
+    return np.where(inside, fits.cost if objective.has_errors else fits.misfit, np.nan)

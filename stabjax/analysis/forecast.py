@@ -1,21 +1,29 @@
 """What the fits of a result predict for some data sets, all from one survey of its region."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
-from stabjax.analysis.extremes import ROUNDS, survey, with_slopes
 from stabjax.analysis.observables import observable_of
-from stabjax.analysis.region import in_blocks, region_of
-from stabjax.base.pytree import pytree, replace, static
+from stabjax.base.checks import require_x64
+from stabjax.base.progress import doing
+from stabjax.base.pytree import pytree, replace
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.problem import ScatteringProblem
+from stabjax.inversion.model import Readout
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import ScatteringProblem
+from stabjax.scattering.solvers.waves import Waves
+from stabjax.search.domain import Point
+from stabjax.search.evaluation import Evaluator
+from stabjax.uncertainty.extremes import spread_out, survey
 
 _TINY = 1e-300
+# Of the fits that the verdict found, so many are the seeds of a survey. They are taken far apart,
+# so a grid that has converged for the first few serves them all.
+_MOST_SEEDS, _TYPICAL = 256, 32
 
 
 class Forecast(NamedTuple):
@@ -40,9 +48,12 @@ class Ensemble(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def forecast(result: Result, sets: Sequence[Data], rounds: int = ROUNDS) -> list[Forecast]:
-    """The values of `sets` play no part, and no normalisation is applied."""
-    forecasts, (_, predictions, warnings) = [], ensemble(result, sets, rounds)
+def forecast(result: Result, sets: Sequence[Data], budget: int) -> list[Forecast]:
+    """The values of `sets` play no part, and no normalisation is applied.
+
+    `budget` is the number of evaluations after which no band is pursued further.
+    """
+    forecasts, (_, predictions, warnings) = [], ensemble(result, sets, budget)
     for data, values in zip(sets, predictions, strict=True):
         kind = observable_of(data)
         values = np.exp(values) if kind.logarithmic else values
@@ -57,46 +68,61 @@ def forecast(result: Result, sets: Sequence[Data], rounds: int = ROUNDS) -> list
     return forecasts
 
 
-def ensemble(result: Result, sets: Sequence[Data], rounds: int = ROUNDS) -> Ensemble:
-    region, kinds = region_of(result), tuple(observable_of(one) for one in sets)
-    problem = ScatteringProblem(sets, result.space, near=region.typical)
-    parts = [1 + np.iscomplexobj(one.observed) for one in sets]
-    sizes = [count * np.size(one.observed) for one, count in zip(sets, parts, strict=True)]
-    periods = np.concatenate(
-        [  # an imaginary part has none
-            (kind.period or 0.0) * (np.arange(size) < size // count)
-            for kind, size, count in zip(kinds, sizes, parts, strict=True)
-        ]
-    )
-    logarithmic = tuple(kind.logarithmic for kind in kinds)
-    scaled = _Scaled(problem.predictor(), periods, np.zeros(len(periods)), logarithmic)
+def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
+    """Without an estimate of the noise, it holds only the families' best points."""
+    require_x64()
+    seeds = leaders = np.array([family.point for family in result.families])
+    if result.points is not None:
+        known = np.vstack([leaders, result.points])
+        seeds = spread_out(known, result.space.width, _MOST_SEEDS, keep=len(leaders))  # type: ignore[arg-type]
 
-    points, values = region.leaders, in_blocks(with_slopes, region.leaders, scaled)[0]
-    if result.noise:
-        points, values = survey(region, replace(scaled, centres=values[0]), rounds)
-    tables = np.split(values, np.cumsum(sizes)[:-1], axis=1)
-    pairs = zip(tables, parts, strict=True)
-    predictions = [_joined(np.split(table, count, axis=1)) for table, count in pairs]
+    with doing("profiling the predictions"):
+        problem, readout = ScatteringProblem(result.data, result.space).predicting(
+            sets, seeds[:_TYPICAL]
+        )
+        scaled, count = _Scaled.of(readout, sets), sum(one.residual_count for one in sets)
+        objective = replace(problem.objective(result.settings), quantities=scaled)
+        values = Evaluator(objective).linearized(leaders).values[:, leaders.shape[1] :]
+        points = leaders
+        if result.noise:
+            objective = replace(objective, quantities=replace(scaled, centres=values[0]))
+            points, values = survey(
+                objective, result.noise.allowance, seeds, len(leaders), count, budget
+            )
+    tables = np.split(values, np.cumsum([one.residual_count for one in sets]), axis=1)
+    predictions = [
+        one.by_point(table.T).T + one.offset for one, table in zip(sets, tables, strict=False)
+    ]
     return Ensemble(points, predictions, problem.warnings)
 
 
 @pytree
 class _Scaled:
-    """All predictions of a point as one real vector."""
+    """All predictions of a point as one real vector, on the scales of an `Ensemble`."""
 
-    predictor: Any
-    periods: Any  # 0 where there is none
-    centres: Any
-    logarithmic: tuple[bool, ...] = static()
+    readout: Readout
+    is_logarithmic: Bool[Array, " values"]
+    periods: Float[Array, " values"]  # 0 where there is none
+    centres: Float[Array, " values"]
 
-    def __call__(self, point: Array) -> Array:
-        parts = []
-        for values, logarithmic in zip(self.predictor(point), self.logarithmic, strict=True):
-            values = jnp.ravel(jnp.log(values + _TINY) if logarithmic else values)
-            parts += [values.real, values.imag] if jnp.iscomplexobj(values) else [values]
-        vector = jnp.concatenate(parts)
-        turns = jnp.round((vector - self.centres) / jnp.where(self.periods, self.periods, jnp.inf))
-        return vector - self.periods * turns
+    name = "predictions"
+
+    @classmethod
+    def of(cls, readout: Readout, sets: Sequence[Data]) -> "_Scaled":
+        logarithmic, periods = np.zeros(len(readout.places), bool), np.zeros(len(readout.places))
+        start = 0
+        for one in sets:  # an imaginary part, which follows the real one, has neither
+            kind, own = observable_of(one), slice(start, start + len(one.observed))
+            logarithmic[own], periods[own] = kind.logarithmic, kind.period or 0.0
+            start += one.residual_count
+        return cls(readout, logarithmic, periods, 0 * periods)  # type: ignore[arg-type]
+
+    def __call__(self, point: Point, solved: list[Waves]) -> Float[Array, " values"]:
+        values = self.readout(solved)
+        logarithms = jnp.log(jnp.where(self.is_logarithmic, values + _TINY, 1.0))
+        values = jnp.where(self.is_logarithmic, logarithms, values)
+        turns = jnp.round((values - self.centres) / jnp.where(self.periods, self.periods, jnp.inf))
+        return values - self.periods * turns
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from stabjax.analysis.beams import Beam
+from stabjax.analysis.conditions import Beam
 from stabjax.base.checks import InputError
 from stabjax.inversion.data import (
     AnalyzingPowers,

@@ -12,18 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.analysis.beams import Beam, describe
 from stabjax.analysis.candidates import candidates, expected_errors, measurable
+from stabjax.analysis.conditions import Beam, describe
 from stabjax.analysis.forecast import ensemble
 from stabjax.analysis.observables import observable_of
-from stabjax.analysis.region import require_fit
 from stabjax.base.checks import require, whole
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import Result, require_fit
 from stabjax.scattering.collision import Collision
 
-# A spread needs far fewer points than the edges of a band.
-_ROUNDS = 12
+# A spread needs far fewer evaluations than the edges of a band.
+_BUDGET = 400
 # All that fits lies a few standard errors from the best, so even a repeat of a measured point
 # spreads by about its error. Under this many bits, a spread of 1.7 errors, little is to be had.
 _WORTHWHILE = 1.0
@@ -99,7 +98,7 @@ def suggest(
         "invert again with errors or a noise level.",
     )
     sets = candidates(result, angles, energies, k, l, observables)
-    points, predictions, _ = ensemble(result, sets, _ROUNDS)
+    points, predictions, _ = ensemble(result, sets, _BUDGET)
     weights = _shares(result, points)
 
     rows, columns = [], []

@@ -63,6 +63,12 @@ def positive(name: str, value: Any) -> Any:
     return array
 
 
+def positive_number(name: str, value: Any) -> Any:
+    """As a float, unless it is traced: an int and a float would compile separately."""
+    number = positive(name, value)
+    return number if is_traced(number) else constant(name, number)
+
+
 def constant(name: str, value: Any) -> float:
     """One number, which must be known when the program is compiled."""
     number = finite(name, value)

@@ -2,29 +2,25 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from stabjax.base.checks import is_traced
-from stabjax.base.compiling import compiled
+from stabjax.base.programs import Static, is_placed, program
 
-Devices = tuple[Any, ...]
+Devices = tuple[jax.Device, ...]
 
 # Below this many cases for each device, waking another device costs more than it saves.
 _WORTH_A_DEVICE = 128
 
 
-def local_devices(*inputs: Any) -> Devices:
+def local_devices(*inputs: PyTree) -> Devices:
     """The devices to use, or none where the caller has taken charge of placement."""
-    placed = not jax.sharding.get_abstract_mesh().empty or any(
-        isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-        for leaf in jax.tree.leaves(inputs)
-    )
-    if placed or is_traced(inputs) or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+    if is_placed(inputs) or is_traced(inputs) or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
         return ()
     return tuple(jax.local_devices())
 
@@ -33,7 +29,7 @@ def mesh_of(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
 
 
-def spread(function: Callable[[Any], Any], devices: Devices, rows: Any) -> Any:
+def spread(function: Callable[[PyTree], PyTree], devices: Devices, rows: PyTree) -> PyTree:
     """`function(rows)` inside `jit`, each device taking a share of the leading axis."""
     if len(devices) <= 1:
         return function(rows)
@@ -48,34 +44,21 @@ def spread(function: Callable[[Any], Any], devices: Devices, rows: Any) -> Any:
     return jax.tree.map(lambda array: array[:count], result) if spare else result
 
 
-def deal(function: Callable[[Any], Any], devices: Devices, rows: Any) -> Any:
-    """`spread`, with the rows dealt like cards, for work that thins out along them."""
-    if len(devices) <= 1:
-        return function(rows)
-    count = len(jax.tree.leaves(rows)[0])
-    order = np.arange(count + -count % len(devices)).reshape(-1, len(devices)).T.ravel()
-    result = spread(function, devices, jax.tree.map(lambda array: array[order % count], rows))
-    return jax.tree.map(lambda array: array[np.argsort(order)[:count]], result)
-
-
 def map_batch(
-    function: Callable[..., Any], batched: Any, batch_shape: tuple[int, ...], *shared: Any
-) -> Any:
-    """`function(one, *shared)` over the leading axes of a pytree, as one compiled call.
+    function: Callable[..., PyTree], batched: PyTree, batch_shape: tuple[int, ...], *shared: PyTree
+) -> PyTree:
+    """`function(one, *shared)` over the leading axes of a pytree, as one call that gives JAX arrays.
 
     `function` must be hashable. Every leaf of `batched` starts with the axes `batch_shape`.
     """
     devices = local_devices(batched, shared)[: math.prod(batch_shape) // _WORTH_A_DEVICE]
-    return _compiled_map()(function, tuple(batch_shape), devices, batched, shared)
+    task, name = Static((function, tuple(batch_shape), devices)), function.__name__.lstrip("_")
+    return _map_batch.on_device(task, batched, shared, name=name)
 
 
-def _map_batch(
-    function: Callable[..., Any],
-    shape: tuple[int, ...],
-    devices: Devices,
-    batched: Any,
-    shared: Any,
-) -> Any:
+@program
+def _map_batch(task: Static, batched: PyTree, shared: PyTree) -> PyTree:
+    function, shape, devices = task.value
     if not shape:
         return function(batched, *shared)
     count = math.prod(shape)
@@ -84,4 +67,13 @@ def _map_batch(
     return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result)
 
 
-_compiled_map = compiled(_map_batch, 0, 1, 2)
+def on_every_host(tree: PyTree) -> PyTree:
+    """Whole, as NumPy arrays. Every process must call it."""
+    if jax.process_count() > 1:
+        everywhere = NamedSharding(jax.tree.leaves(tree)[0].sharding.mesh, PartitionSpec())
+        tree = jax.jit(_same, out_shardings=everywhere)(tree)
+    return jax.device_get(tree)
+
+
+def _same(tree: PyTree) -> PyTree:
+    return tree

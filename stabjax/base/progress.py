@@ -1,39 +1,99 @@
-"""A progress bar on standard error, which works the same in a terminal and in a notebook."""
+"""What is being waited for, as one line on standard error, in a terminal or a notebook."""
 
 import contextlib
 import shutil
-from collections.abc import Iterator
-from typing import Any
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
-import jax
-from tqdm import tqdm
-
-# JAX announces the start of tracing, lowering and compiling under this name.
-_COMPILING = "/jax/core/compile/"
+# Seconds before a wait is announced unasked, and between two redrawings of its line.
+_PATIENCE, _TICK = 0.7, 0.1
 
 
-class _Bar(tqdm):
-    """Says so while JAX compiles, which would otherwise look like a search that is stuck."""
+class _Line:
+    """A tqdm bar that a thread redraws, since the caller may be held up in compiled code."""
 
-    def hear(self, event: str, *_: Any, **__: Any) -> None:
-        if event.startswith(_COMPILING) and not self.desc:
-            self.set_description("compiling")
+    def __init__(self, delay: float, total: int | None, unit: str) -> None:
+        from tqdm import tqdm
 
-    def update(self, n: float | None = 1) -> Any:
-        drawn = super().update(n)
-        if not self.disable and self.desc:
-            self.set_description("")
-        return drawn
+        # Left to itself, tqdm draws nothing on a terminal that reports no size.
+        columns, rows = shutil.get_terminal_size()
+        self.bar = tqdm(
+            total=total,
+            unit=unit,
+            delay=delay,
+            bar_format=None if unit else "stabjax: {desc} [{elapsed}]",
+            leave=False,
+            ncols=columns,
+            nrows=rows,
+            miniters=0,
+            position=0,
+        )
+        self.is_shown = True
+        self._closed = threading.Event()
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        self._ticker.start()
+
+    def _tick(self) -> None:
+        while not self._closed.wait(_TICK):
+            if self.is_shown:
+                self.bar.update(0)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._ticker.join()
+        self.bar.close()
+
+
+# None outside any call, and False inside one that is to be silent.
+_LINE: ContextVar[_Line | bool | None] = ContextVar("line", default=None)
+
+
+def _is_watched() -> bool:
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    return is_terminal or type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool, *, total: int, unit: str) -> Iterator[Any]:
-    # Left to itself, tqdm draws nothing on a terminal that reports no size.
-    columns, rows = shutil.get_terminal_size()
-    bar = _Bar(total=total, unit=unit, disable=not show, leave=False, ncols=columns, nrows=rows)
-    with bar, contextlib.ExitStack() as afterwards:
-        if show:
-            listener = bar.hear
-            jax.monitoring.register_scalar_listener(listener)
-            afterwards.callback(jax.monitoring.unregister_scalar_listener, listener)
-        yield bar
+def _using(line: _Line | bool) -> Iterator[None]:
+    outer, token = _LINE.get(), _LINE.set(line)
+    if isinstance(outer, _Line):
+        outer.is_shown = False
+    try:
+        yield
+    finally:
+        _LINE.reset(token)
+        if isinstance(line, _Line):
+            line.close()
+        if isinstance(outer, _Line):
+            outer.is_shown = True
+
+
+@contextlib.contextmanager
+def doing(task: str) -> Iterator[None]:
+    """Name the task, if somebody is watching and the call goes on for long."""
+    with contextlib.ExitStack() as stack:
+        if _LINE.get() is None:
+            stack.enter_context(_using(_is_watched() and _Line(_PATIENCE, None, "")))
+        if isinstance(line := _LINE.get(), _Line):
+            stack.callback(setattr, line.bar, "desc", line.bar.desc)
+            line.bar.desc = task
+        yield
+
+
+@contextlib.contextmanager
+def counting(show: bool | None, *, total: int, unit: str) -> Iterator[Callable[..., None]]:
+    """A bar, and a function `advance(count=1, **figures)`.
+
+    If `show` is None there is no bar, and long tasks are only named. If it is False, not even that.
+    """
+    line = bool(show) and _Line(0.0, total, unit)
+
+    def advance(count: int = 1, **figures: str) -> None:
+        if isinstance(line, _Line):
+            line.bar.set_postfix(figures, refresh=False)
+            line.bar.update(count)
+
+    with contextlib.nullcontext() if show is None else _using(line):
+        yield advance

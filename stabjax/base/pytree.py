@@ -1,11 +1,14 @@
-"""Frozen dataclasses that JAX can trace."""
+"""Frozen dataclasses that JAX can trace, and that compare by value."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 T = TypeVar("T")
 
@@ -46,6 +49,12 @@ def same(first: Any, second: Any) -> bool:
     return bool(np.all(first == second))
 
 
+def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`where` on two pytrees, in NumPy if the condition is."""
+    where: Any = np.where if isinstance(condition, np.ndarray | np.bool_) else jnp.where
+    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree that compares by value.
@@ -55,7 +64,15 @@ def pytree(cls: type[T]) -> type[T]:
     """
     own_init = "__init__" in vars(cls)
     record: Any = dataclasses.dataclass(frozen=True, eq=False, init=not own_init)(cls)
-    fields = dataclasses.fields(record)
+    register(record)
+    record.__eq__ = same
+    record.__hash__ = None
+    return record
+
+
+def register(record: type[T]) -> type[T]:
+    """Make a dataclass a pytree, and leave its equality and its hash as they are."""
+    fields = dataclasses.fields(record)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
 
@@ -68,6 +85,49 @@ def pytree(cls: type[T]) -> type[T]:
         return instance
 
     jax.tree_util.register_pytree_node(record, flatten, unflatten)
-    record.__eq__ = same
-    record.__hash__ = None
     return record
+
+
+# Records that compare by value, and fields of them that are computed when first read.
+
+
+class Record:
+    """A dataclass that compares by value, although it holds arrays."""
+
+    __eq__ = same
+    __hash__ = None  # type: ignore[assignment]
+
+
+class Deferred:
+    """`function(*arguments)`, computed once, when its `value` is first read."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+    @cached_property
+    def value(self) -> Any:
+        return self.function(*self.arguments)
+
+    def item(self, index: int) -> "Deferred":
+        """`value[index]`, for several records that share one computation."""
+        return Deferred(_item, self, index)
+
+
+def _item(whole: Deferred, index: int) -> Any:
+    return whole.value[index]
+
+
+class Lazy:
+    """The default of a dataclass field that may be given a `Deferred`, and reads as its value."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, record: Any, content: Any) -> None:
+        vars(record)[self.name] = None if content is self else content
+
+    def __get__(self, record: Any, owner: type | None = None) -> Any:
+        if record is None:
+            return self
+        content = vars(record)[self.name]
+        return content.value if isinstance(content, Deferred) else content

@@ -13,7 +13,7 @@ import click
 import jax
 
 from stabjax.base.checks import InputError, require
-from stabjax.base.progress import progress_bar
+from stabjax.base.progress import counting
 from stabjax.cli import folder, options
 from stabjax.cli.job import Job
 from stabjax.cli.parts import Part, Source, parts_of, sources
@@ -22,9 +22,9 @@ from stabjax.files.summary import is_summary, write_summary
 from stabjax.inversion.batch import Results
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
+from stabjax.inversion.sharding import ACCELERATOR_LAYOUT
 from stabjax.inversion.spaces import LayerSpace
-from stabjax.search.batch import ACCELERATOR_LAYOUT
-from stabjax.search.verdict.solution import Status
+from stabjax.uncertainty.verdict import Status
 
 # Rows between two saves on a CPU. A smooth potential takes far longer to find than layers.
 _LAYERED_CHUNK, _SMOOTH_CHUNK = 64, 8
@@ -99,13 +99,13 @@ def batch(
     if left and summary.exists():
         write_summary(summary, [])  # it would describe results that are about to change
     size = 1 if job.chooses_layers else chunk_size or _default_chunk_size(job)
-    with progress_bar(sys.stderr.isatty(), total=len(left), unit=unit) as bar:
+    with counting(sys.stderr.isatty(), total=len(left), unit=unit) as advance:
         for first in range(0, len(left), size):
             for entry, result in _invert(left[first : first + size], reader, job, size):
                 folder.store(result, entry.path, entry.fingerprint)
                 entry.settle(result)
-            bar.update(len(left[first : first + size]))
-            if bar.disable:
+            advance(len(left[first : first + size]))
+            if not sys.stderr.isatty():
                 click.echo(f"{min(first + size, len(left))} of {len(left)} done.", err=True)
 
     rows = [entry.row for entry in entries if entry.row]

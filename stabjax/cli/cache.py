@@ -9,12 +9,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import click
 import jax
 import platformdirs
-
-from stabjax.base.compiling import STORE
-from stabjax.base.store import Store
 
 # Room for the programs of a hundred or so shapes of problem.
 MOST_BYTES = 500_000_000
@@ -29,9 +25,6 @@ def use_cache() -> None:
     usable = jax.config.values["jax_enable_compilation_cache"] and _is_writable(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder) if usable else None)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    before = STORE.set(Store(folder) if usable else None)
-    if command := click.get_current_context(silent=True):
-        command.call_on_close(lambda: STORE.reset(before))
     if usable:
         # A folder that the user chose may hold other projects' programs.
         entries = ("stabjax-*-program", "stabjax-*-draft", "jit_stabjax_*" if chosen else "*-cache")
@@ -71,8 +64,11 @@ def _heal_on_warning(folder: Path) -> None:
 
     def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
         if not (damaged := re.match(_UNREADABLE, str(message))):
-            return show(message, *details, **more)
-        return Store(folder).discard(f"{glob.escape(damaged[1])}-*-cache")
+            show(message, *details, **more)
+            return
+        with contextlib.suppress(OSError):
+            for path in folder.glob(f"{glob.escape(damaged[1])}-*-cache"):
+                path.unlink(missing_ok=True)
 
     warnings.filterwarnings("always", _UNREADABLE)
     warnings.filterwarnings("ignore", _UNWRITABLE)  # a full disk only makes the next run slower

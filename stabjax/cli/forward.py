@@ -14,13 +14,16 @@ from stabjax.cli.options import Flags
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.results.storage import to_json
 from stabjax.files.results.values import write_array
-from stabjax.inversion.spaces.woods_saxon import REDUCED_RADII
 from stabjax.scattering import observables
 from stabjax.scattering.collision import NUCLEAR, REDUCED, Collision
 from stabjax.scattering.potentials.global_sets import systematics
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.tails import Coulomb, charge_radius
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, woods_saxon_parameters
+from stabjax.scattering.potentials.woods_saxon import (
+    REDUCED_RADII,
+    WoodsSaxon,
+    woods_saxon_parameters,
+)
 
 Found = dict[str, Any]  # arrays, by their names in the JSON
 

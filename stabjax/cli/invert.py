@@ -14,7 +14,7 @@ from stabjax import plot
 from stabjax.base.checks import require
 from stabjax.cli import options
 from stabjax.cli.job import Job
-from stabjax.cli.runtime import devices_for, set_up_jax
+from stabjax.cli.runtime import set_up_jax
 from stabjax.files import save
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results.document import write_result
@@ -53,8 +53,7 @@ def invert(
     _check_destinations(files, output, figure)
     job = Job.of(flags)
     data = [one for path in files for one in job.read(path)]
-    with devices_for(job.space):
-        result = job.invert(data, progress=sys.stderr.isatty())
+    result = job.invert(data, progress=sys.stderr.isatty())
     _print(result, as_json)
     if output:
         save(result, output)

@@ -19,9 +19,9 @@ from stabjax.files.listing import Item
 from stabjax.inversion.added_error import stating
 from stabjax.inversion.batch import invert_batch
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.invert import choose_layers, invert
+from stabjax.inversion.invert import invert
+from stabjax.inversion.model_choice import choose_layers, shape_free
 from stabjax.inversion.result import Result
-from stabjax.inversion.shape_free import shape_free
 from stabjax.inversion.spaces import LayerSpace, WoodsSaxonSpace
 from stabjax.inversion.spaces.optical import optical_space
 from stabjax.scattering.collision import NUCLEAR

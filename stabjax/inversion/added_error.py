@@ -7,14 +7,20 @@ the errors change between searches, and they are traced, so nothing compiles twi
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stabjax.base.checks import InputError, require
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.driver import Search
+from stabjax.inversion.presentation import Fitted
 from stabjax.inversion.result import Result
-from stabjax.search.verdict.solution import POOR_FIT, Status
+from stabjax.report.warnings import of_a_guessed_error, of_a_large_added_error
+from stabjax.search.evaluation import Evaluator
+from stabjax.search.likelihood import Likelihood
+from stabjax.search.significance import pooled_noise
+from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 Row = tuple[Data, ...]
 
@@ -25,6 +31,29 @@ class Attempt(NamedTuple):
     place: int  # of the row
     data: Row
     known: np.ndarray | None  # the fits of this row's last search, best first, to start from
+
+
+class Ended(NamedTuple):
+    """One search that has ended. Only the last of a row needs its verdict, so that can wait."""
+
+    result: Callable[[], Result]
+    fitted: Sequence[Fitted] = ()  # empty if the search failed, or its data has no errors
+    freedom: int = 0
+    known: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, search: Search, result: Result | None = None) -> "Ended":
+        objective, (points, costs, _) = search.objective, search.memory.distinct
+        finish = (lambda: result) if result else search.solution
+        if not objective.has_errors:
+            return cls(finish)  # type: ignore[arg-type]
+        if result:
+            fitted = list(zip(result.fit, result.normalization, strict=True))
+        else:
+            residuals = Evaluator(objective).linearized(points[:1], with_values=False).residuals[0]
+            fitted = search.problem.fitted(objective, residuals)  # type: ignore[attr-defined]
+        known = points[costs <= costs[0] + pooled_noise(objective, costs[0]).delta_chi2]
+        return cls(finish, fitted, int(objective.freedom), known)  # type: ignore[arg-type]
 
 
 # The customary error of optical-model analyses. It also smooths the landscape of the first search.
@@ -40,7 +69,7 @@ _MOST_SEARCHES = 4
 _ANALYZING_POWER_SHARE = 0.5**0.5
 
 
-def is_automatic(add_error: Any) -> bool:
+def is_automatic(add_error: object) -> bool:
     require(
         add_error is None or (isinstance(add_error, str) and add_error == "auto"),
         'add_error is "auto" or None here; for a stated level, use data.add_error(relative=0.05).',
@@ -49,24 +78,24 @@ def is_automatic(add_error: Any) -> bool:
 
 
 def with_added_error(
-    rows: Sequence[Row], search: Callable[[list[Attempt]], Sequence[Result]]
+    rows: Sequence[Row], search: Callable[[list[Attempt]], Sequence[Ended]]
 ) -> list[Result]:
     """The result of each row, at the level that this row needs. Most take two searches."""
     levels = dict.fromkeys(range(len(rows)), _FIRST_LEVEL)
-    results: dict[int, Result] = {}
+    latest: dict[int, tuple[float, Ended]] = {}
     for _ in range(_MOST_SEARCHES):
         attempts = [
-            Attempt(place, widened(rows[place], level), _fits(results.get(place)))
+            Attempt(place, widened(rows[place], level), latest[place][1].known if latest else None)
             for place, level in levels.items()
         ]
-        for (place, level), result in zip(list(levels.items()), search(attempts), strict=True):
-            results[place] = stating(level, result)
-            levels[place] = _next_level(rows[place], result, level)
+        for (place, level), ended in zip(list(levels.items()), search(attempts), strict=True):
+            latest[place] = level, ended
+            levels[place] = _next_level(rows[place], ended, level)
             if levels[place] == level:
                 del levels[place]
         if not levels:
             break
-    return [results[place] for place in range(len(rows))]
+    return [stating(level, ended.result()) for level, ended in latest.values()]
 
 
 def widened(row: Row, level: float) -> Row:
@@ -83,37 +112,32 @@ def _widened(data: Data, level: float) -> Data:
         return data  # it holds a 0 with no error; the search refuses that or weighs points alike
 
 
-def _fits(result: Result | None) -> np.ndarray | None:
-    if result is None:
-        return None
-    return np.array([list(family.parameters.values()) for family in result.families])
-
-
-def _next_level(row: Row, result: Result, level: float) -> float:
+def _next_level(row: Row, ended: Ended, level: float) -> float:
     """The level to search with next, which is `level` itself once that is settled."""
-    from scipy.optimize import brentq
-
-    if result.status == Status.FAILED or result.chi2 is None:
+    if not ended.fitted:
         return level
     least = 0.0 if all(one.error is not None for one in row) else _LEAST_LEVEL
-    if result.freedom <= 0:
+    if ended.freedom <= 0:
         return level if least else 0.0
-    priors = result.chi2 - _chi2(result.data, result.fit)  # of fitted normalisations
+    pairs = zip(row, ended.fitted, strict=True)
+    predictions = np.concatenate(
+        [one.flattened(fit / (factor or 1.0)) for one, (fit, factor) in pairs]
+    )
 
     def excess(trial: float) -> float:
-        return (_chi2(widened(row, trial), result.fit) + priors) / result.freedom - 1
+        likelihood = Likelihood.joined([one.likelihood() for one in widened(row, trial)])
+        return float(likelihood.cost(predictions)) / ended.freedom - 1
 
     if excess(least) <= 0:
         return least
     if abs(excess(level)) < _SETTLED or excess(_GREATEST_LEVEL) > 0:
         return level
+    low, high = max(least, _LEAST_LEVEL / 1000), _GREATEST_LEVEL
+    while high > (1 + 1e-5) * low:  # bisection, since importing SciPy's would take far longer
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
     # To three digits, so that the level in the report is the very one that was used.
-    return float(f"{brentq(excess, least, _GREATEST_LEVEL, xtol=1e-9):.3g}")
-
-
-def _chi2(row: Row, fit: Sequence[np.ndarray]) -> float:
-    pairs = zip(row, fit, strict=True)
-    return sum(float(np.sum(abs((own - one.observed) / one.error) ** 2)) for one, own in pairs)
+    return float(f"{high:.3g}")
 
 
 def stating(level: float, result: Result) -> Result:
@@ -122,15 +146,10 @@ def stating(level: float, result: Result) -> Result:
         return result
     result = dataclasses.replace(result, added_error=level)
     if result.freedom <= 0 and level:
-        guess = f"There are too few data to find the added error, so {level:.0%} is a guess."
-        return dataclasses.replace(result, warnings=(*result.warnings, guess))
+        return dataclasses.replace(result, warnings=(*result.warnings, of_a_guessed_error(level)))
     if level <= _POOR_LEVEL:
         return result
-    warning = (
-        f"The best fit is poor: it needs an added error of {level:.0%}, and a model that applies "
-        f"needs under {_POOR_LEVEL:.0%}. Check the data and its units, leave out the largest "
-        "angles, or search a wider or richer space."
-    )
+    warning = of_a_large_added_error(level, _POOR_LEVEL)
     is_demoted = result.status == Status.STABLE and not result.settings.paper_rule
     return dataclasses.replace(
         result,

@@ -1,31 +1,35 @@
 """Many inversions at once."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import InputError, require, require_x64, whole
-from stabjax.base.markup import element, table
-from stabjax.base.progress import progress_bar
-from stabjax.inversion import derived as published
-from stabjax.inversion.added_error import Attempt, is_automatic, with_added_error
+from stabjax.base.progress import counting, doing
+from stabjax.inversion.added_error import Attempt, Ended, is_automatic, with_added_error
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.problem import DataSets, ScatteringProblem, as_data_sets, require_space
+from stabjax.inversion.driver import Search, key_data, require_finite, with_pinned_methods
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import (
+    DataSets,
+    ScatteringProblem,
+    as_data_sets,
+    require_space,
+)
+from stabjax.inversion.sharding import search_rows
+from stabjax.inversion.solution import solution_of
 from stabjax.inversion.spaces.base import Space
-from stabjax.search.batch import search_rows
-from stabjax.search.driver import key_data
+from stabjax.report import batch as report
+from stabjax.report.result import DERIVED
 from stabjax.search.memory import History
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
-from stabjax.search.verdict.judgement import judge
-from stabjax.search.verdict.solution import Status, percent
+from stabjax.uncertainty.verdict import Status
 
-_ROWS_SHOWN = 10
 _LATER_COLUMNS = ("unreliable", "freedom", "added_error")
 
 
@@ -43,7 +47,9 @@ class Results(Sequence[Result]):
     @overload
     def __getitem__(self, index: slice) -> "Results": ...
     def __getitem__(self, index: int | slice) -> "Result | Results":
-        return Results(self.rows[index]) if isinstance(index, slice) else self.rows[index]
+        return (
+            Results(self.rows[index]) if isinstance(index, slice) else self.rows[index].complete()
+        )
 
     def __iter__(self) -> Iterator[Result]:
         return iter(self.rows)
@@ -72,7 +78,7 @@ class Results(Sequence[Result]):
         columns["unreliable"] = [", ".join(row.unreliable) for row in self]
         columns["freedom"] = [row.freedom for row in self]
         columns["added_error"] = [row.added_error for row in self]
-        for name in published.NAMES if derived else ():
+        for name in DERIVED if derived else ():
             estimates = [row.derived.get(name) if row.parameters else None for row in self]
             heading = f"derived {name}" if name in columns else name
             columns[heading] = [one.value if one else np.nan for one in estimates]
@@ -80,22 +86,10 @@ class Results(Sequence[Result]):
         return columns
 
     def __repr__(self) -> str:
-        counts = Counter(row.verdict for row in self).most_common()
-        lines = [f"{len(self)} results: " + ", ".join(f"{n} {verdict}" for verdict, n in counts)]
-        sizes = [row.uncertainty for row in self if np.isfinite(row.uncertainty)]
-        if sizes:
-            low, middle, high = map(percent, np.quantile(sizes, [0, 0.5, 1]))
-            lines.append(f"Uncertainty from {low} to {high}, median {middle}.")
-        return "\n".join(lines)
+        return report.as_text(self.rows)
 
     def _repr_html_(self) -> str:
-        rows = [
-            (n, row.verdict, percent(row.uncertainty), f"{row.misfit:.2g}", " ".join(row.warnings))
-            for n, row in enumerate(self.rows[:_ROWS_SHOWN])
-        ]
-        listing = table(("row", "verdict", "uncertainty", "misfit", "warnings"), rows)
-        more = element("p", f"and {len(self) - len(rows)} more") * (len(self) > len(rows))
-        return f"<div>{element('p', repr(self))}{listing}{more}</div>"
+        return report.as_html(self.rows)
 
 
 def invert_batch(
@@ -106,7 +100,7 @@ def invert_batch(
     *,
     tolerance: float | None = None,
     chunk_size: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     add_error: str | None = None,
 ) -> Results:
     """`invert` for each row of `data` with its own key, on all devices of all processes.
@@ -139,13 +133,15 @@ def invert_batch(
     if chunk_size is not None:
         whole("chunk_size", chunk_size, 1, 100_000)
 
-    def search(attempts: list[Attempt]) -> list[Result]:
+    def search(attempts: list[Attempt]) -> list[Ended]:
         own = [spaces[attempt.place] for attempt in attempts]
         return _search(attempts, bits, own, settings, chunk_size, progress)
 
-    if is_automatic(add_error):
-        return Results(tuple(with_added_error(rows, search)))
-    return Results(tuple(search([Attempt(place, row, None) for place, row in enumerate(rows)])))
+    with doing("inverting the batch"):
+        if is_automatic(add_error):
+            return Results(tuple(with_added_error(rows, search)))
+        attempts = [Attempt(place, row, None) for place, row in enumerate(rows)]
+        return Results(tuple(ended.result() for ended in search(attempts)))
 
 
 def _search(
@@ -154,33 +150,41 @@ def _search(
     spaces: list[Any],
     settings: IRRS,
     chunk_size: int | None,
-    progress: bool,
-) -> list[Result]:
-    outcomes: list[Any] = ScatteringProblem.alike([one.data for one in attempts], spaces)
+    progress: bool | None,
+) -> list[Ended]:
+    with doing("choosing the grids"):
+        outcomes: list[Any] = ScatteringProblem.alike([one.data for one in attempts], spaces)
     problems = {n: one for n, one in enumerate(outcomes) if isinstance(one, ScatteringProblem)}
     numbers, keys = list(problems), [bits[one.place] for one in attempts]
     jobs = [(keys[n], problems[n].rough_objective(settings), attempts[n].known) for n in numbers]
+    methods = with_pinned_methods(settings, jobs[0][1]) if jobs else settings
 
     def final(job: int, points: np.ndarray) -> Objective | None:
+        n = numbers[job]
         try:
-            return problems[numbers[job]].final_objective(settings, points)
+            problems[n] = problems[n].refined(points)
         except InputError as error:
-            outcomes[numbers[job]] = error
+            outcomes[n] = error
             return None
+        return problems[n].objective(settings)
 
-    with progress_bar(progress, total=len(jobs), unit="row") as bar:
-        for job, memory, assessment in search_rows(jobs, settings, chunk_size, final):
+    with counting(progress, total=len(jobs), unit="row") as advance:
+        for job, objective, memory, verdict in search_rows(jobs, methods, chunk_size, final):
             n = numbers[job]
             try:
                 if not isinstance(outcomes[n], InputError):
+                    require_finite(memory)
                     key = tuple(keys[n].tolist())
-                    solution = judge(jobs[job][1], settings, memory, assessment, key)
-                    outcomes[n] = problems[n].present(solution, assessment)
+                    solution = solution_of(verdict, objective, settings, memory, key)
+                    result = problems[n].present(solution, objective, verdict)
+                    outcomes[n] = Ended.of(
+                        Search(problems[n], settings, objective, memory, key), result
+                    )
             except InputError as error:
                 outcomes[n] = error
-            bar.update()
+            advance()
     return [
-        _failure(attempts[n].data, spaces[n], settings, keys[n], one)
+        Ended(partial(_failure, attempts[n].data, spaces[n], settings, keys[n], one))
         if isinstance(one, InputError)
         else one
         for n, one in enumerate(outcomes)

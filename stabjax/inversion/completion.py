@@ -1,4 +1,4 @@
-"""What a saved result lacks, computed from what it has when first asked for."""
+"""What a result lacks, computed from what it has. Nothing is searched or refitted."""
 
 import dataclasses
 
@@ -6,56 +6,57 @@ import jax
 import numpy as np
 
 from stabjax.base.checks import InputError
-from stabjax.base.compiling import compiled
-from stabjax.base.pytree import replace
-from stabjax.inversion.problem import ScatteringProblem
-from stabjax.inversion.result import Result, with_derived
+from stabjax.base.progress import doing
+from stabjax.base.pytree import Deferred, replace
+from stabjax.inversion.result import PotentialFamily, Result, with_derived
+from stabjax.inversion.scattering_problem import ScatteringProblem
+from stabjax.inversion.solution import valley_of
 from stabjax.search.memory import blank_memory
-from stabjax.search.verdict.assessment import assess
-from stabjax.search.verdict.judgement import valley_of
-from stabjax.search.verdict.record import Deferred
-from stabjax.search.verdict.valley import Valley
-
-_assess = compiled(assess)
+from stabjax.uncertainty.errors import Valley
+from stabjax.uncertainty.verdict import judge
 
 
 def completed(result: Result) -> Result:
-    """The same result, with errors and derived values for families that came without them."""
+    """The same result, whose families get any errors and derived values that format 1 lacked when
+    those are first read."""
     families = result.families
     has_derived = all(family.derived for family in families)
     if result.noise and not all(family.valley for family in families):
-        valleys = Deferred(_valleys, result)
+        valleys = Deferred(_valleys, result, 0)
         families = tuple(replace(one, valley=valleys.item(n)) for n, one in enumerate(families))
     if not has_derived:
         families = with_derived(families, result.space, result.data)
     return dataclasses.replace(result, families=families)
 
 
-def _valleys(result: Result) -> list[Valley | None]:
-    """Walk around the saved families again, as a verdict does. Nothing is searched or refitted."""
-    assert result.noise and result.ranges
-    families = result.families
-    near = np.vstack(
-        [*(family.point for family in families), *zip(*result.ranges.values(), strict=True)]
-    )
+def profiled_again(result: Result, data_set: int) -> list[PotentialFamily]:
+    """The families, with points at which the derived values of that data set are extreme too."""
+    families = list(result.families)
+    for place, found in enumerate(_valleys(result, data_set) if result.noise else ()):
+        if found and (own := families[place].valley):
+            points = np.vstack([own.points, found.points])
+            families[place] = replace(families[place], valley=replace(own, points=points))
+    return families
+
+
+def _valleys(result: Result, data_set: int) -> list[Valley | None]:
+    """Profile around the families again, as a verdict does, with this data set as the first."""
+    assert result.ranges
+    points = np.array([family.point for family in result.families])
+    near = np.vstack([points, *zip(*result.ranges.values(), strict=True)])
+    data = (result.data[data_set], *result.data[:data_set], *result.data[data_set + 1 :])
     try:
-        with jax.enable_x64(True):
-            problem = ScatteringProblem(result.data, result.space, near=near)
+        with jax.enable_x64(True), doing("profiling the fits"):
+            problem = ScatteringProblem(data, result.space).refined(near)
             objective = problem.objective(result.settings)
             memory = blank_memory(objective, result.settings)
-            for place, family in enumerate(families):
-                cost = family.misfit * objective.scale if family.chi2 is None else family.chi2
-                for array, value in zip(
-                    memory.distinct, (family.point, cost, family.misfit), strict=True
-                ):
-                    array[place] = value  # type: ignore[index]
-            assessment = jax.device_get(_assess()(objective, memory))
+            memory.distinct.points[: len(points)] = points  # type: ignore[index]
+            memory.distinct.costs[: len(points)] = 0.0  # type: ignore[index]
+            verdict = judge(objective, result.settings, memory)
     except InputError:  # a user's function is absent
-        return [None] * len(families)
-    places = np.arange(len(assessment.fits))
+        return [None] * len(points)
+    places = np.arange(len(verdict.fits))
     return [
-        valley_of(result.space, family.point, places == place, assessment, result.noise)
-        if assessment.fits[place]
-        else None
-        for place, family in enumerate(families)
+        valley_of(verdict, objective.domain, places == place) if verdict.fits[place] else None
+        for place in range(len(points))
     ]

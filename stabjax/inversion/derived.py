@@ -1,6 +1,6 @@
 """What papers quote of a potential, with errors: its moments and its reaction cross section."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,25 +8,23 @@ import jax
 import numpy as np
 
 from stabjax.base.checks import InputError
-from stabjax.inversion.beams import SAMPLE
+from stabjax.base.pytree import Record
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.groups import SAMPLE
+from stabjax.inversion.solution import Family
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.batches import read_each
+from stabjax.report.result import DERIVED as NAMES
 from stabjax.scattering.collision import NUCLEAR, Collision
-from stabjax.scattering.potentials.moments import moments, radii_of
+from stabjax.scattering.potentials.moments import moments_on_the_host, radii_of
+from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.preparation import known_field, prepare
 from stabjax.scattering.quantities.integral import HIGH_BARRIER, Integral
-from stabjax.scattering.solvers.solver import build
-from stabjax.search.verdict.record import Record
-from stabjax.search.verdict.solution import Family
-from stabjax.search.verdict.valley import AT_BOUND, FAR
+from stabjax.scattering.solvers.trials import Bench
+from stabjax.uncertainty.errors import AT_BOUND, FAR
 
-NAMES = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 # Of central differences, in widths of the box. They take the same program as the values.
 _STEP = 1e-4
 _ROUNDING = 1e-11  # of a value, as a share of it
-# Points are taken this many at a time, so that all results share their compiled programs.
-_BATCH = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,33 +45,22 @@ class Estimate(Record):
 Derived = dict[str, Estimate]
 
 
-def units_of(result: Any) -> dict[str, str]:
-    """The unit of each derived value; empty with a bare k."""
-    units = result.units
-    if units is None:
-        return dict.fromkeys(NAMES, "")
-    volume, area = f"{units.energy} {units.length}^3", units.cross_section.removesuffix("/sr")
-    return dict(zip(NAMES, (volume, volume, units.length, units.length, area), strict=True))
-
-
-def derive(
-    families: Sequence[Family], space: Space, data: Data, was_pursued: bool
-) -> list[Derived]:
+def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived]:
     """Each family's values in the collision of `data`; none if its potential cannot be computed.
 
-    If the verdict `was_pursued` to the extremes of these values, its points give their ranges.
+    Their ranges are those among the family's points, which a verdict has taken to their extremes.
     """
     batches = [_points(family, space) for family in families]
     points = np.vstack(batches)
     try:
         with jax.enable_x64(True):
-            table = _values(points, space, data)
+            table = _values(points, space.pinned(), data)
     except InputError:  # a loaded result without its function
         return [{} for _ in families]
     tables = np.split(table, np.cumsum([len(batch) for batch in batches])[:-1])
     return [
         {
-            name: _estimate(family, batch, values, was_pursued)
+            name: _estimate(family, batch, values)
             for name, values in zip(NAMES, table.T, strict=True)
         }
         for family, batch, table in zip(families, batches, tables, strict=True)
@@ -105,7 +92,7 @@ def _points(family: Family, space: Space) -> np.ndarray:
 def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
     """One column for each of `NAMES`."""
     potentials = space.potential_for(points, data.collision)
-    integrals = _in_batches(moments, potentials)
+    integrals = moments_on_the_host(potentials)
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
     reaction = _reaction(potentials, space, data) if space.absorbs else np.zeros(len(points))
     volumes = 0.0 - integrals[:, 0] / _pairs(data.collision)
@@ -120,21 +107,14 @@ class _Reaction(Integral):
         return Integral.allowed(self, values.max(), tolerance)
 
 
-def _reaction(potentials: Any, space: Space, data: Data) -> np.ndarray:
+def _reaction(potentials: Potential, space: Space, data: Data) -> np.ndarray:
     """The grid is tried as the search's are, so that those programs serve again."""
     k = None if data.collision else float(data.k)
     field = known_field(potentials, k, data.collision, space.tail, data.spin)
     quantity = _Reaction("reaction", is_relative=field.eta > HIGH_BARRIER)
-    _, grid, lmax, _ = prepare(potentials, field, space.grid, [quantity], SAMPLE)
-    solver = build(potentials, field, grid, lmax, careful=quantity.is_relative)
-    reading = quantity.reading(field, grid, solver.channels)
-    return _in_batches(lambda some: read_each(some, solver, reading), potentials)[:, 0]
-
-
-def _in_batches(function: Callable[[Any], Any], potentials: Any) -> np.ndarray:
-    count = len(potentials)
-    rows = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
-    return np.concatenate([function(potentials[own]) for own in rows])[:count]
+    grid = prepare(potentials, field, space.grid, [quantity], SAMPLE).grid
+    trial = Bench(potentials, field, [quantity], grid.tolerance).run(grid)
+    return trial.up_to(grid.lmax or trial.channels.lmax).values[0][:, 0]
 
 
 def _pairs(collision: Collision | None) -> float:
@@ -144,9 +124,7 @@ def _pairs(collision: Collision | None) -> float:
     return collision.projectile_A * collision.A
 
 
-def _estimate(
-    family: Family, points: np.ndarray, values: np.ndarray, was_pursued: bool
-) -> Estimate:
+def _estimate(family: Family, points: np.ndarray, values: np.ndarray) -> Estimate:
     value, valley, count = float(values[0]), family.valley, len(family.parameters)
     if np.isfinite(value) and np.ptp(values) <= _ROUNDING * abs(value):
         return Estimate(value, 0.0, value, value)  # no free parameter moves it
@@ -159,9 +137,6 @@ def _estimate(
 
     reached = [value, *values[2 * count + 1 :]]
     limit = valley.reach * error
-    if np.isfinite(limit) and not was_pursued:
-        # The parabola then gives the extremes, and is believed as far as the walks went.
-        reached += [value + sign * valley.rise(points[0], sign * slope) for sign in (-1, 1)]
     low, high = float(np.nanmin(reached)), float(np.nanmax(reached))
     low = max(low, 0.0) if np.all(values >= 0) else low
     quadratic = max(value - low, high - value) <= FAR * limit < np.inf

@@ -1,30 +1,38 @@
-"""All data sets of a problem as one program, whose size does not grow with their number.
+"""All data sets of a problem as one model, whose program does not grow with their number.
 
-Solvers and comparisons of one kind are padded to common sizes and stacked, and the program maps
-over the stack. Sizes come from a short ladder, so that other targets and energies reuse it.
+Solvers and readings of one kind are padded to common sizes and stacked, and the program maps over
+the stack. Sizes come from a short ladder, so that other targets and energies reuse it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
 
-from stabjax.base.checks import is_traced
 from stabjax.base.limits import MAX_L
+from stabjax.base.programs import alike, namespace
 from stabjax.base.pytree import pytree, replace, static
-from stabjax.inversion.beams import Beam
-from stabjax.inversion.data.base import Comparison, Data
+from stabjax.base.rows import Blocks
+from stabjax.inversion.data.base import Data, as_real
+from stabjax.inversion.groups import EnergyGroup
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.solvers.quantity import Reading
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
 from stabjax.scattering.solvers.waves import Waves
+from stabjax.search.likelihood import Residuals
+from stabjax.search.objective import Pace
 
 _DOUBLING = (1,)
 _USUAL_STEPS = 512  # enough for most converged grids
+# For data by wave. Each is a fifth or so above the last, and a little above a usual choice of lmax.
+_WAVES = (7, 14, 19, 24, 28, 34, 44, 54, 68, 84)
+_VECTOR = 8  # on a mesh, so many waves take as long as one
 
 
 class Sizes(NamedTuple):
@@ -32,118 +40,97 @@ class Sizes(NamedTuple):
     waves: int
     points: int  # of a data set, unless it is a single number
     residuals: int
-    is_padded: bool
 
     @classmethod
-    def needed(cls, sets: Sequence[Data], beams: Sequence[Beam]) -> "Sizes":
-        steps = max(steps_needed(beam.example, beam.setup.grid) for beam in beams)
-        waves = max(beam.setup.lmax for beam in beams) + 1
+    def needed(cls, sets: Sequence[Data], groups: Sequence[EnergyGroup]) -> "Sizes":
+        steps = max(steps_needed(group.example, group.setup.grid) for group in groups)
+        steps = steps and rounded_up(steps, 128, _DOUBLING)
+        waves = max(group.setup.lmax for group in groups) + 1
         points = max(len(one.observed) for one in sets)
-        residuals = sum(one.residual_count for one in sets)
-        if all(one.lmax is not None for one in sets):  # their waves are few, and each is costly
-            return cls(
-                steps and rounded_up(steps, 128, _DOUBLING), waves, points, residuals, len(sets) > 1
-            )
-        return cls(
-            steps and rounded_up(steps, 128, _DOUBLING),
-            min(rounded_up(waves, 16), MAX_L + 1),
-            rounded_up(points, 64, _DOUBLING),
-            rounded_up(residuals, 128),
-            True,
-        )
+        if any(one.lmax is None for one in sets):
+            residuals = rounded_up(sum(one.residual_count for one in sets), 128)
+            waves, points = rounded_up(waves, 16), rounded_up(points, 64, _DOUBLING)
+            return cls(steps, min(waves, MAX_L + 1), points, residuals)
+        # Data by wave has few waves, and each is costly.
+        waves = _VECTOR * -(-waves // _VECTOR) if steps else _few_more(waves)
+        points = waves * -(-points // waves)
+        residuals = sum(points * one.residual_count // len(one.observed) for one in sets)
+        return cls(steps, min(waves, MAX_L + 1), points, residuals)
 
     @classmethod
     def common(cls, sizes: Iterable["Sizes"]) -> "Sizes":
-        distinct = set(sizes)
-        largest = cls(*map(max, zip(*distinct, strict=True)))
-        return largest._replace(is_padded=largest.is_padded or len(distinct) > 1)
+        return cls(*map(max, zip(*sizes, strict=True)))
 
-    def refined(self) -> "Sizes":
-        """What a converged grid seldom exceeds, if these are a draft's."""
-        waves = (
-            rounded_up(self.waves + 1, 16) if self.waves >= 16 and self.is_padded else self.waves
-        )
-        return self._replace(steps=max(2 * self.steps, _USUAL_STEPS), waves=min(waves, MAX_L + 1))
+    def refined(self, is_summed: bool) -> "Sizes":
+        """What no converged grid of a batch is likely to exceed, if these are the drafts'."""
+        waves = min(rounded_up(self.waves + 1, 16), MAX_L + 1) if is_summed else self.waves
+        return self._replace(steps=max(2 * self.steps, _USUAL_STEPS), waves=waves)
+
+    def pace(self, space: Space) -> Pace:
+        """The numbers are the fastest in trials on two cores."""
+        if self.steps:  # the waves fill a CPU's vectors, so few points need run side by side
+            return Pace(Blocks(16, 40, 1), Blocks(2, 32, 1), Blocks(8, 8, 1), is_costly=True)
+        work = self.waves * len(space.names)
+        return Pace(Blocks(128, 10, 1 + 400 // work), Blocks(16, 4, 1 + 600 // work))
 
 
-@pytree
-class _Stack:
-    """Solvers of one kind, and their comparisons by kind. A stack of one has no leading axis."""
-
-    solver: Solver
-    conditions: Any
-    comparisons: tuple[Comparison, ...]
-    beams: tuple[Any, ...]  # for each kind of comparison, the solver of each; None for a single one
+def _few_more(count: int) -> int:
+    return next((rung for rung in _WAVES if rung >= count), rounded_up(count, 104, (4, 5, 6, 7)))
 
 
 @pytree
-class Model:
-    """From what a space realizes to the differences from all data, in the order of the sets."""
+class Solvers:
+    """From what a space realizes to the waves of every energy group, stacked by kind of solver.
+
+    Each solver has the laboratory energy and the target's A and Z. A stack of one has no first axis.
+    """
 
     space: Space
-    stacks: tuple[_Stack, ...]
-    places: Any  # of the residuals among the stacks' rows; None if they are just those
-    layout: tuple[tuple[int, int, int], ...] = static()  # each set's stack, kind and row
+    stacks: tuple[tuple[Solver, Float[Array, "*groups 3"]], ...]
 
-    def __call__(self, realized: Any) -> Array:
-        return self._differences(self._waves(realized))
-
-    def with_absorption(self, realized: Any) -> tuple[Array, Array]:
-        """The differences, and a multiple of the first data set's reaction cross section."""
-        waves, channels = self._waves(realized), self.stacks[0].solver.channels
-        absorbed = jnp.atleast_2d(waves[0].absorbed)[0]
-        return self._differences(waves), absorbed @ channels.multiplicity
-
-    def predictions(self, realized: Any) -> list[Array]:
-        """For each data set, with its padding."""
-        tables = self._tables(self._waves(realized), lambda one, waves: one.prediction(waves))
-        return [jnp.atleast_2d(tables[stack][kind])[row] for stack, kind, row in self.layout]
-
-    def unwrapped(self) -> Self:
-        stacks = (
-            replace(stack, comparisons=tuple(one.unwrapped() for one in stack.comparisons))
-            for stack in self.stacks
-        )
-        return replace(self, stacks=tuple(stacks))
-
-    def _waves(self, realized: Any) -> list[Waves]:
-        """Of each stack."""
-
-        def solve(beam: tuple[Solver, Any]) -> Waves:
-            solver, conditions = beam
+    def __call__(self, realized: PyTree) -> list[Waves]:
+        def solve(group: tuple[Solver, Array]) -> Waves:
+            solver, conditions = group
             return solver(self.space.localize(realized, *conditions))
 
-        def solve_stack(stack: _Stack) -> Waves:
-            is_single = np.ndim(stack.conditions) == 1
-            return (solve if is_single else _mapped(solve))((stack.solver, stack.conditions))
-
-        return [solve_stack(stack) for stack in jax.tree.map(jnp.asarray, self.stacks)]
-
-    def _differences(self, waves: list[Waves]) -> Array:
-        tables = self._tables(waves, lambda one, own: one.differences(own))
-        rows = jnp.concatenate([table.ravel() for stack in tables for table in stack])
-        return rows if self.places is None else jnp.append(rows, 0.0)[self.places]
-
-    def _tables(
-        self, waves: list[Waves], read: Callable[[Comparison, Waves], Array]
-    ) -> list[list[Array]]:
-        def table(comparison: Comparison, beams: Any, waves: Waves) -> Array:
-            if beams is None:
-                return read(comparison, waves)
-
-            def one_row(row: tuple[Comparison, Any]) -> Array:
-                own, beam = row
-                return read(own, jax.tree.map(lambda array: jnp.atleast_2d(array)[beam], waves))
-
-            return _mapped(one_row)((comparison, beams))
-
         return [
-            [table(*kind, own) for kind in zip(stack.comparisons, stack.beams, strict=True)]
-            for stack, own in zip(jax.tree.map(jnp.asarray, self.stacks), waves, strict=True)
+            (solve if stack[1].ndim == 1 else _mapped(solve))(stack)
+            for stack in jax.tree.map(jnp.asarray, self.stacks)
         ]
 
 
-def _mapped(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+@pytree
+class _Readings:
+    """Readings of one kind from one stack of solvers."""
+
+    stack: int = static()
+    readings: Reading
+    seats: Int[Array, " readings"] | None  # of their groups in that stack; None for one of one
+
+    def __call__(self, stacks: list[Waves]) -> Float[Array, " predictions"]:
+        waves, readings = stacks[self.stack], jax.tree.map(jnp.asarray, self.readings)
+        if self.seats is None:
+            return as_real(readings(waves))
+
+        def one_row(row: tuple[Reading, Array]) -> Array:
+            reading, seat = row
+            return as_real(reading(jax.tree.map(lambda a: jnp.atleast_2d(a)[seat], waves)))
+
+        return _mapped(one_row)((readings, jnp.asarray(self.seats))).ravel()
+
+
+@pytree
+class Readout:
+    """From the waves to the real predictions for some data sets, in their order, and then padding."""
+
+    kinds: tuple[_Readings, ...]
+    places: Int[Array, " residuals"]  # among all that is read; -1 is a 1, for priors and padding
+
+    def __call__(self, stacks: list[Waves]) -> Residuals:
+        return jnp.concatenate([*(kind(stacks) for kind in self.kinds), jnp.ones(1)])[self.places]
+
+
+def _mapped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """Over a stack: in turn on a CPU, whose cache one member's batch fills, and else at once."""
     return partial(lax.map, function) if jax.default_backend() == "cpu" else jax.vmap(function)
 
@@ -153,67 +140,62 @@ def bare(space: Space) -> Space:
     return replace(space, tail=(), grid=Grid())
 
 
-def assemble(sets: Sequence[Data], space: Space, beams: Sequence[Beam], sizes: Sizes) -> Model:
-    solvers = [_solver(beam, sizes) for beam in beams]
-    stacks: list[_Stack] = []
-    layout, places, rows = {}, {}, 0
-    for group in _alike(solvers):
-        members = [
-            _Member.of(place, sets[place], seat, beams[number], solvers[number], sizes)
-            for seat, number in enumerate(group)
-            for place in beams[number].members
-        ]
-        kinds = [[members[n] for n in kind] for kind in _alike([m.comparison for m in members])]
-        for number, kind in enumerate(kinds):
-            for row, (place, _, padded, _) in enumerate(kind):
-                layout[place] = (len(stacks), number, row)
-                places[place] = rows + sets[place].residuals_among(len(padded.observed))
-                rows += padded.residual_count
-        stacks.append(_stack([(solvers[n], beams[n].conditions) for n in group], kinds))
-    order = np.concatenate([places[place] for place in range(len(sets))])
-    order = np.pad(order, (0, sizes.residuals - len(order)), constant_values=rows)
-    ordered = tuple(layout[place] for place in range(len(sets)))
-    return Model(bare(space), tuple(stacks), order if sizes.is_padded else None, ordered)
+class Assembly:
+    """The solvers for some energy groups, and the readout of any of the groups' data sets."""
+
+    def __init__(self, space: Space, groups: Sequence[EnergyGroup], sizes: Sizes) -> None:
+        self.groups = groups
+        self._solvers = [_solver(group, sizes) for group in groups]
+        self._stacks = alike(self._solvers)
+        stacks = (
+            _stacked([(self._solvers[n], groups[n].conditions) for n in stack], len(stack) == 1)
+            for stack in self._stacks
+        )
+        self.solvers = Solvers(bare(space), tuple(stacks))
+
+    def readout(self, sets: dict[int, Data], points: int, residuals: int) -> Readout:
+        """`sets` are by their places among the groups' members."""
+        kinds, places, read = [], {}, 0
+        for number, stack in enumerate(self._stacks):
+            members = [
+                _Member.of(place, sets[place], points, seat, self.groups[n], self._solvers[n])
+                for seat, n in enumerate(stack)
+                for place in self.groups[n].members
+                if place in sets
+            ]
+            for kind in alike([(one.reading, one.padded.observed) for one in members]):
+                own, is_single = [members[n] for n in kind], len(stack) == len(kind) == 1
+                readings = _stacked([one.reading for one in own], is_single)
+                seats = None if is_single else np.array([one.seat for one in own])
+                kinds.append(_Readings(number, readings, seats))
+                for one in own:
+                    inside = sets[one.place].places_among(len(one.padded.observed))
+                    places[one.place] = np.where(inside < 0, -1, read + inside)
+                    read += len(as_real(one.padded.observed))
+        order = np.concatenate([places[place] for place in sets])
+        return Readout(tuple(kinds), np.pad(order, (0, residuals - len(order)), constant_values=-1))
 
 
-def _solver(beam: Beam, sizes: Sizes) -> Solver:
-    field, grid = beam.setup.field, beam.setup.grid
-    return build(beam.example, field, grid, sizes.waves - 1, room=sizes.steps, careful=beam.careful)
+def _solver(group: EnergyGroup, sizes: Sizes) -> Solver:
+    field, grid, lmax = group.setup.field, group.setup.grid, sizes.waves - 1
+    return build(group.example, field, grid, lmax, room=sizes.steps, careful=group.careful)
 
 
 class _Member(NamedTuple):
     place: int  # among the data sets
     seat: int  # of its solver in the stack
     padded: Data
-    comparison: Comparison
+    reading: Reading
 
     @classmethod
     def of(
-        cls, place: int, data: Data, seat: int, beam: Beam, solver: Solver, sizes: Sizes
+        cls, place: int, data: Data, points: int, seat: int, group: EnergyGroup, solver: Solver
     ) -> "_Member":
-        padded = data.padded(sizes.points)
-        reading = padded.quantity().reading(beam.setup.field, beam.setup.grid, solver.channels)
-        return cls(place, seat, padded, padded.compare(reading, len(data.observed)))
+        padded = data.padded(points)
+        reading = padded.quantity().reading(group.setup.field, group.setup.grid, solver.channels)
+        return cls(place, seat, padded, reading)
 
 
-def _stack(solvers: list[tuple[Solver, np.ndarray]], kinds: list[list[_Member]]) -> _Stack:
-    comparisons, seats = [], []
-    for kind in kinds:
-        is_single = len(solvers) == len(kind) == 1
-        comparisons.append(_stacked([member.comparison for member in kind], is_single))
-        seats.append(None if is_single else np.array([member.seat for member in kind]))
-    solver, conditions = _stacked(solvers, len(solvers) == 1)
-    return _Stack(solver, conditions, tuple(comparisons), tuple(seats))
-
-
-def _alike(trees: Sequence[Any]) -> list[list[int]]:
-    groups: dict[Any, list[int]] = {}
-    for place, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        groups.setdefault((structure, *map(np.shape, leaves)), []).append(place)
-    return list(groups.values())
-
-
-def _stacked(trees: Sequence[Any], is_single: bool) -> Any:
-    xp: Any = jnp if is_traced(trees) else np
+def _stacked(trees: Sequence[PyTree], is_single: bool) -> PyTree:
+    xp = namespace(trees)
     return jax.tree.map(lambda *a: xp.asarray(a[0]) if is_single else xp.stack(a), *trees)

@@ -4,39 +4,39 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stabjax.inversion.applicability import model_warnings
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.diagnosis import likely_cause
 from stabjax.inversion.result import Band, PotentialFamily, Result, with_derived
-from stabjax.inversion.spaces.base import Portrait, Space
+from stabjax.inversion.solution import Solution, family_leaders
+from stabjax.inversion.spaces.base import BandArrays, Space
+from stabjax.report.warnings import with_its_cause
 from stabjax.scattering.potentials.layers import Layers
-from stabjax.search.verdict.assessment import Assessment
-from stabjax.search.verdict.judgement import POOR_FIT_CURE, family_leaders
-from stabjax.search.verdict.solution import POOR_FIT, Solution
+from stabjax.uncertainty.verdict import POOR_FIT, Verdict
+
+Fitted = tuple[np.ndarray, float | None]  # a data set's prediction, and its normalisation if any
 
 
 def as_result(
     solution: Solution,
-    assessment: Assessment,
+    verdict: Verdict,
     data: tuple[Data, ...],
     space: Space,
-    fitted: list[tuple[np.ndarray, float | None]],
+    fitted: list[Fitted],
     warnings: tuple[str, ...],
     slopes: Sequence[np.ndarray],
 ) -> Result:
-    """`fitted` has each data set's prediction and normalisation; `warnings` are the solver's.
-
-    `slopes` has each data set's rows of the Jacobian, which help to explain a poor fit.
-    """
-    central, spin_orbit = assessment.portrait, assessment.portrait.spin_orbit
+    """`warnings` are the solver's. `slopes` are each data set's rows of the Jacobian."""
+    central, spin_orbit = verdict.band, verdict.band.spin_orbit
     radii, order = np.unique(central.r, return_index=True)
 
-    def band(part: Portrait | None) -> Band | None:
+    def band(part: BandArrays | None) -> Band | None:
         if part is None or solution.noise is None:
             return None
         return Band(radii, np.asarray(part.low)[order], np.asarray(part.high)[order])
 
     families = []
-    for family, place in zip(solution.families, family_leaders(assessment), strict=True):
+    for family, place in zip(solution.families, family_leaders(verdict), strict=True):
         potential = space.potential(family.point)
         layered = isinstance(potential, Layers)
         curves = [None if layered else p and p.curves[place][order] for p in (central, spin_orbit)]
@@ -48,13 +48,18 @@ def as_result(
                 spin_orbit_curve=curves[1],
             )
         )
-    fit, own = tuple(values for values, _ in fitted), solution.warnings
-    if POOR_FIT in solution.caveats and (cause := likely_cause(solution, data, space, fit, slopes)):
-        own = tuple(warning.replace(POOR_FIT_CURE, cause) for warning in own)
+    own = solution.warnings
+    if POOR_FIT in solution.caveats and solution.chi2 is not None:
+        residuals = [one.residuals(*fit) for one, fit in zip(data, fitted, strict=True)]
+        cause = likely_cause(solution.chi2, solution.freedom, data, residuals, slopes)
+        own = (
+            with_its_cause(solution.chi2, solution.freedom, cause, data, space.description),
+            *own[1:],
+        )
     changes = {
         "families": with_derived(families, space, data),
         "minimizers": space.potential(solution.minimizers),
-        "warnings": own + warnings,
+        "warnings": own + warnings + model_warnings(data, space),
         "problem": None,  # the data and the space say it, without the solver's tables
     }
     return Result(
@@ -65,6 +70,6 @@ def as_result(
         radii=radii,
         band=band(central),
         spin_orbit_band=band(spin_orbit),
-        fit=fit,
+        fit=tuple(values for values, _ in fitted),
         normalization=tuple(factor for _, factor in fitted),
     )

@@ -1,202 +1,216 @@
-"""Scattering data and a space of potentials, as a problem for the search."""
+"""Inverse problems: the general kind, and what the search asks of any kind."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from stabjax.base.checks import InputError, is_traced, require, require_x64
-from stabjax.base.pytree import assign, pytree, static
-from stabjax.inversion.applicability import model_warnings
-from stabjax.inversion.beams import Beam, find_beams, has_draft, reach_of, reaching
-from stabjax.inversion.data.base import Data
-from stabjax.inversion.landmarks import landmarks
-from stabjax.inversion.model import Model, Sizes, assemble
-from stabjax.inversion.presentation import as_result
-from stabjax.inversion.result import Result
-from stabjax.inversion.spaces.base import Space
-from stabjax.search.domain import Point
-from stabjax.search.objective import Objective
-from stabjax.search.problem import AbstractProblem
+from stabjax.base.checks import InputError, finite, positive, require, require_x64
+from stabjax.base.functions import pin
+from stabjax.base.programs import namespace
+from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.rows import Blocks
+from stabjax.inversion.solution import Solution
+from stabjax.search.domain import Domain, Point
+from stabjax.search.evaluation import Evaluator
+from stabjax.search.likelihood import Likelihood, Residuals, Scalar
+from stabjax.search.objective import Model, Objective, Pace
 from stabjax.search.settings import IRRS
-from stabjax.search.verdict.assessment import Assessment
-from stabjax.search.verdict.solution import Solution
+from stabjax.uncertainty.verdict import Verdict
 
-DataSets = Data | Sequence[Data]
-
-# On a mesh the waves fill a CPU's vectors, so few starts need run side by side.
-_LANES_ON_A_MESH = 4
+# Residuals in one block of points, which bounds the memory.
+_BLOCK = 2**16
 
 
-def as_data_sets(data: DataSets) -> tuple[Data, ...]:
-    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
-    if not sets or not all(isinstance(one, Data) for one in sets):
-        raise InputError(
-            "the data must be PhaseShifts, CrossSections or the like, or a list of them; "
-            "wrap an array as PhaseShifts(delta, k=...)."
-        )
-    return sets  # type: ignore[return-value]
+class AbstractProblem:
+    """A pytree that the search can solve."""
 
-
-def require_space(space: Any) -> None:
-    require(isinstance(space, Space), "give a space of potentials, such as a LayerSpace.")
-
-
-@pytree
-class Predictor:
-    """From a point to what it predicts for each data set, without any normalisation."""
-
-    model: Model
-    counts: tuple[int, ...] = static()
-
-    def __call__(self, point: Point) -> tuple[Array, ...]:
-        padded = self.model.predictions(self.model.space.realize(point))
-        return tuple(one[:count] for one, count in zip(padded, self.counts, strict=True))
-
-
-@pytree
-class ScatteringProblem(AbstractProblem):
-    """Find the potential in `space` that gives `data`: one data set, or a list to fit together.
-
-    Smooth potentials are searched on a coarse grid, and the fits are finished on a converged one.
-    With `near`, one point a row, there is one grid, which has converged for those points.
-    """
-
-    data: tuple[Data, ...]
-    space: Space
-    _model: Model
-    _reach: Any  # of each beam's draft; None if the model has converged
-    _sizes: Sizes = static()
-    _warnings: tuple[str, ...] = static()
-
-    def __init__(self, data: DataSets, space: Space, *, near: Any = None) -> None:
-        beams = self._begin(data, space, near)
-        self._finish(beams, Sizes.needed(self.data, beams))
-
-    @classmethod
-    def alike(cls, rows: Sequence[DataSets], spaces: Sequence[Space]) -> list[Self | InputError]:
-        """A problem for each row, or its refusal. They are padded to share one program."""
-        outcomes: list[Any] = [object.__new__(cls) for _ in rows]
-        beams = {}
-        for place, (row, space) in enumerate(zip(rows, spaces, strict=True)):
-            try:
-                beams[place] = outcomes[place]._begin(row, space, None)
-            except InputError as error:
-                outcomes[place] = error
-        sizes = [Sizes.needed(outcomes[place].data, own) for place, own in beams.items()]
-        common = sizes and Sizes.common(sizes)
-        for place, own in beams.items():
-            try:
-                outcomes[place]._finish(own, common)
-            except InputError as error:
-                outcomes[place] = error
-        return outcomes
-
-    def _begin(self, data: DataSets, space: Space, near: Any) -> list[Beam]:
-        require_x64()
-        sets = as_data_sets(data)
-        require_space(space)
-        _check(sets, space)
-        space = space.adapted(sets)
-        draft = near is None and has_draft(sets, space)
-        beams = find_beams(sets, space, near=near, draft=draft)
-        reach = np.array([reach_of(beam) for beam in beams]) if draft else None
-        assign(self, data=sets, space=space, _reach=reach, _warnings=() if draft else _said(beams))
-        return beams
-
-    def _finish(self, beams: list[Beam], sizes: Sizes) -> None:
-        assign(self, _model=assemble(self.data, self.space, beams, sizes), _sizes=sizes)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """The solver's, about a grid that has been converged already."""
-        return self._warnings
+    def current(self) -> Self:
+        """Itself, or the same problem made anew if a user's function has changed since."""
+        return self
 
     def objective(self, settings: IRRS) -> Objective:
-        return self._objective(settings, self._converged(None), rough=False)
+        raise NotImplementedError
 
     def rough_objective(self, settings: IRRS) -> Objective:
-        return self._objective(settings, self._model, rough=self._reach is not None)
+        """What the rounds minimise. If it is `rough`, the verdict rests on that of `refined`."""
+        return self.objective(settings)
+
+    def refined(self, near: np.ndarray | None) -> Self:
+        """The problem with a model that is accurate around some points, or else everywhere."""
+        return self
+
+    def likely_final_objective(self, settings: IRRS) -> Objective:
+        """One with the shapes that the verdict's is likely to have, to be compiled early."""
+        return self.rough_objective(settings)
 
     def final_objective(self, settings: IRRS, points: np.ndarray) -> Objective | None:
-        if self._reach is None:
-            return None
-        return self._objective(settings, self._converged(points), rough=False)
+        """That of `refined`, or None if the rounds' own is accurate."""
+        refined = self.refined(points)
+        return None if refined is self else refined.objective(settings)
 
-    def likely_final_objective(self, settings: IRRS) -> Objective | None:
-        if self._reach is None:
-            return None
-        drafts = find_beams(self.data, self.space, draft=True)
-        model = assemble(self.data, self.space, drafts, self._sizes.refined())
-        return self._objective(settings, model, rough=False)
+    def present(self, solution: Solution, objective: Objective, verdict: Verdict) -> Solution:
+        """The solution in the problem's own terms."""
+        return solution
 
-    def predictor(self) -> Predictor:
-        return Predictor(self._converged(None), tuple(len(one.observed) for one in self.data))
+    def rehearse(self) -> None:
+        """Call the programs that `present` will need."""
 
-    def _converged(self, near: np.ndarray | None) -> Model:
-        if self._reach is None or is_traced(self):
-            return self._model
-        found = zip(find_beams(self.data, self.space, near=near), self._reach, strict=True)
-        beams = [reaching(beam, reach, self.space.grid) for beam, reach in found]
-        sizes = Sizes.common([Sizes.needed(self.data, beams), self._sizes.refined()])
-        return assemble(
-            self.data, self.space, beams, sizes._replace(is_padded=self._sizes.is_padded)
+
+@pytree
+class _Box(Domain):
+    measure: Callable[[Point], Scalar] | None = static()
+    metric: Callable[[Point, Point], Scalar] | None = static()
+    reduction: Callable[[Point], Array] | None = static()
+
+    def norm(self, point: Point) -> Scalar:
+        return (self.measure or jnp.linalg.norm)(point)
+
+    def distance(self, first: Point, second: Point) -> Scalar:
+        return self.metric(first, second) if self.metric else self.norm(first - second)
+
+    @property
+    def simplifies(self) -> bool:
+        return self.reduction is not None
+
+    def simplifications(self, point: Point) -> tuple[Array, Array]:
+        if self.reduction is None:
+            return super().simplifications(point)
+        candidates = jax.vmap(self.project)(jnp.atleast_2d(jnp.asarray(self.reduction(point))))
+        return candidates, jnp.any(candidates != point, axis=1)
+
+    def pinned(self) -> Self:
+        point = np.ones(len(self.names))
+        return replace(
+            self,
+            measure=pin(self.measure, self.norm, point),
+            metric=pin(self.metric, self.distance, point, point),
+            reduction=pin(self.reduction, self.simplifications, point),
         )
 
-    def _objective(self, settings: IRRS, model: Model, rough: bool) -> Objective:
-        parts = zip(*(one.targets(settings.periodic) for one in self.data), strict=True)
-        xp: Any = jnp if is_traced(self.data) else np
-        target, error, is_datum = (
-            xp.concatenate([*part, np.full(self._sizes.residuals - sum(map(len, part)), padding)])
-            for part, padding in zip(parts, (0.0, 1.0, False), strict=True)
+
+@pytree
+class _Function:
+    function: Callable[..., Array] = static()
+    args: tuple[PyTree, ...]
+
+    def __call__(self, point: Point) -> Inexact[Array, "..."]:
+        return jnp.asarray(self.function(point, *self.args))
+
+    def pinned(self, unknowns: int) -> Self:
+        def use(point: Point, args: tuple[PyTree, ...]) -> Array:
+            return replace(self, args=args)(point)
+
+        return replace(self, function=pin(self.function, use, np.ones(unknowns), self.args))
+
+
+@pytree
+class _AsReal:
+    def __call__(self, values: Inexact[Array, "..."]) -> Residuals:
+        values = jnp.ravel(values)
+        return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
+
+
+@pytree
+class Problem(AbstractProblem):
+    """Find the parameters x between `lower` and `upper` that make `residuals(x, *args)` small.
+
+    Args:
+        residuals: A JAX function that gives the model less the data, for one vector x.
+        args: Arrays for `residuals`. New ones of the same shapes compile nothing.
+        error: The standard error of each residual. Without it, the noise is estimated.
+        observed: The data, whose size makes the misfit the paper's Phi. Without it, the misfit is
+            relative to that of a typical point of the box.
+        names: One for each parameter.
+        norm: The size of a vector x; Euclidean by default.
+        distance: Between two vectors; `norm(a - b)` by default. Give one that is 0 between two
+            descriptions of one solution.
+        reduction: Gives simpler versions of x, one a row. One replaces x, before and after the
+            local search, if it hardly changes the fit.
+    """
+
+    _function: _Function
+    _box: _Box
+    _error: Float[Array, "..."] | None
+    _observed: Inexact[Array, " data"] | None
+
+    def __init__(
+        self,
+        residuals: Callable[..., Array],
+        lower: ArrayLike | Sequence[float],
+        upper: ArrayLike | Sequence[float],
+        *,
+        args: Sequence[PyTree] = (),
+        error: ArrayLike | Sequence[float] | None = None,
+        observed: ArrayLike | Sequence[complex] | None = None,
+        names: Sequence[str] | None = None,
+        norm: Callable[[Point], Scalar] | None = None,
+        distance: Callable[[Point, Point], Scalar] | None = None,
+        reduction: Callable[[Point], Array] | None = None,
+    ) -> None:
+        require_x64()
+        low, high = finite("lower", lower), finite("upper", upper)
+        if low.ndim != 1 or low.shape != high.shape or not len(low):
+            raise InputError("lower and upper must be two lists with one bound for each parameter.")
+        require(low < high, "each lower bound must be below its upper one, but {:g} is not.", low)
+        names = tuple(f"x{n + 1}" for n in range(len(low))) if names is None else tuple(names)
+        require(len(set(names)) == len(names) == len(low), "give each parameter its own name.")
+        require(isinstance(args, tuple | list), "args must be a tuple, such as (data,).")
+        data = None if observed is None else finite("observed", observed, complex_ok=True).ravel()
+        assign(self, _function=_Function(residuals, tuple(args)), _observed=data)
+        assign(self, _box=_Box(low, high, names, norm, distance, reduction))
+        assign(self, _error=None if error is None else positive("error", error))
+        self._likelihood()  # for its checks
+
+    def _likelihood(self) -> Likelihood:
+        shape = jax.eval_shape(lambda call, point: call(point), self._function, self._box.lower)
+        parts = 2 if shape.dtype.kind == "c" else 1
+        weights, ones = np.ones(shape.shape), np.ones(parts * shape.size)
+        if self._error is not None:
+            require(
+                self._error.shape in ((), shape.shape),
+                f"error has shape {self._error.shape} and the residuals {shape.shape}; give one "
+                "error for each residual.",
+            )
+            weights = weights / self._error
+        size, signal, observed = np.float64(1.0), None, self._observed
+        if observed is not None:
+            size = (abs(observed) ** 2).sum()
+            require(size > 0, "observed is all zero, so it gives the misfit no scale.")
+            if observed.size == shape.size:
+                signal = namespace(observed).concatenate([observed.real, observed.imag][:parts])
+        weights = weights.ravel()[np.arange(len(ones)) % shape.size]
+        return Likelihood(0 * ones, ones, weights, ones > 0, size, signal)  # type: ignore[arg-type]
+
+    def objective(self, settings: IRRS) -> Objective:
+        box, likelihood = self._box.pinned(), self._likelihood()
+        model = Model(self._function.pinned(len(box.names)), _AsReal())
+        count, unknowns = len(likelihood.weights), len(box.names)
+        values, jacobians = (
+            int(np.clip(_BLOCK // (count * n), 1, most)) for n, most in ((1, 64), (unknowns, 16))
         )
-        return Objective(
-            model if settings.periodic else model.unwrapped(),
-            model.space,
-            self.space.lower,
-            self.space.upper,
-            1 / error,
-            is_datum,
-            xp.sum(is_datum * target**2),
-            has_errors=self.data[0].error is not None,
-            scale_is_data=True,
-            target=target,
-            rough=rough,
-            lanes=_LANES_ON_A_MESH if self._sizes.steps else Objective.lanes,
-            landmarks=landmarks if self.space.has_landmarks else None,
-        )
 
-    def present(self, solution: Solution, assessment: Assessment) -> Result:
-        ends = np.cumsum([one.residual_count for one in self.data])
-        differences, slopes = (
-            np.split(np.asarray(rows), ends)[:-1]
-            for rows in (assessment.differences, assessment.jacobian)
-        )
-        fitted = [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
-        warnings = self._warnings
-        if self._reach is not None:
-            best = np.array([list(family.parameters.values()) for family in solution.families])
-            warnings = _said(find_beams(self.data, self.space, near=best))
-        warnings += model_warnings(self.data, self.space)
-        return as_result(solution, assessment, self.data, self.space, fitted, warnings, slopes)
+        def with_size(size: Scalar) -> Objective:
+            return Objective.of(
+                box,
+                model,
+                replace(likelihood, size=size),
+                has_errors=self._error is not None,
+                size_is_data=self._observed is not None,
+                pace=Pace(Blocks(values, 20), Blocks(jacobians, 4)),  # no threads for others' code
+            )
+
+        objective = with_size(likelihood.size)
+        return objective if self._observed is not None else with_size(_typical_size(objective))
 
 
-def _check(sets: Sequence[Data], space: Space) -> None:
-    for one in sets:
-        one.check()
-        one.check_space(absorbs=space.absorbs, has_spin_orbit=space.has_spin_orbit)
-    require(
-        len({one.error is None for one in sets}) == 1,
-        "some data sets have errors and some have none; give the others errors too, or a "
-        "noise level with add_error.",
-    )
-    require(
-        len({one.collision and one.collision.units for one in sets}) == 1,
-        "the data sets are in different units; name the collision of each, or of none.",
-    )
-
-
-def _said(beams: Sequence[Beam]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(text for beam in beams for text in beam.setup.warnings))
+def _typical_size(objective: Objective) -> Scalar:
+    """The least sum of squared differences among a few fixed points of the box."""
+    shares = np.random.default_rng(0).uniform(size=(16, len(objective.lower)))
+    sizes = Evaluator(objective).fits(objective.lower + objective.domain.width * shares).misfit
+    xp = namespace(sizes)
+    least = xp.min(xp.where(sizes > 0, sizes, np.inf))
+    return xp.where(xp.isfinite(least), least, 1.0)

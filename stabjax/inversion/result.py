@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from stabjax.base.checks import whole
-from stabjax.base.pytree import replace
+from stabjax.base.checks import require, whole
+from stabjax.base.progress import doing
+from stabjax.base.pytree import Deferred, Lazy, Record, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.derived import Derived, derive, overall
-from stabjax.inversion.report import PotentialReport
+from stabjax.inversion.solution import Family, Solution
 from stabjax.inversion.spaces.base import Space
+from stabjax.report.result import PotentialReport
 from stabjax.scattering.collision import Units
-from stabjax.search.verdict.record import Deferred, Lazy, Record
-from stabjax.search.verdict.solution import Family, Solution
+from stabjax.uncertainty.verdict import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Band(Record):
 
 @dataclass(frozen=True, eq=False)
 class PotentialFamily(Family):
-    """A family's best potential, and its `derived` values, which are computed when first read.
+    """A family's best potential, and its `derived` values.
 
     A smooth one also has its `curve`, and any `spin_orbit_curve`, on the result's `radii`.
     """
@@ -46,7 +47,7 @@ def with_derived(
     families: Sequence[PotentialFamily], space: Space, data: Sequence[Data]
 ) -> tuple[PotentialFamily, ...]:
     """The same families, which compute their derived values together when one is first asked."""
-    values = Deferred(derive, families, space, data[0], space.has_landmarks)
+    values = Deferred(derive, families, space, data[0])
     return tuple(replace(one, derived=values.item(n)) for n, one in enumerate(families))
 
 
@@ -127,8 +128,22 @@ class Result(Solution):
         data = self.data[whole("data_set", data_set, 0, len(self.data) - 1)]
         if not self.families:
             return {}
-        was_pursued = self.space.has_landmarks and data_set == 0
-        return overall(derive(self.families, self.space, data, was_pursued))
+        from stabjax.inversion.completion import profiled_again  # it makes a problem of a result
+
+        with doing("profiling the derived values"):
+            return overall(derive(profiled_again(self, data_set), self.space, data))
+
+    def complete(self) -> Self:
+        with doing("computing the derived values"):
+            _ = self.derived
+        return self
 
     def _report(self) -> PotentialReport:
         return PotentialReport(self)
+
+
+def require_fit(result: Result, purpose: str) -> None:
+    require(isinstance(result, Result), f"give one Result to {purpose}; index a batch first.")
+    require(
+        result.status != Status.FAILED, f"this result failed, so there is nothing to {purpose}."
+    )

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from stabjax.analysis.region import require_fit
 from stabjax.base.checks import InputError
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import Result, require_fit
 
 BAND = "within the noise (95%)"
 MOST_FAMILIES = 6

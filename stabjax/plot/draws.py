@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.checks import InputError, require
+from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result
 from stabjax.plot.canvas import MOST_FAMILIES, new_figure, parameter_label, plain
-from stabjax.search.verdict.posterior import Posterior
 
 _MOST_PARAMETERS = 12
 _MOST_DOTS = 4000

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from stabjax.analysis.curves import curves, saved_curves
-from stabjax.analysis.region import require_fit
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import Result, require_fit
 from stabjax.plot.canvas import BAND, MOST_FAMILIES, new_figure, plain, with_unit
 from stabjax.plot.panels import Panel, Series, panels, places_of
 
@@ -88,14 +87,15 @@ def draw_fit(panel: Panel, ax: Any) -> None:
 def draw_residuals(panel: Panel, ax: Any) -> None:
     ax.axhline(0.0, color="0.6", lw=0.8)
     for series in panel.series:
-        if series.error is not None:
-            values, label = (series.observed - series.fitted) / series.error, "(data − fit) / error"
-        elif panel.kind.logarithmic:
-            values, label = np.log(series.observed / series.fitted), "ln(data / fit)"
-        else:
-            values = series.observed - series.fitted
-            label = with_unit("data − fit", panel.labels.unit)
-        ax.plot(series.x, values, color=_colour(panel, series), **_marker(series))
+        ax.plot(series.x, series.residuals, color=_colour(panel, series), **_marker(series))
+    if panel.series[0].error is not None:
+        label = "(data − fit) / error"
+    elif (
+        panel.kind.limits[0] == 0
+    ):  # without errors, positive values are fitted by their logarithms
+        label = "ln(data / fit)"
+    else:
+        label = with_unit("data − fit", panel.labels.unit)
     _label(panel, ax, label)
 
 

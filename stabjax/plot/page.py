@@ -3,8 +3,7 @@
 from typing import Any
 
 from stabjax.analysis.curves import curves, saved_curves
-from stabjax.analysis.region import require_fit
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import Result, require_fit
 from stabjax.plot.canvas import new_figure
 from stabjax.plot.fits import draw_fit, draw_residuals, height_of
 from stabjax.plot.panels import panels, places_of

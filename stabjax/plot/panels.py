@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stabjax.analysis.beams import beam_of, describe
+from stabjax.analysis.conditions import beam_of, describe
 from stabjax.analysis.curves import Curve
 from stabjax.analysis.observables import Observable, observable_named, observable_of
 from stabjax.base.checks import require
@@ -21,7 +21,7 @@ class Series(NamedTuple):
     x: np.ndarray
     observed: np.ndarray
     error: np.ndarray | None
-    fitted: np.ndarray
+    residuals: np.ndarray  # the data less the fit, as the likelihood has it
     curve: Curve
 
 
@@ -56,8 +56,8 @@ def _panel(result: Result, kind: Observable, curves: dict[int, Curve]) -> Panel:
         data, factor = result.data[place], result.normalization[place]
         name = names[group] + (f", fit × {factor:.3g}" if factor else "")
         error = None if data.error is None else np.ravel(data.error)
-        observed, fitted = np.ravel(data.observed), np.ravel(result.fit[place])
-        whole = Series(name, group, 0, np.ravel(data.abscissa), observed, error, fitted, curve)
+        observed, residuals = np.ravel(data.observed), -data.residuals(result.fit[place], factor)
+        whole = Series(name, group, 0, np.ravel(data.abscissa), observed, error, residuals, curve)
         series += _branches(whole, data)
     if kind.across == "energy":  # each data set is one point of a line
         lines = [
@@ -91,7 +91,7 @@ def _branches(whole: Series, data: Any) -> Iterator[Series]:
         steps = data.j - data.l
         spins = {f", j = l{_signed(step)}": steps == step for step in np.unique(steps)[::-1]}
     parts = {", real": np.real, ", imaginary": np.imag}
-    parts = parts if np.iscomplexobj(whole.fitted) else {"": np.real}
+    parts = parts if np.iscomplexobj(whole.residuals) else {"": np.real}
     choices = [
         (spin + part, kept, take) for spin, kept in spins.items() for part, take in parts.items()
     ]
@@ -104,7 +104,7 @@ def _branches(whole: Series, data: Any) -> Iterator[Series]:
             x=whole.x[kept],
             observed=take(whole.observed[kept]),
             error=None if whole.error is None else whole.error[kept],
-            fitted=take(whole.fitted[kept]),
+            residuals=take(whole.residuals[kept]),
             curve=Curve(x[kept], take(best[kept]), low, high, [take(one[kept]) for one in others]),
         )
 
@@ -118,8 +118,10 @@ def _joined(points: list[Series], group: int) -> Series:
     def column(rows: Sequence[Any]) -> Any:
         return None if rows[0] is None else np.concatenate(rows)
 
-    measured = zip(*((one.x, one.observed, one.error, one.fitted) for one in points), strict=True)
-    x, observed, error, fitted = map(column, measured)
+    measured = zip(
+        *((one.x, one.observed, one.error, one.residuals) for one in points), strict=True
+    )
+    x, observed, error, residuals = map(column, measured)
     curve = Curve(*map(column, zip(*(one.curve[:4] for one in points), strict=True)))
     label = "; ".join(dict.fromkeys(one.label for one in points))  # normalisations may differ
-    return Series(label, group, 0, x, observed, error, fitted, curve)
+    return Series(label, group, 0, x, observed, error, residuals, curve)

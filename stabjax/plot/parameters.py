@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.analysis.landscape import misfit_grid
-from stabjax.analysis.region import require_fit
+from stabjax.analysis.curves import misfit_grid
 from stabjax.base.checks import InputError, require, whole
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import Result, require_fit
 from stabjax.plot.canvas import axes_for, parameter_label, plain
 
 # With more parameters, the cells are too small to hold their numbers.

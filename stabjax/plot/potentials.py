@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from stabjax.analysis.beams import given_beams, measured_beams
-from stabjax.analysis.region import require_fit
+from stabjax.analysis.conditions import given_beams, measured_beams
 from stabjax.base.checks import InputError, require
-from stabjax.inversion.result import Band, Result
+from stabjax.inversion.result import Band, Result, require_fit
 from stabjax.plot.canvas import BAND, MOST_FAMILIES, axes_for, plain, unit_of, with_unit
+from stabjax.report.numbers import percent
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
-from stabjax.search.verdict.wording import percent
 
 Line = tuple[np.ndarray, np.ndarray]  # radii and values
 Part = Callable[[Any], Any]  # from a potential to the part of it that is drawn

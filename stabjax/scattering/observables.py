@@ -201,7 +201,7 @@ def converged_grid(
     to twelve decades below their peak. With `angles` it serves those alone, however deep they lie.
     With `lmax`, tiny shifts up to it converge relative to themselves.
     """
-    potentials = without_idle_spin_orbit(potentials, k_or_collision(k, collision)[1])
+    potentials = without_idle_spin_orbit(potentials, k_or_collision(k, collision)[1]).pinned()
     field = known_field(potentials, k, collision, tail, spin)
     quantities: list[Quantity] = [PartialWaves(None, as_phase=False), Integral("reaction")]
     if angles is None:
@@ -241,7 +241,7 @@ def _observe(
 ) -> Array:
     named = k_or_collision(k, collision)[1]
     require(spin is None or named is None, "a collision has its own spin; give it to Collision.")
-    potential = without_idle_spin_orbit(potential, named)
+    potential = without_idle_spin_orbit(potential, named).pinned()
     field = known_field(potential, k, collision, tail, spin)
     if isinstance(quantity, Integral):
         require_finite(quantity.kind, field.eta)

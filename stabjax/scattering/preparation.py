@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from stabjax.base.checks import InputError, is_traced, positive, require, require_x64
-from stabjax.base.compiling import under_transformation
 from stabjax.base.limits import MAX_PHASE, MAX_STRENGTH
 from stabjax.base.pytree import replace
+from stabjax.base.tuning.tracing import under_transformation, untraced, value_of
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, require_potential
@@ -117,6 +117,7 @@ def prepare(
     demand: Demand = Demand(),  # noqa: B008 (it is immutable)
 ) -> Setup:
     """A grid on which the `quantities` have converged for all `potentials`."""
+    potentials = potentials.pinned()
     grid, exact, warnings = as_grid(grid), is_exact(potentials, field), field.warnings
     require(
         exact or isinstance(field.k, float),
@@ -134,7 +135,7 @@ def prepare(
         values = None if is_hidden else _values_of((potentials, field.k))
         if values is not None:
             demand = demand._replace(slopes=demand.slopes or is_traced(potentials))
-            with jax.core.eval_context():
+            with untraced():
                 known = replace(field, k=values[1])
                 grid, shortfalls = converge(values[0], known, grid, quantities, demand)
             warnings += shortfalls
@@ -149,7 +150,7 @@ def prepare(
             is_unseen = is_hidden or grid.layout is None
             if is_unseen and isinstance(potentials, Smooth) and may_move_a_jump(potentials):
                 warnings += (_SWITCH,)
-            with jax.core.eval_context():
+            with untraced():
                 grid = blind_grid(potentials, field, grid)
     lmax = max((grid.lmax or 0) * is_summed, *(one.lmax or 0 for one in quantities))
     return Setup(field, grid, lmax, warnings)
@@ -168,7 +169,7 @@ def _check_scales(layers: Layers, field: Field) -> None:
 def _values_of(tree: Any) -> Any:
     """The tree as NumPy arrays, which `grad` alone still shows; None under `jit` or `vmap`."""
     leaves, structure = jax.tree.flatten(tree)
-    values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
+    values = [value_of(leaf) if is_traced(leaf) else leaf for leaf in leaves]
     if any(value is None for value in values):
         return None
     return jax.tree.unflatten(structure, [np.asarray(value) for value in values])

@@ -1,1 +1,1 @@
-"""IRRS, local methods and the verdict, for any inverse problem. Knows no physics."""
+"""The Stability Index method for any inverse problem; begin with `irrs`. Knows no physics."""

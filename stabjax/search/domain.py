@@ -1,16 +1,21 @@
 """The admissible set of a search: a box, and whatever structure its problem gives it."""
 
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from stabjax.base.pytree import pytree, static
 
 Point = Float[Array, " parameters"]
 Points = Float[Array, "count parameters"]
+
+# A parameter this close to a bound, in widths of the box, is at it.
+ON_BOUND = 1e-4
+# A variation moves all parameters but one by about this share of the box.
+_SHAKE = 0.03
 
 
 @pytree
@@ -35,14 +40,26 @@ class Domain:
 
     @property
     def patience(self) -> int:
-        """Rounds without progress before a fit that is not within its errors is accepted."""
+        """Rounds without progress before a fit that is not within its errors is accepted.
+
+        It grows as the lulls did in trials on random layers, of 2 to 16 parameters.
+        """
         return max(len(self.names), len(self.names) ** 2 // 5)
 
-    def realize(self, point: Point) -> Any:
+    def realize(self, point: Point) -> PyTree:
         """The object that a point describes, which is what the model takes."""
         return point
 
-    def blend(self, first: Point, second: Point, share: Array) -> Any:
+    def pinned(self) -> Self:
+        """The same, with any functions of a user's known by their traces; see `base.functions`."""
+        return self
+
+    @property
+    def blends_objects(self) -> bool:
+        """Whether a blend is more than a point between two others."""
+        return type(self).blend is not Domain.blend
+
+    def blend(self, first: Point, second: Point, share: Array) -> PyTree:
         """The object `share` of the way from one point's object to another's."""
         return self.realize(first + share * (second - first))
 
@@ -61,7 +78,7 @@ class Domain:
     def at_bounds(self, point: Point) -> tuple[Array, Array]:
         """The free parameters at a lower, and at an upper, bound that cuts something off."""
         share, free = (point - self.lower) / self.width, self.free(point)
-        return free & (share < 1e-4) & ~self.natural_lower, free & (share > 1 - 1e-4)
+        return free & (share < ON_BOUND) & ~self.natural_lower, free & (share > 1 - ON_BOUND)
 
     def norm(self, point: Point) -> Float[Array, ""]:
         return jnp.linalg.norm(point)
@@ -84,18 +101,22 @@ class Domain:
         """A random point with the same object, in which no parameter is frozen."""
         return point
 
-    def starts(self, key: PRNGKeyArray, count: int) -> Points | None:
-        """Starts that are known to be better than the best of a uniform batch, if there are any."""
-        return None
+    @property
+    def knows_starts(self) -> bool:
+        return type(self).starts is not Domain.starts
+
+    def starts(self, key: PRNGKeyArray, count: int) -> Points:
+        """Starts that are better than the best of a uniform batch, if a subclass knows any."""
+        raise NotImplementedError
 
     def mutate(self, key: PRNGKeyArray, point: Point) -> Point:
         """A random start that keeps much of a good point."""
         choose, redraw, shake = jax.random.split(key, 3)
         chosen = jnp.arange(len(point)) == jax.random.randint(choose, (), 0, len(point))
-        near = point + 0.03 * self.width * jax.random.normal(shake, point.shape)
+        near = point + _SHAKE * self.width * jax.random.normal(shake, point.shape)
         anywhere = self.lower + self.width * jax.random.uniform(redraw, point.shape)
         return self.project(jnp.where(chosen, anywhere, near))
 
-    def portrait(self, fits: Float[Array, "fits parameters"], solutions: Array) -> Any:
-        """Arrays that describe the points that fit, computed along with the verdict."""
+    def band(self, fits: Float[Array, "fits parameters"], solutions: Array) -> PyTree:
+        """Arrays that describe the objects that fit, computed along with the verdict."""
         return None

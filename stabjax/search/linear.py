@@ -8,42 +8,48 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from stabjax.base.lanes import along_lanes, in_lanes
+from stabjax.base.programs import namespace
+from stabjax.base.tuning.lanes import along_lanes, in_lanes
 from stabjax.search.domain import Point
-from stabjax.search.objective import Jacobian, Objective, Residuals, Scalar, sum_of_squares
+from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
+from stabjax.search.objective import Bounds, Jacobian
 
 # Keeps the normal equations positive definite in double precision.
 _LEAST_DAMPING = 1e-15
+# A constraint is held by a spring this much stiffer than the cost, which leaves ten digits to both.
 _STIFFNESS = 1e6
 
 
 class Linear(NamedTuple):
+    """Near `point`, the cost after a step s is |residuals + jacobian @ s|^2.
+
+    Any rotation of the residuals leaves that as it is, and the one of the QR factorisation leaves
+    only one more of them than there are parameters. So no step depends on the number of data, and
+    none loses the digits that J^T J would.
+    """
+
     point: Point
     cost: Scalar
-    residuals: Residuals
-    jacobian: Jacobian
+    residuals: Float[Array, " parameters+1"]
+    jacobian: Float[Array, "parameters+1 parameters"]
 
     @classmethod
-    def at(cls, objective: Objective, point: Point) -> "Linear":
-        return cls.of(objective, point, *objective.linearize(point))
+    def of(cls, point: Point, residuals: Residuals, jacobian: Jacobian) -> "Linear":
+        table = jnp.column_stack([jacobian, residuals])
+        (triangle,) = in_lanes(_triangle, along_lanes(table.size), table)
+        return cls(point, sum_of_squares(residuals), triangle[:, -1], triangle[:, :-1])
 
     @classmethod
-    def of(
-        cls, objective: Objective, point: Point, residuals: Residuals, jacobian: Jacobian
-    ) -> "Linear":
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian * objective.domain.width, 0.0)
-        return cls(point, sum_of_squares(residuals), residuals, jacobian)
+    def unknown(cls, point: Point) -> "Linear":
+        """What stands for it before `point` has been evaluated."""
+        rows = len(point) + 1
+        return cls(point, jnp.array(jnp.inf), jnp.zeros(rows), jnp.zeros((rows, len(point))))
 
-    @classmethod
-    def unknown(cls, objective: Objective, point: Point) -> "Linear":
-        """A stand-in that proposes no step, so that a loop's first pass evaluates its start."""
-        count = len(objective.weights)
-        return cls(point, jnp.array(jnp.inf), jnp.zeros(count), jnp.zeros((count, len(point))))
-
-    def change(self, step: Point) -> Residuals:
+    def change(self, step: Point) -> Array:
         return jnp.sum(self.jacobian * step, axis=1)
 
     @property
@@ -52,8 +58,20 @@ class Linear(NamedTuple):
 
     def curvature(self, damping: Array | float) -> Array:
         normal = self.jacobian.T @ self.jacobian
-        diagonal = damping + _LEAST_DAMPING * jnp.trace(normal) + 1e-150
-        return normal + diagonal * jnp.eye(len(normal))
+        diagonal = damping + _LEAST_DAMPING * namespace(self).trace(normal) + 1e-150
+        return normal + diagonal * np.eye(len(normal))
+
+
+def _triangle(table: Float[Array, "rows columns lanes"]) -> tuple[Array]:
+    """R of the QR factorisation, by the modified Gram-Schmidt process."""
+
+    def project_out(table: Array, index: Array) -> tuple[Array, Array]:
+        column = table[:, index, None]
+        products = jnp.sum(column * table, axis=0)
+        inverse = jnp.where(products[index] > 1e-300, 1 / products[index], 0.0)
+        return table - column * (products * inverse), products * jnp.sqrt(inverse)
+
+    return (lax.scan(project_out, table, jnp.arange(table.shape[1]))[1],)
 
 
 def solve(matrix: Array, columns: Array) -> Array:
@@ -77,7 +95,7 @@ def _eliminated(table: Float[Array, "rows columns lanes"]) -> tuple[Array]:
 
 
 def admissible_step(
-    objective: Objective,
+    bounds: Bounds,
     model: Linear,
     damping: Array,
     push: Point | None = None,
@@ -88,12 +106,12 @@ def admissible_step(
     With `push`, the step also moves along the cheapest direction that advances `push @ step`, by
     the multiple that `length` chooses.
     """
-    width = objective.domain.width
+    width = bounds.domain.width
 
     def margins(step: Point) -> Array:
         point = model.point + width * step
-        box = [(point - objective.lower) / width, (objective.upper - point) / width]
-        return jnp.concatenate([*box, objective.domain.margins(point)])
+        box = [(point - bounds.lower) / width, (bounds.upper - point) / width]
+        return jnp.concatenate([*box, bounds.domain.margins(point)])
 
     still = jnp.zeros_like(model.point)
     room, normals = margins(still), jax.jacfwd(margins)(still)

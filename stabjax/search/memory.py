@@ -5,18 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from stabjax.base.checks import finite, require
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import pytree
-from stabjax.search.objective import Objective
+from stabjax.search.objective import Bounds, Objective
 from stabjax.search.settings import IRRS
 
-DISTINCT_SOLUTIONS = 16
-# Minimisers closer than this share of their norm are one solution.
-RESOLUTION = 0.01
-_FAR_APART = 0.15
+DISTINCT_SOLUTIONS = 16  # that are remembered, and so the most families that a verdict can name
 
 # How the rounds have ended, by the index alone.
 RUNNING, AGREED, LEVEL, EXHAUSTED = range(4)
@@ -29,11 +26,10 @@ class Minimizers(NamedTuple):
     costs: Float[Array, " count"]
     misfits: Float[Array, " count"]
 
-    def take(self, index: Any) -> "Minimizers":
-        return jax.tree.map(lambda array: array[index], self)
-
-    def joined(self, other: "Minimizers") -> "Minimizers":
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, other)
+    @classmethod
+    def empty(cls, objective: Objective, count: int) -> "Minimizers":
+        never: Any = np.full(count, np.inf)
+        return cls(objective.lower + np.zeros((count, 1)), never, never.copy())
 
 
 @pytree
@@ -43,10 +39,10 @@ class History:
     Each field is an array over rounds, and `history[n]` is one round.
     """
 
-    index: Any
-    misfit: Any
-    evaluations: Any
-    derivative_evaluations: Any
+    index: Float[Array, "*rounds"]
+    misfit: Float[Array, "*rounds"]
+    evaluations: Int[Array, "*rounds"]
+    derivative_evaluations: Int[Array, "*rounds"]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -66,13 +62,15 @@ class Memory(NamedTuple):
     history: History
     known: Float[Array, "count parameters"]  # starts for the first round; NaN where there is none
 
+    def after_round(self, latest: History) -> "Memory":
+        """With one more round in its history."""
+        xp, is_now = namespace(self, latest), np.arange(len(self.history)) == self.rounds
+        history = jax.tree.map(lambda now, past: xp.where(is_now, now, past), latest, self.history)
+        return self._replace(rounds=self.rounds + 1, latest=latest, history=history)
 
-def blank_memory(objective: Objective, settings: IRRS, known: Any = None) -> Memory:
+
+def blank_memory(objective: Objective, settings: IRRS, known: ArrayLike | None = None) -> Memory:
     """NumPy arrays, so that starting a search compiles nothing."""
-
-    def empty(count: int) -> Any:
-        points = objective.lower + np.zeros((count, 1))
-        return Minimizers(points, np.full(count, np.inf), np.full(count, np.inf))  # type: ignore[arg-type]
 
     def record(*shape: int) -> History:
         return History(*(np.zeros(shape, dtype) for dtype in (float, float, int, int)))
@@ -80,8 +78,8 @@ def blank_memory(objective: Objective, settings: IRRS, known: Any = None) -> Mem
     count: Any = np.zeros((), int)
     one: Any = np.ones(())
     return Memory(
-        empty(settings.minimizers),
-        empty(DISTINCT_SOLUTIONS),
+        Minimizers.empty(objective, settings.minimizers),
+        Minimizers.empty(objective, DISTINCT_SOLUTIONS),
         one,
         count,
         count,
@@ -92,7 +90,7 @@ def blank_memory(objective: Objective, settings: IRRS, known: Any = None) -> Mem
     )
 
 
-def _known_starts(objective: Objective, settings: IRRS, known: Any) -> Any:
+def _known_starts(objective: Objective, settings: IRRS, known: ArrayLike | None) -> Any:
     """The first of them, in a table of fixed size. Half of the starts stay random."""
     unknowns = len(objective.lower)
     table = np.full((min(DISTINCT_SOLUTIONS, settings.starts // 2), unknowns), np.nan)
@@ -106,42 +104,8 @@ def _known_starts(objective: Objective, settings: IRRS, known: Any) -> Any:
     return table
 
 
-def _standing(objective: Objective, candidates: Minimizers) -> Array:
+def ranking(bounds: Bounds, candidates: Minimizers) -> Float[Array, " count"]:
     """The costs, with fewer free parameters winning among fits that are equal to rounding."""
-    free = jnp.mean(jax.vmap(objective.domain.free)(candidates.points), axis=1, dtype=float)
-    tied = objective.floor * (free + 1e-3 * candidates.costs / objective.floor) / 1.001
-    return jnp.where(candidates.costs < objective.floor, tied, candidates.costs)
-
-
-def best_of(objective: Objective, candidates: Minimizers, count: int) -> Minimizers:
-    return candidates.take(jnp.argsort(_standing(objective, candidates))[:count])
-
-
-def distinct_of(objective: Objective, candidates: Minimizers) -> Minimizers:
-    """The best of those that differ from one another, best first."""
-    places, filled = distinct_places(objective, candidates)
-    chosen = candidates.take(places)
-    return chosen._replace(costs=jnp.where(filled, chosen.costs, jnp.inf))
-
-
-def distinct_places(objective: Objective, candidates: Minimizers) -> tuple[Array, Array]:
-    """Where the distinct ones are among the candidates, and which of the places are filled.
-
-    Half of the places go to points far apart, so that one long valley cannot crowd out the rest.
-    """
-    domain, standing = objective.domain, _standing(objective, candidates)
-
-    def pick(gaps: Array, resolution: Array) -> tuple[Array, tuple[Array, Array]]:
-        apart = jnp.where(gaps > resolution, standing, jnp.inf)
-        left = jnp.where(jnp.isfinite(apart).any() | (gaps <= RESOLUTION), apart, standing)
-        index = jnp.argmin(left)
-        point = candidates.points[index]
-        distances = jax.vmap(domain.distance, (None, 0))(point, candidates.points)
-        shares = jnp.where(distances > 0, distances / domain.norm(point), 0.0)
-        return jnp.minimum(gaps, shares), (index, left[index])
-
-    resolutions = np.repeat([_FAR_APART, RESOLUTION], DISTINCT_SOLUTIONS // 2)
-    _, picked = lax.scan(pick, jnp.full(len(standing), jnp.inf), jnp.asarray(resolutions))
-    index, standings = picked
-    order = jnp.argsort(standings)
-    return index[order], jnp.isfinite(standings[order])
+    free = jnp.mean(jax.vmap(bounds.domain.free)(candidates.points), axis=1, dtype=float)
+    tied = bounds.floor * (free + 1e-3 * candidates.costs / bounds.floor) / 1.001
+    return jnp.where(candidates.costs < bounds.floor, tied, candidates.costs)

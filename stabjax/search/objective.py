@@ -1,63 +1,139 @@
 """The function that is minimised, as the round and the local methods see it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PyTree
 
 from stabjax.base.pytree import pytree, replace, static
+from stabjax.base.rows import LIGHT, Blocks
 from stabjax.search.domain import Domain, Point
+from stabjax.search.likelihood import Likelihood, Residuals, Scalar, sum_of_squares
 
-Residuals = Float[Array, " residuals"]
 Jacobian = Float[Array, "residuals parameters"]
-Scalar = Float[Array, ""]
 
-# Below these, a smaller misfit is rounding and a smaller chi-squared means nothing.
+# Below these, a smaller misfit is rounding and a smaller chi2 means nothing.
 _MISFIT_FLOOR = 1e-22
 _CHI2_FLOOR = 1e-3
-
-
-class Landmarks(NamedTuple):
-    """Numbers that follow from a point, and whose extremes within the noise are wanted."""
-
-    own: Float[Array, " own"]  # for each solution
-    shared: Float[Array, " shared"]  # only over all solutions
-
-
-# From a point to the model's differences and the point's landmarks, which share their work.
-Sighting = Callable[[Point], tuple[Array, Landmarks]]
+# The minima of a rough model are refitted later, so their costs need no more digits than this.
+_ROUGH_TOLERANCE = 1e-5
 
 
 @pytree
-class Objective:
-    """A sum of squares over a box. Local methods use `cost`, `residuals` and `linearize`.
+class Bounds:
+    """Where a descent may go, and when it has nothing left to gain.
 
-    They stay between `lower` and `upper`, which are equal for a parameter that Reduction has
-    frozen, and pass their trial points through `project`.
+    The steps of a search take only this, so they are compiled once for any data and any model.
+
+    Attributes:
+        lower, upper: The box. They are equal for a parameter that Reduction has frozen.
+        floor: The cost below which one fit is no better than another.
+        precision: The share of a cost that is not worth gaining.
     """
 
-    model: Any  # from the domain's object to its differences from the data
     domain: Domain
     lower: Point
     upper: Point
-    weights: Residuals  # 1 / error, or 1
-    is_datum: Bool[np.ndarray, " residuals"]  # False for padding, and for a nuisance's prior
-    scale: Scalar  # the denominator of the misfit
+    floor: Scalar
+    precision: Scalar
+
+    def project(self, point: Point) -> Point:
+        """An admissible point at or near `point`."""
+        return self.domain.project(jnp.clip(point, self.lower, self.upper))
+
+    def within_subspace(self, point: Point) -> Self:
+        """The same, with the parameters that Reduction has removed from `point` held fixed."""
+        free = self.domain.free(point)
+        lower, upper = jnp.where(free, self.lower, point), jnp.where(free, self.upper, point)
+        return replace(self, lower=lower, upper=upper)
+
+
+@pytree
+class Model:
+    """From the domain's object to predictions, in two stages, both of them pytrees.
+
+    `solve` is the costly one, such as the partial waves. It is compiled once, however it is `read`.
+    """
+
+    solve: Callable[[PyTree], PyTree]
+    read: Callable[[PyTree], Residuals]
+
+    def __call__(self, realized: PyTree) -> Residuals:
+        return self.read(self.solve(realized))
+
+
+class Quantities(Protocol):
+    """A pytree that gives numbers whose extremes within the noise are wanted."""
+
+    name: ClassVar[str]
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """How many come first and are wanted for each solution, and how many only over all."""
+
+    def __call__(self, point: Point, solved: PyTree, /) -> Float[Array, " quantities"]: ...
+
+    def around(self, curvature: Float[Array, "parameters parameters"], best: Point) -> Self:
+        """The same, suited to the valley of the best fit."""
+
+
+class Pace(NamedTuple):
+    """How a CPU takes many points, which depends on what one of them costs."""
+
+    values: Blocks
+    jacobians: Blocks
+    # For a model so costly that calling its two stages apart takes no longer: those of the second.
+    readings: Blocks = LIGHT
+    is_costly: bool = False
+
+
+@pytree
+class Objective(Bounds):
+    """A sum of squares over a box. Local methods use `cost`, `residuals` and `linearize`.
+
+    They stay between `lower` and `upper`, and pass their trial points through `project`.
+    """
+
+    model: Model
+    likelihood: Likelihood
+    quantities: Quantities | None
     has_errors: bool = static()
-    scale_is_data: bool = static()
-    target: Residuals | None = None  # the data that each residual is a difference from, if known
-    rough: bool = static(default=False)  # whether the problem has a `final_objective` after it
-    # Descents or walks that a CPU advances side by side: enough to fill the model's vectors.
-    lanes: int = static(default=16)
-    # Called with the objective, the linear model at the best fit, and the noise's allowance.
-    landmarks: Callable[..., Sighting] | None = static(default=None)
+    size_is_data: bool = static()  # so that the misfit is the paper's Phi
+    rough: bool = static()  # whether the problem has a `final_objective` after it
+    pace: Pace = static()
+
+    @classmethod
+    def of(
+        cls,
+        domain: Domain,
+        model: Model,
+        likelihood: Likelihood,
+        *,
+        has_errors: bool,
+        pace: Pace,
+        size_is_data: bool = True,
+        rough: bool = False,
+        quantities: Quantities | None = None,
+    ) -> Self:
+        floor = np.float64(_CHI2_FLOOR) if has_errors else _MISFIT_FLOOR * likelihood.size
+        bounds = (domain, domain.lower, domain.upper, floor, np.float64(_ROUGH_TOLERANCE * rough))
+        return cls(*bounds, model, likelihood, quantities, has_errors, size_is_data, rough, pace)  # type: ignore[arg-type]
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.domain, self.lower, self.upper, self.floor, self.precision)
+
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom: the number of data less the number of parameters."""
+        return self.likelihood.is_datum.sum() - len(self.lower)
 
     def residuals(self, point: Point) -> Residuals:
         """The differences from the data, divided by its errors if it has any."""
-        return self.weights * self.model(self.domain.realize(point))
+        return self.likelihood.residuals(self.model(self.domain.realize(point)))
 
     def cost(self, point: Point) -> Scalar:
         """The sum of squared residuals. NaN becomes infinity, so that it ranks last."""
@@ -68,36 +144,6 @@ class Objective:
         jacobian, residuals = jax.jacfwd(lambda x: (self.residuals(x),) * 2, has_aux=True)(point)
         return residuals, jacobian
 
-    def project(self, point: Point) -> Point:
-        """An admissible point at or near `point`."""
-        return self.domain.project(jnp.clip(point, self.lower, self.upper))
-
-    @property
-    def floor(self) -> Scalar:
-        """The cost below which one fit is no better than another."""
-        return jnp.asarray(_CHI2_FLOOR if self.has_errors else _MISFIT_FLOOR * self.scale)
-
-    @property
-    def freedom(self) -> Array:
-        """The number of data less the number of parameters."""
-        return jnp.sum(self.is_datum) - len(self.lower)
-
     def misfit(self, residuals: Residuals) -> Scalar:
-        """The paper's Phi, which takes no account of errors."""
-        return sum_of_squares(jnp.where(self.is_datum, residuals / self.weights, 0.0)) / self.scale
-
-    def within_subspace(self, point: Point) -> "Objective":
-        """The same objective, with the parameters that Reduction has removed held fixed."""
-        free = self.domain.free(point)
-        lower, upper = jnp.where(free, self.lower, point), jnp.where(free, self.upper, point)
-        return replace(self, lower=lower, upper=upper)
-
-
-def sum_of_squares(residuals: Residuals) -> Scalar:
-    total = jnp.sum(residuals**2)
-    return jnp.where(jnp.isnan(total), jnp.inf, total)
-
-
-def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+        """The paper's Phi."""
+        return self.likelihood.misfit(residuals)

@@ -1,39 +1,72 @@
-"""The paper's Reduction: simplify a point for as long as its fit hardly changes."""
+"""The paper's Reduction Procedure (its section 4): simplify a point while its fit hardly changes."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jaxtyping import Array, Bool, Int
 
-from stabjax.search.domain import Point
-from stabjax.search.objective import Objective, Scalar, sum_of_squares
-
-
-class Reduced(NamedTuple):
-    point: Point
-    cost: Scalar
-    misfit: Scalar
-    evaluations: Array
+from stabjax.base.pytree import pytree
+from stabjax.base.rows import BRIEF, Iteration, work_through
+from stabjax.search.domain import Point, Points
+from stabjax.search.evaluation import Evaluator, Fit
+from stabjax.search.likelihood import Scalar
+from stabjax.search.memory import Minimizers
+from stabjax.search.objective import Bounds
 
 
-def reduce(objective: Objective, point: Point, threshold: Array) -> Reduced:
-    """Take the simplification that changes the cost least, while by less than `threshold` of it."""
+def reduce(
+    evaluator: Evaluator, points: Points, threshold: Scalar
+) -> tuple[Minimizers, Int[Array, " count"]]:
+    """Each point reduced, and the evaluations that it took. `threshold` is epsilon_r."""
+    reduction = _Reduction(evaluator.objective.bounds, threshold)
+    return work_through(reduction, lambda c, _: evaluator.fits(*c), points, lanes=len(points))
 
-    def attempt(carry: tuple[Reduced, Array, Array]) -> tuple[Reduced, Array, Array]:
-        old, passes, _ = carry
-        candidates, apply = objective.domain.simplifications(old.point)
-        points = jnp.concatenate([old.point[None], candidates])
-        residuals = jax.vmap(objective.residuals)(points)
-        costs = jax.vmap(sum_of_squares)(residuals)
-        changes = jnp.where(apply & jnp.isfinite(costs[1:]), jnp.abs(costs[1:] - costs[0]), jnp.inf)
-        # Staying is the first choice, and wins unless a change is smaller than allowed.
-        allowed = threshold * jnp.maximum(costs[0], objective.floor)
-        choice = jnp.argmin(jnp.append(allowed, changes))
-        work = old.evaluations + 1 + jnp.sum(apply)
-        new = Reduced(points[choice], costs[choice], objective.misfit(residuals[choice]), work)
-        return new, passes + 1, choice > 0
 
-    unknown = jnp.array(jnp.inf)
-    first = (Reduced(point, unknown, unknown, jnp.array(0)), jnp.array(0), jnp.array(True))
-    return lax.while_loop(lambda carry: carry[2] & (carry[1] <= len(point)), attempt, first)[0]
+class _Candidates(NamedTuple):
+    points: Points  # Q_0, and then its adjustments Q^d and Q^u
+    apply: Bool[Array, " candidates"]
+
+
+class _Progress(NamedTuple):
+    candidates: _Candidates
+    fit: Fit  # of Q_0, once it is known
+    evaluations: Int[Array, ""]
+    passes: Int[Array, ""]
+
+
+@pytree
+class _Reduction(Iteration):
+    bounds: Bounds
+    threshold: Scalar
+
+    name, blocks = "Reduction", BRIEF
+
+    def begin(self, task: Point) -> _Progress:
+        unknown, none = jnp.float64(jnp.inf), jnp.int64(0)
+        return _Progress(self._candidates(task), Fit(unknown, unknown), none, none)
+
+    def _candidates(self, point: Point) -> _Candidates:
+        """Steps 1 to 3."""
+        simpler, apply = self.bounds.domain.simplifications(point)
+        return _Candidates(jnp.concatenate([point[None], simpler]), jnp.append(True, apply))
+
+    def question(self, state: _Progress) -> _Candidates:
+        return state.candidates
+
+    def advance(self, task: Point, state: _Progress, answer: Fit) -> tuple[_Progress, Array]:
+        """Step 4: make the adjustment that changes the cost least, if by less than epsilon_r of it."""
+        (points, apply), costs = state.candidates, answer.cost
+        changes = jnp.where(apply & jnp.isfinite(costs), jnp.abs(costs - costs[0]), jnp.inf)
+        allowed = self.threshold * jnp.maximum(costs[0], self.bounds.floor)
+        choice = jnp.argmin(changes.at[0].set(allowed))  # 0 is to stay
+        following = _Progress(
+            self._candidates(points[choice]),
+            Fit(costs[choice], answer.misfit[choice]),
+            state.evaluations + jnp.sum(apply),
+            state.passes + 1,
+        )
+        # Step 5. A user's reduction might go round in a circle, so the passes are limited.
+        return following, (choice == 0) | (following.passes > len(task))
+
+    def outcome(self, state: _Progress) -> tuple[Minimizers, Array]:
+        return Minimizers(state.candidates.points[..., 0, :], *state.fit), state.evaluations

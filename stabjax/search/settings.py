@@ -8,7 +8,7 @@ from stabjax.base.limits import MAX_ROUNDS, MAX_SAMPLES, MAX_STARTS
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.powell import Powell
-from stabjax.search.local.protocol import LocalMethod
+from stabjax.search.local.stepwise import LocalMethod
 
 
 @pytree

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from stabjax.base import keys
+from stabjax.base.tuning import keys
 
 
 def test_the_numbers_are_those_of_splitmix64():

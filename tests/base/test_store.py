@@ -8,25 +8,28 @@ import numpy as np
 import pytest
 
 import stabjax as sj
-from stabjax.base import fingerprint as fingerprints
-from stabjax.base.compiling import STORE, compiled
-from stabjax.base.fingerprint import Foreign, fingerprint
-from stabjax.base.store import Store
-from stabjax.search.objective import choose, sum_of_squares
+from stabjax.base import programs
+from stabjax.base.functions import Foreign
+from stabjax.base.pytree import choose
+from stabjax.base.tuning import store as fingerprints
+from stabjax.base.tuning.store import fingerprint
+from stabjax.search.likelihood import sum_of_squares
 
 
 @pytest.fixture
 def folder(tmp_path):
-    before = STORE.set(Store(tmp_path))
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
     yield tmp_path
-    STORE.reset(before)
+    jax.config.update("jax_compilation_cache_dir", before)
 
 
 def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(folder, caplog):
     def is_traced_anew(numbers):
         caplog.clear()
+        programs._executable.cache_clear()  # as in a new process
         with jax.log_compiles():
-            assert compiled(sum_of_squares)()(numbers) == numbers @ numbers
+            assert programs.program(sum_of_squares)(numbers) == numbers @ numbers
         return bool(caplog.records)
 
     assert is_traced_anew(np.arange(3.0))
@@ -38,11 +41,14 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
     assert is_traced_anew(np.ones(4)) and is_traced_anew(np.ones(3, int))
 
 
-def test_nothing_of_a_users_is_stored(folder):
-    assert compiled(lambda x: 2 * x)()(1.0) == 2
-    box = sj.Problem(lambda x: x, [0], [1], observed=[1]).objective(sj.IRRS())
-    assert compiled(choose)()(True, box, box).upper == 1
+def test_a_users_function_is_stored_by_its_trace_or_not_at_all(folder):
+    assert programs.program(lambda x: 2 * x)(1.0) == 2
     assert not list(folder.iterdir())
+    for factor, count in ((1.25, 1), (1.25, 1), (1.75, 2)):
+        programs._executable.cache_clear()
+        gaussian = sj.Smooth(lambda r: factor * jax.numpy.exp(-(r**2)))  # noqa: B023
+        assert sj.volume_integral(gaussian) == pytest.approx(factor * np.pi**1.5)
+        assert len(list(folder.glob("stabjax-*"))) == count
 
 
 def test_what_the_source_does_not_fix_has_no_fingerprint():
@@ -64,7 +70,7 @@ def test_whatever_shapes_a_program_changes_its_fingerprint(monkeypatch, tmp_path
         names.append(fingerprint(1))
 
     # A copy of the package's layout, in which a file can change.
-    monkeypatch.setattr(fingerprints, "__file__", str(tmp_path / "base" / "fingerprint.py"))
+    monkeypatch.setattr(fingerprints, "__file__", str(tmp_path / "base" / "tuning" / "store.py"))
     monkeypatch.setattr(fingerprints, "_surroundings", fingerprints._surroundings.__wrapped__)
     for source in ("x = 1", "x = 2"):
         (tmp_path / "kernel.py").write_text(source)

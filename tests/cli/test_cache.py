@@ -7,19 +7,19 @@ from stabjax.cli import cache
 # One program for JAX's cache, and one for the store that calls LAPACK.
 SCRIPT = """
 import sys, jax, numpy as np
-from stabjax.base.compiling import compiled
+from stabjax.base.programs import program
 from stabjax.cli import cache, runtime
-from stabjax.search import objective
+from stabjax.search import likelihood
 
 def sum_of_squares(x):
     return (jax.numpy.linalg.svd(x, compute_uv=False) ** 2).sum()
 
-sum_of_squares.__module__, objective.sum_of_squares = objective.__name__, sum_of_squares
+sum_of_squares.__module__, likelihood.sum_of_squares = likelihood.__name__, sum_of_squares
 cache.MOST_BYTES = 1_000_000
 runtime.set_up_jax()
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-print(compiled(sum_of_squares)()(np.eye(3)), jax.jit(lambda x: x + 1)(1))
+print(program(sum_of_squares)(np.eye(3)), jax.jit(lambda x: x + 1)(1))
 print(events.count("/jax/compilation_cache/cache_misses"))
 """
 

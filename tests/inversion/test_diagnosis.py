@@ -1,16 +1,21 @@
 """Each cause of a poor fit is planted in the residuals, and must be named."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 import stabjax as sj
 from stabjax.inversion.diagnosis import likely_cause
+from stabjax.report.warnings import with_its_cause
 
 ANGLES = np.linspace(10, 160, 61)
 TRUTH = 100 * np.exp(-ANGLES / 40)
 NOISE = np.random.default_rng(0).normal(0, 0.02, 61)
+
+
+def warning(data, fit, slopes, freedom, space):
+    residuals = (fit - data.observed) / data.error
+    cause = likely_cause(residuals @ residuals, freedom, [data], [residuals], [slopes])
+    return with_its_cause(residuals @ residuals, freedom, cause, [data], space.description)
 
 
 @pytest.mark.parametrize(
@@ -28,8 +33,7 @@ NOISE = np.random.default_rng(0).normal(0, 0.02, 61)
 )
 def test_the_planted_cause_is_named(space, shares, words):
     data = sj.CrossSections(ANGLES, TRUTH * shares, 1.0, error=0.02 * TRUTH)
-    solution = SimpleNamespace(chi2=np.sum(((shares - 1) / 0.02) ** 2), freedom=59)
-    assert words in likely_cause(solution, [data], space, [TRUTH], [np.zeros((61, 1))])
+    assert words in warning(data, TRUTH, np.zeros((61, 1)), 59, space)
 
 
 def test_a_normalisation_is_found_although_the_fit_has_absorbed_part_of_it(space):
@@ -37,6 +41,5 @@ def test_a_normalisation_is_found_although_the_fit_has_absorbed_part_of_it(space
     shares = 1.15 + NOISE
     fit = 1 + slope * (slope @ (shares - 1)) / (slope @ slope)
     data = sj.CrossSections(ANGLES, TRUTH * shares, 1.0, error=0.02 * TRUTH)
-    solution = SimpleNamespace(chi2=np.sum(((shares - fit) / 0.02) ** 2), freedom=60)
-    cause = likely_cause(solution, [data], space, [TRUTH * fit], [slope[:, None]])
+    cause = warning(data, TRUTH * fit, slope[:, None], 60, space)
     assert "normalisation" in cause and "too high" in cause

@@ -12,11 +12,9 @@ import stabjax as sj
 
 KEY = jax.random.key(0)
 T = np.linspace(0, 1, 20)
-TRACES = []
 
 
 def line(x, y):
-    TRACES.append(1)
     return x[0] + x[1] * T - y
 
 
@@ -54,12 +52,12 @@ def test_the_tolerance_decides_and_the_size_is_said_in_words():
     assert "determined to within 0.9" in str(loose)
 
 
-def test_new_data_and_bounds_trace_nothing():
+def test_new_data_and_bounds_compile_nothing(compilations):
     sj.solve(KEY, straight(noisy(1 + 2 * T)))
     problem = straight(noisy(3 - T), (-4, -9), (7, 2), error=0.02)
-    TRACES.clear()
-    first = sj.solve(KEY, problem, tolerance=0.05)
-    assert not TRACES
+    with compilations() as names:
+        first = sj.solve(KEY, problem, tolerance=0.05)
+    assert not names
     assert first == sj.solve(KEY, problem, tolerance=0.05)
 
 

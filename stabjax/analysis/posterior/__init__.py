@@ -1,7 +1,7 @@
 """The posterior over all families.
 
 `sampling` is the way in. It builds the `prior` and the `target`, and lays a `mixture` over the
-`valleys` that `descent` finds. `integration` then weighs its draws (`importance`) and refits it
+`modes`. `integration` then weighs its draws (`importance`) and refits it
 (`fitting`), or moves them (`tempering`), until the `diagnostics` pass.
 """
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from stabjax.analysis.posterior.mixture import Mixture
 from stabjax.base.checks import InputError, require
+from stabjax.base.functions import pin
 from stabjax.base.pytree import pytree, static
 from stabjax.search.domain import Domain, Point
 
@@ -45,12 +46,16 @@ class Prior:
     @property
     def description(self) -> str:
         if self.joint is not None:
-            return f"{getattr(self.joint, '__name__', 'function').strip('<>')} within the box"
+            name = getattr(getattr(self.joint, "__wrapped__", self.joint), "__name__", "function")
+            return f"{name.strip('<>')} within the box"
         names = ", ".join(self.domain.names[n] for n in self.tables)
         return f"given for {names} within the box" if names else "flat in the box"
 
     def point(self, shares: Any) -> Any:
         return self.domain.lower + self.domain.width * shares
+
+    def shares(self, points: Any) -> np.ndarray:
+        return np.clip((points - self.domain.lower) / self.domain.width, 0, 1)
 
     def log_density(self, shares: Point) -> Float[Array, ""]:
         point = self.point(shares)
@@ -92,12 +97,14 @@ def as_prior(given: UserPrior, domain: Domain) -> Prior:
             "parameters to their log density."
         )
     _check_joint(given, domain)
-    return Prior(domain, {}, given)
+    return Prior(domain, {}, pin(given, given, dict.fromkeys(domain.names, np.ones(()))))
 
 
 def _check_joint(function: LogDensity, domain: Domain) -> None:
     try:
-        shape = jax.eval_shape(function, dict(zip(domain.names, domain.lower, strict=True)))
+        shape = jax.eval_shape(
+            lambda values: function(values), dict(zip(domain.names, domain.lower, strict=True))
+        )
     except KeyError as error:
         raise InputError(
             f"the prior asks for {error}, which is not searched; it gets {', '.join(domain.names)}."

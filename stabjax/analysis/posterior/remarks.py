@@ -1,19 +1,17 @@
 """What a reader should know of a posterior whose draws are sound."""
 
 import numpy as np
-from jaxtyping import Array
 
-from stabjax.analysis.posterior.descent import Floors
 from stabjax.analysis.posterior.mixture import Values
+from stabjax.analysis.posterior.modes import Floors, distances
 from stabjax.analysis.posterior.target import Target
-from stabjax.analysis.posterior.valleys import distances
-from stabjax.base.devices import map_batch
-from stabjax.search.domain import Domain, Point
-from stabjax.search.verdict.solution import AT_A_BOUND, POOR_FIT, Solution, Status
+from stabjax.inversion.solution import Solution
+from stabjax.uncertainty.families import distances_and_norms
+from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status
 
 # A share of the posterior that would show in the families' weights.
 _NOTICEABLE = 0.02
-# The verdict's walks stop a little short of the ends of a valley.
+# The verdict's profiles stop a little short of the ends of a valley.
 _BEYOND = 1.25
 # A factor on the errors that shows in two digits.
 _TOO_NARROW = 1.05
@@ -51,7 +49,7 @@ def remarks(result: Solution, target: Target, floors: Floors, shares: Values) ->
             f"{noise.cost:.4g} as its sum of squares: {place(lowest)}. Search again."
         )
     # A floor is in no family if it fits too badly, or lies beyond all that the verdict reached.
-    size = float(map_batch(_norm, result.point, (), target.prior.domain))
+    size = distances_and_norms(target.prior.domain, result.point[None], result.point[None])[1][0]
     reach = _BEYOND * result.uncertainty * size
     stray = floors.costs > noise.cost + noise.allowance
     stray |= distances(target, floors.points, floors.points[:1])[:, 0] > reach
@@ -62,7 +60,3 @@ def remarks(result: Solution, target: Target, floors: Floors, shares: Values) ->
             "the family nearest to it."
         )
     return tuple(notes)
-
-
-def _norm(point: Point, domain: Domain) -> Array:
-    return domain.norm(point)

@@ -10,21 +10,22 @@ from jaxtyping import PRNGKeyArray
 
 from stabjax.analysis.posterior.integration import Integral, integrate
 from stabjax.analysis.posterior.mixture import Mixture, Points, effective_count
+from stabjax.analysis.posterior.modes import basins, cover
 from stabjax.analysis.posterior.prior import Prior, UserPrior, as_prior
 from stabjax.analysis.posterior.remarks import remarks
-from stabjax.analysis.posterior.target import Likelihood, Target
-from stabjax.analysis.posterior.valleys import basins, cover
+from stabjax.analysis.posterior.target import Target, Weighting
 from stabjax.base.checks import InputError, is_traced, require, require_x64, whole
 from stabjax.base.extras import load_extra
-from stabjax.base.progress import progress_bar
-from stabjax.inversion.problem import ScatteringProblem
+from stabjax.base.progress import counting, doing
+from stabjax.inversion.driver import key_data
+from stabjax.inversion.posterior import Posterior
+from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import ScatteringProblem
+from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.layers import LayerSpace
-from stabjax.search.driver import key_data
 from stabjax.search.objective import Objective
-from stabjax.search.problem import AbstractProblem
-from stabjax.search.verdict.posterior import Posterior
-from stabjax.search.verdict.solution import Solution, Status
+from stabjax.uncertainty.verdict import Status
 
 MOST_DRAWS = 100_000
 # However few draws are asked for, this many effective ones give each weight to about 0.01.
@@ -47,7 +48,7 @@ def sample(
     draws: int = 4000,
     *,
     prior: UserPrior = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Posterior:
     """Draws from the posterior over all of a result's families, with their weights and evidence.
 
@@ -70,11 +71,11 @@ def sample(
     best = np.array([list(family.parameters.values()) for family in result.families])
     fits = best if result.points is None else np.vstack([best, result.points])
 
-    with progress_bar(progress, total=0, unit=" evaluations") as bar:
+    with counting(progress, total=0, unit=" evaluations") as advance, doing("sampling"):
 
         def run(objective: Objective) -> Posterior:
-            likelihood = Likelihood.of(objective, result)
-            target = Target(as_prior(prior, objective.domain), likelihood, bar.update)
+            weighting = Weighting.of(objective, result)
+            target = Target(as_prior(prior, objective.domain), weighting, advance)
             return _sampled(random, target, result, fits, draws)
 
         # A solver's grid is converged only near the points that it is given: first the fits, and
@@ -115,12 +116,11 @@ def _problem(result: Solution) -> AbstractProblem:
             "this solution has lost its problem; give it back with "
             "dataclasses.replace(solution, problem=problem)."
         )
-    return result.problem
+    return result.problem.current()
 
 
 def _objective(problem: AbstractProblem, result: Solution, near: Points) -> Objective:
-    final = problem.final_objective(result.settings, near)
-    return problem.objective(result.settings) if final is None else final
+    return problem.refined(near).objective(result.settings)
 
 
 def _extremes(points: Points) -> Points:
@@ -139,7 +139,7 @@ def _sampled(
 ) -> Posterior:
     """`fits` begins with the best point of each family."""
     domain = target.prior.domain
-    known = np.clip((fits - domain.lower) / domain.width, 0, 1)
+    known = target.prior.shares(fits)
     families = known[: len(result.families)]
     volume, before = _prior_alone(random, target.prior)
     first = cover(random, target, families, known, before)

@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from stabjax.analysis.posterior.importance import weigh
 from stabjax.analysis.posterior.mixture import Mixture, bent, products
 from stabjax.analysis.posterior.prior import Prior
-from stabjax.analysis.posterior.target import Likelihood, Target, log_density
-from stabjax.base.compiling import compiled
-from stabjax.base.devices import Devices, local_devices, spread
+from stabjax.analysis.posterior.target import Target, Weighting, log_density
+from stabjax.base.devices import local_devices, spread
 from stabjax.base.extras import load_extra
+from stabjax.base.programs import Static, program
 
 # Independent runs, whose differences measure the error.
 RUNS = 8
@@ -77,7 +77,7 @@ def temper(
     )
     log_evidences = np.full(RUNS, np.log(len(start.points) / start.tried))
     components = _Components(mixture, np.linalg.inv(mixture.roots), mixture.log_peaks())
-    shared = (components, target.prior, target.likelihood)
+    shared = (components, target.prior, target.weighting)
 
     trail: list[np.ndarray] = []
     stride, arrivals = 0.5, 0
@@ -85,8 +85,8 @@ def temper(
     while arrivals < 2 * stages and len(trail) - arrivals < _MOST_TEMPERATURES:
         arrivals += bool(np.all(state.tempering_param >= 1))
         keys = random.integers(2**32, size=(RUNS, 2), dtype=np.uint32)
-        outputs = _stage()(keys, state, stride, *shared, local_devices(shared))
-        state, increments, acceptance = jax.device_get(outputs)
+        devices = Static(local_devices(shared))
+        state, increments, acceptance = _stage_of_tempering(keys, state, stride, *shared, devices)
         target.count(RUNS * each * _MOVES)
         log_evidences += increments
         stride = min(1.0, stride * float(np.exp(4 * (acceptance.mean() - _ACCEPTANCE))))
@@ -107,14 +107,15 @@ def _resized(mixture: Mixture) -> Mixture:
     return mixture._replace(shares=mixture.shares / copies).take(chosen)
 
 
-def _one_stage(
+@program
+def _stage_of_tempering(
     keys: Array,
     states: Any,
     stride: Array,
     components: _Components,
     prior: Prior,
-    likelihood: Likelihood | None,
-    devices: Devices,
+    weighting: Weighting | None,
+    devices: Static,
 ) -> Any:
     """Every run resamples, moves its particles, and raises its t."""
     blackjax = load_extra("blackjax", "posterior")
@@ -123,7 +124,7 @@ def _one_stage(
     def propose(key: PRNGKeyArray, particle: _Particle) -> _Particle:
         point = _proposal(key, particle, components, stride)
         log_parts = components.log_parts(point)
-        log_weight = log_density(point, prior, likelihood) - jax.nn.logsumexp(log_parts)
+        log_weight = log_density(point, prior, weighting) - jax.nn.logsumexp(log_parts)
         return _Particle(
             point, jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf), log_parts
         )
@@ -143,10 +144,7 @@ def _one_stage(
         state, info = sampler.step(jax.random.wrap_key_data(run[0], impl="threefry2x32"), run[1])
         return state, info.log_likelihood_increment, info.update_info.acceptance_rate.mean()
 
-    return spread(jax.vmap(advance), devices, (keys, states))
-
-
-_stage = compiled(_one_stage, 6)
+    return spread(jax.vmap(advance), devices.value, (keys, states))
 
 
 def _proposal(

@@ -9,7 +9,7 @@ from stabjax.base.checks import InputError, require, whole
 from stabjax.files.export import band, frescox, latex
 from stabjax.files.export.choice import Choice
 from stabjax.inversion.result import Result
-from stabjax.search.verdict.status import POOR_FIT
+from stabjax.uncertainty.verdict import POOR_FIT
 
 WRITERS: dict[str, Callable[[Choice], str]] = {
     "fresco": frescox.input_file,

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterator
 
 from stabjax.files.export.choice import Choice
-from stabjax.inversion.derived import units_of
 from stabjax.inversion.result import PotentialFamily, Result
+from stabjax.report.numbers import rounded
+from stabjax.report.result import units_of_derived
 from stabjax.scattering.collision import NUCLEAR
 from stabjax.scattering.potentials.tails import charge_radius
-from stabjax.search.verdict.wording import rounded
 
 Row = list[str]
 
@@ -73,7 +73,7 @@ def _parameters(result: Result, families: list[PotentialFamily]) -> Iterator[Row
 
 
 def _derived(result: Result, families: list[PotentialFamily]) -> Iterator[Row]:
-    units = units_of(result)
+    units = units_of_derived(result.units)
     for name, symbol in _DERIVED.items():
         estimates = [(one.derived or {}).get(name) for one in families]
         if any(one and math.isfinite(one.value) and one.value for one in estimates):

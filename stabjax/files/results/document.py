@@ -21,11 +21,12 @@ from stabjax.files.results.values import Document, Functions, write_array, write
 from stabjax.inversion.completion import completed
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Band, KnotEvidence, LayerEvidence, Result
+from stabjax.inversion.solution import NoiseLevel
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import REDUCED
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.search.memory import DISTINCT_SOLUTIONS, History
-from stabjax.search.verdict.solution import NoiseLevel, Status
+from stabjax.uncertainty.verdict import Status
 
 FORMAT_VERSION = 2
 

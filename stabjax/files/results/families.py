@@ -9,7 +9,7 @@ from stabjax.files.results.values import Document, write_array
 from stabjax.inversion.derived import NAMES, Derived, Estimate
 from stabjax.inversion.result import PotentialFamily
 from stabjax.inversion.spaces.base import Space
-from stabjax.search.verdict.valley import Valley
+from stabjax.uncertainty.errors import Valley
 
 _ESTIMATE = ("value", "error", "low", "high")
 

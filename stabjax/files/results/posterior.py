@@ -6,7 +6,7 @@ import numpy as np
 
 from stabjax.files.results.node import Node
 from stabjax.files.results.values import Document, write_array
-from stabjax.search.verdict.posterior import Posterior
+from stabjax.inversion.posterior import Posterior
 
 _NUMBERS = ("log_evidence", "log_evidence_error", "ess")
 _LARGEST_DRAW = 1e150  # whose square is still finite

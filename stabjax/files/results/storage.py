@@ -15,8 +15,8 @@ from stabjax.files.results.document import FORMAT_VERSION, read_result, write_re
 from stabjax.files.results.node import DamageError, Node
 from stabjax.files.results.posterior import read_posterior, write_posterior
 from stabjax.files.results.values import Document, Functions
+from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result
-from stabjax.search.verdict.posterior import Posterior
 
 File = str | os.PathLike[str]
 

@@ -9,8 +9,8 @@ from stabjax.base.checks import InputError, as_numbers, finite, is_traced, posit
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.preparation import k_or_collision
-from stabjax.scattering.solvers.quantity import Quantity, Reading
-from stabjax.scattering.solvers.waves import Waves
+from stabjax.scattering.solvers.quantity import Quantity
+from stabjax.search.likelihood import Likelihood
 
 
 class Labels(NamedTuple):
@@ -20,32 +20,6 @@ class Labels(NamedTuple):
     quantity: str
     unit: str  # empty for a pure number
     logarithmic: bool
-
-
-class Targets(NamedTuple):
-    """Real numbers, one for each residual of a data set."""
-
-    values: Any
-    error: Any  # 1 where the data has none
-    is_datum: np.ndarray  # False for the prior of a nuisance parameter, such as a normalisation
-
-
-@pytree
-class Comparison:
-    """One data set beside the reading that predicts it. It holds only numbers, to be traced."""
-
-    reading: Any
-
-    def prediction(self, waves: Waves) -> Inexact[Array, " points"]:
-        return self.reading(waves)
-
-    def differences(self, waves: Waves) -> Float[Array, " residuals"]:
-        """Prediction less data, not yet divided by the errors."""
-        raise NotImplementedError
-
-    def unwrapped(self) -> Self:
-        """The same, with phases compared as plain numbers and not modulo pi."""
-        return self
 
 
 @pytree
@@ -63,6 +37,7 @@ class Data:
     source: str = static()
 
     tag: ClassVar[str]  # its name in a saved result
+    offset: ClassVar[float] = 0.0  # added to what its quantity reads, to give what is observed
     # Fields with an entry for each point, beside `observed` and `error`.
     _by_point: ClassVar[tuple[str, ...]] = ()
 
@@ -186,21 +161,37 @@ class Data:
         """The errors that the points would have, for each row of what `quantity` reads."""
         return self.error
 
-    def targets(self, periodic: bool) -> Targets:
+    def likelihood(self, periodic: bool = True) -> Likelihood:
+        """Its residuals are those of `flattened`. Unless `periodic`, phases are plain numbers."""
         raise NotImplementedError
 
-    def compare(self, reading: Reading, count: int) -> Comparison:
-        """The points after the first `count` are padding."""
-        raise NotImplementedError
+    def places_among(self, points: int) -> np.ndarray:
+        """For each residual, its place in `as_real` of the reading of so many padded points.
 
-    def residuals_among(self, points: int) -> np.ndarray:
-        """Where its own residuals are, among those of the same data padded to so many points."""
+        The prior of a normalisation has the place -1.
+        """
         own = np.arange(self.observed.shape[-1])
         return np.append(own, points + own) if np.iscomplexobj(self.observed) else own
 
+    def flattened(self, values: np.ndarray) -> np.ndarray:
+        """Values like `observed`, as the real predictions that its `likelihood` takes."""
+        return np.append(as_real(values - self.offset), 1.0)[self.places_among(len(values))]
+
+    def by_point(self, residuals: np.ndarray) -> np.ndarray:
+        """One of its residuals for each point, which is complex if the data is."""
+        count = len(self.observed)
+        if np.iscomplexobj(self.observed):
+            return residuals[:count] + 1j * residuals[count:]
+        return residuals[:count]
+
+    def residuals(self, fit: np.ndarray, normalization: float | None) -> np.ndarray:
+        """For each point, its whitened residual under a result's `fit` and `normalization`."""
+        predictions = self.flattened(fit / (normalization or 1.0))
+        return self.by_point(self.likelihood().residuals(predictions))
+
     @property
     def residual_count(self) -> int:
-        return len(self.residuals_among(self.observed.shape[-1]))
+        return len(self.places_among(self.observed.shape[-1]))
 
     def padded(self, points: int) -> Self:
         """With its last point repeated. A kind that has only one point stays as it is."""
@@ -214,10 +205,7 @@ class Data:
 
     def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
         """A potential's prediction, and its normalisation if any, from its `differences`."""
-        count = len(self.observed)
-        if np.iscomplexobj(self.observed):
-            return self.observed + differences[:count] + 1j * differences[count:], None
-        return differences + self.observed, None
+        return self.observed + self.by_point(differences), None
 
     def row(self, index: int) -> Self:
         """One data set of a batch, not yet checked."""
@@ -238,6 +226,13 @@ class Data:
     def _sizes(self) -> Any:
         """What a relative error is a fraction of."""
         return self.observed
+
+
+def as_real(values: Inexact[Array, " points"]) -> Float[Array, " parts"]:
+    """Complex values as their real parts followed by their imaginary parts."""
+    if not np.iscomplexobj(values):
+        return values
+    return values.__array_namespace__().concat([values.real, values.imag])
 
 
 def added_error(observed: Any, error: Any, relative: float, absolute: float) -> Any:

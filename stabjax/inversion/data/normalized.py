@@ -3,16 +3,15 @@
 import math
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from stabjax.base.checks import InputError, constant, is_traced, require
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.data.base import Comparison, Data, Targets
+from stabjax.inversion.data.base import Data
 from stabjax.scattering.quantities.angular import check_angles
-from stabjax.scattering.solvers.quantity import Reading
-from stabjax.scattering.solvers.waves import Waves
+from stabjax.search.likelihood import Likelihood
 
 # Stands for the infinite error of a free normalisation, whose weight must not be quite 0.
 _UNBOUNDED = 1e60
@@ -61,56 +60,38 @@ class NormalizedData(Data):
         # A probe's deep minimum is far from the data, and need not be as sharp as it.
         return self.error / self.observed * np.maximum(predictions, np.median(predictions, axis=0))
 
-    def targets(self, periodic: bool) -> Targets:
-        count = len(self.observed)
-        values, is_datum = self.observed / self._units, np.ones(count, bool)
-        error = np.ones(count) if self.error is None else self.error / self._units
-        if self.normalization_error is None:
-            return Targets(values, error, is_datum)
-        xp: Any = jnp if is_traced(self) else np
-        is_datum[0] = self.normalization_error < math.inf  # a free factor uses up one datum
-        prior = min(self.normalization_error, _UNBOUNDED)
-        return Targets(xp.append(values, 1.0), xp.append(error, prior), np.append(is_datum, False))
-
-    def compare(self, reading: Reading, count: int) -> Comparison:
-        values, error, _ = self.targets(True)
-        weights = None
+    def likelihood(self, periodic: bool = True) -> Likelihood:
+        xp, count = namespace(self), len(self.observed)
+        signal, scale = self.observed / self._units, 1 / self._units
+        weights = np.ones(count) if self.error is None else self._units / self.error
+        is_datum, normalized = np.ones(count, bool), None
+        is_logarithmic = np.full(count, self._is_relative and self.error is None)
         if self.normalization_error is not None:
-            place = np.arange(len(values))
-            weights = error**-2 * ((place < count) | (place == len(self.observed)))
-        in_logarithms = self._is_relative and self.error is None
-        return _Comparison(reading, 1 / self._units, values, weights, in_logarithms)
+            is_datum[0] = self.normalization_error < math.inf  # a free factor uses up one datum
+            weights = xp.append(weights, 1 / min(self.normalization_error, _UNBOUNDED))
+            signal, scale = xp.append(signal, 1.0), xp.append(scale, 1.0)
+            is_datum, is_logarithmic = np.append(is_datum, False), np.append(is_logarithmic, False)
+            normalized = np.ones((1, count + 1))
+        return Likelihood(
+            xp.where(is_logarithmic, 0.0, signal),
+            scale,
+            weights,
+            is_datum,
+            xp.sum(is_datum * signal**2),
+            signal,
+            is_logarithmic=is_logarithmic if is_logarithmic.any() else None,
+            normalized=normalized,
+        )
 
-    def residuals_among(self, points: int) -> np.ndarray:
-        own = np.arange(len(self.observed))
-        return own if self.normalization_error is None else np.append(own, points)
+    def places_among(self, points: int) -> np.ndarray:
+        own = np.arange(self.observed.shape[-1])
+        return own if self.normalization_error is None else np.append(own, -1)
 
     def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
         own, prior = np.split(differences, [len(self.observed)])
         if self._is_relative and self.error is None:
             own = np.expm1(own)
         return self.observed + self._units * own, 1 + float(prior[0]) if len(prior) else None
-
-
-@pytree
-class _Comparison(Comparison):
-    scale: Float[Array, " points"]
-    target: Float[Array, " residuals"]
-    weights: Float[Array, " residuals"] | None  # for a normalisation, whose prior comes last
-    in_logarithms: bool = static()
-
-    def differences(self, waves: Waves) -> Float[Array, " residuals"]:
-        values = self.reading(waves) * self.scale
-        if self.weights is None:
-            return jnp.log(values) if self.in_logarithms else values - self.target
-        if self.in_logarithms:
-            logarithms, weights = jnp.log(values), self.weights[:-1]
-            mean = weights @ logarithms / jnp.sum(weights)
-            return jnp.append(logarithms - mean, jnp.expm1(-mean))
-        # The best factor has a closed form, with its prior as one more point whose value is 1.
-        values = jnp.append(values, 1.0)
-        factor = (self.weights @ (values * self.target)) / (self.weights @ values**2)
-        return factor * values - self.target
 
 
 @pytree

@@ -2,18 +2,16 @@
 
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from stabjax.base.checks import InputError, as_numbers, finite, is_traced, require, whole
 from stabjax.base.limits import MAX_L
-from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.data.base import Comparison, Data, Labels, Targets
+from stabjax.base.pytree import assign, pytree, static
+from stabjax.inversion.data.base import Data, Labels, as_real
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.quantities.partial import PartialWaves
-from stabjax.scattering.solvers.quantity import Reading
-from stabjax.scattering.solvers.waves import Waves
+from stabjax.search.likelihood import Likelihood
 
 # Shifts fall to nothing at high l, where a purely relative error would claim endless precision.
 _SMALLEST_RELATIVE_SIZE = 1e-3
@@ -22,13 +20,6 @@ _SMALLEST_RELATIVE_SIZE = 1e-3
 def wrap(delta: Any) -> Any:
     """The same phase with its real part within pi / 2 of zero."""
     return delta - np.pi * (delta.real / np.pi).round()
-
-
-def _as_real(values: Any) -> Any:
-    """Complex values as their real parts followed by their imaginary parts."""
-    if not np.iscomplexobj(values):
-        return values
-    return values.__array_namespace__().concat([values.real, values.imag])
 
 
 @pytree
@@ -99,21 +90,18 @@ class _WaveData(Data):
             "with a spin-orbit term each l has several waves; give the data's j, or drop the term.",
         )
 
-    def targets(self, periodic: bool) -> Targets:
-        values = _as_real(self.signal)
-        error = self._real_errors()
-        return Targets(
-            values, np.ones(len(values)) if error is None else error, np.ones(len(values), bool)
-        )
+    def _likelihood(self, values: Inexact[Array, " points"], period: float) -> Likelihood:
+        """An error applies to the real and the imaginary part alike, and a period to the first."""
+        parts, count = 1 + np.iscomplexobj(values), len(values)
+        observed, ones = as_real(values), np.ones(parts * count)
+        weights = ones if self.error is None else 1 / self.error[np.arange(parts * count) % count]
+        periods = period * (np.arange(parts * count) < count)
+        size = (observed**2).sum()
+        return Likelihood(observed, ones, weights, ones > 0, size, observed, periods)
 
     def _sizes(self) -> Any:
         sizes = abs(self.observed)
         return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))
-
-    def _real_errors(self) -> Any:
-        if self.error is None or not np.iscomplexobj(self.observed):
-            return self.error
-        return _as_real(self.error * (1 + 1j))
 
 
 @pytree
@@ -160,12 +148,10 @@ class PhaseShifts(_WaveData):
     def quantity(self) -> PartialWaves:
         return PartialWaves(self.highest, as_phase=True, l=self.l, j=self.j)
 
-    def targets(self, periodic: bool) -> Targets:
-        targets = _WaveData.targets(self, periodic)
-        return targets if periodic else targets._replace(values=_as_real(self.delta))
-
-    def compare(self, reading: Reading, count: int) -> Comparison:
-        return _ShiftComparison(reading, self.delta, True)
+    def likelihood(self, periodic: bool = True) -> Likelihood:
+        return (
+            self._likelihood(self.signal, np.pi) if periodic else self._likelihood(self.delta, 0.0)
+        )
 
     def check_space(self, *, absorbs: bool, has_spin_orbit: bool) -> None:
         _WaveData.check_space(self, absorbs=absorbs, has_spin_orbit=has_spin_orbit)
@@ -184,7 +170,7 @@ class PhaseShifts(_WaveData):
 class SMatrix(_WaveData):
     """S-matrix elements, exp(2i delta). The other arguments are those of `PhaseShifts`."""
 
-    tag = "s_matrix"
+    tag, offset = "s_matrix", 1.0
 
     def __init__(
         self,
@@ -219,31 +205,5 @@ class SMatrix(_WaveData):
     def quantity(self) -> PartialWaves:
         return PartialWaves(self.highest, as_phase=False, l=self.l, j=self.j)
 
-    def compare(self, reading: Reading, count: int) -> Comparison:
-        return _SComparison(reading, self.signal)
-
-
-@pytree
-class _ShiftComparison(Comparison):
-    delta: Inexact[Array, " points"]
-    periodic: bool = static()
-
-    def unwrapped(self) -> Self:
-        return replace(self, periodic=False)
-
-    def differences(self, waves: Waves) -> Float[Array, " residuals"]:
-        excess = self.reading(waves) - self.delta
-        if self.periodic:
-            excess -= jnp.pi * jnp.floor(excess.real / jnp.pi + 0.5)
-        return _as_real(excess)
-
-
-@pytree
-class _SComparison(Comparison):
-    scattered: Inexact[Array, " points"]  # S - 1
-
-    def prediction(self, waves: Waves) -> Inexact[Array, " points"]:
-        return 1 + self.reading(waves)
-
-    def differences(self, waves: Waves) -> Float[Array, " residuals"]:
-        return _as_real(self.reading(waves) - self.scattered)
+    def likelihood(self, periodic: bool = True) -> Likelihood:
+        return self._likelihood(self.signal, 0.0)

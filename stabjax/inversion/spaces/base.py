@@ -20,7 +20,7 @@ Saved = dict[str, Any]
 
 
 @pytree
-class Portrait:
+class BandArrays:
     """The least and greatest value at each radius among the fits, and each solution's curve.
 
     The radii need not be sorted or distinct. Real and imaginary parts are bounded separately.
@@ -30,7 +30,7 @@ class Portrait:
     low: Inexact[Array, " radii"]
     high: Inexact[Array, " radii"]
     curves: Inexact[Array, "solutions radii"]
-    spin_orbit: "Portrait | None" = None  # the same of the spin-orbit part, on the same radii
+    spin_orbit: "BandArrays | None" = None  # the same of the spin-orbit part, on the same radii
 
 
 @pytree
@@ -47,8 +47,8 @@ class Space(Domain):
     kind: ClassVar[str]  # its name in a saved result
     # False where the parameters only draw a curve, and mean nothing one by one.
     parametric: ClassVar[bool] = True
-    # Whether a verdict also pursues its values and moments; see `inversion.landmarks`.
-    has_landmarks: ClassVar[bool] = False
+    # Whether a verdict also takes its values to their extremes; see `inversion.profiled`.
+    is_smooth: ClassVar[bool] = False
 
     # From a point to the potential that each data set meets.
 
@@ -86,6 +86,10 @@ class Space(Domain):
         """A batch that spans the space. Localized, it is what a solver must converge for."""
         raise NotImplementedError
 
+    def degrees_beyond(self, simpler: Self) -> int:
+        """The degrees of freedom by which it may fit better by chance than a space within it."""
+        return len(self.names) - len(simpler.names)
+
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
         """The settings of a search. A space may suit a named method to itself."""
         return settings_for(method, tolerance)
@@ -120,17 +124,17 @@ class Space(Domain):
         """Whether a parameter is a "length" or an "energy", where that is known."""
         return None
 
-    def portrait(self, fits: Float[Array, "fits parameters"], solutions: Array) -> Portrait:
+    def band(self, fits: Float[Array, "fits parameters"], solutions: Array) -> BandArrays:
         r = self.drawing_radii(fits)
 
-        def draw(part: Callable[[Any], Any]) -> Portrait:
+        def draw(part: Callable[[Any], Any]) -> BandArrays:
             curves = jax.vmap(lambda point: part(self.potential(point))(r))
             values = curves(fits)
             low, high = values.real.min(axis=0), values.real.max(axis=0)
             if jnp.iscomplexobj(values):
                 low = jax.lax.complex(low, values.imag.min(axis=0))
                 high = jax.lax.complex(high, values.imag.max(axis=0))
-            return Portrait(r, low, high, curves(solutions))
+            return BandArrays(r, low, high, curves(solutions))
 
         central = draw(lambda potential: potential)
         if not self.has_spin_orbit:

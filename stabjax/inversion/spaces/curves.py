@@ -14,7 +14,7 @@ from stabjax.base.checks import InputError, finite, interval, is_traced, require
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved, Space
-from stabjax.inversion.spaces.ruler import Ruler, ruler_for
+from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
 from stabjax.scattering.potentials.norms import parts
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.grid import Grid, as_grid
@@ -35,10 +35,10 @@ class CurveSpace(Space):
     order: tuple[str, ...] = static()
     is_complex: bool = static()
     # These follow from the data, and `adapted` sets them. A saved space keeps only its reach.
-    ruler: Ruler | None = dataclasses.field(compare=False)
+    quadrature: RadialQuadrature | None = dataclasses.field(compare=False)
     reach: Any = dataclasses.field(compare=False)
 
-    has_landmarks = True
+    is_smooth = True
 
     def _store(self, parameters: Mapping[str, Any], tail: Tails, grid: Grid | None) -> None:
         require(isinstance(parameters, Mapping), "parameters must be a dict, as {'V': (0, 50)}.")
@@ -50,7 +50,7 @@ class CurveSpace(Space):
         lower, upper = np.array(list(ranges.values())).T
         assign(self, lower=lower, upper=upper, names=tuple(ranges), order=tuple(given))
         assign(self, constants={name: a for name, a in given.items() if name not in ranges})
-        assign(self, tail=as_tails(tail), grid=as_grid(grid), ruler=None, reach=None)
+        assign(self, tail=as_tails(tail), grid=as_grid(grid), quadrature=None, reach=None)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -68,7 +68,7 @@ class CurveSpace(Space):
 
     @property
     def extent(self) -> Any:
-        return self._ruler().edges[-1] if self.reach is None else self.reach
+        return self._quadrature().edges[-1] if self.reach is None else self.reach
 
     def _values(self, point: Float[Any, "*batch parameters"]) -> dict[str, Any]:
         """Every parameter of a point or a batch, fixed or free."""
@@ -93,23 +93,23 @@ class CurveSpace(Space):
         return settings_for(for_wide_valleys(method), tolerance)
 
     def adapted(self, data: Sequence[Data]) -> Self:
-        ruler = ruler_for(self.potential(self._probe_points()), *fastest_wave(data))
-        return replace(self, ruler=ruler, reach=ruler.edges[-1])
+        quadrature = quadrature_for(self.potential(self._probe_points()), *fastest_wave(data))
+        return replace(self, quadrature=quadrature, reach=quadrature.edges[-1])
 
-    def _ruler(self) -> Ruler:
+    def _quadrature(self) -> RadialQuadrature:
         require_x64()
-        return self.ruler or ruler_for(self.potential(self._probe_points()))
+        return self.quadrature or quadrature_for(self.potential(self._probe_points()))
 
     def norm(self, point: Point) -> Float[Array, ""]:
-        return self._ruler().norm(self.potential(point))
+        return self._quadrature().norm(self.potential(point))
 
     def distance(self, first: Point, second: Point) -> Float[Array, ""]:
-        return self._ruler().distance(self.potential(first), self.potential(second))
+        return self._quadrature().distance(self.potential(first), self.potential(second))
 
     def drawing_radii(self, fits: Array) -> Array:
         """Even radii, which keep out of the best fit's core and off a singular origin."""
-        ruler, best = self._ruler(), self.potential(fits[0])
-        turning = jnp.asarray(ruler.edges)[jnp.argmax(ruler.reached(best(ruler.r)))]
+        quadrature, best = self._quadrature(), self.potential(fits[0])
+        turning = jnp.asarray(quadrature.edges)[jnp.argmax(quadrature.reached(best(quadrature.r)))]
         regular = jnp.isfinite(best(jnp.zeros(1))[0]) & (not self.has_spin_orbit)
         innermost = jnp.where(regular | (turning > 0), 0.0, self.extent / _DRAWN_RADII)
         return jnp.linspace(innermost + _DRAWN_WALL * turning, self.extent, _DRAWN_RADII)

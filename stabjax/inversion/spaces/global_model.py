@@ -7,16 +7,19 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.checks import InputError, require, require_x64
+from stabjax.base.functions import pin
+from stabjax.base.programs import Static, brief_program
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
 from stabjax.inversion.spaces.curves import CurveSpace, fastest_wave, is_complex
-from stabjax.inversion.spaces.ruler import Ruler, ruler_for
+from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
 from stabjax.inversion.spaces.woods_saxon import woods_saxon_formula
 from stabjax.scattering.collision import Collision
+from stabjax.scattering.potentials.norms import parts
 from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
@@ -48,7 +51,7 @@ class GlobalSpace(CurveSpace):
     terms: tuple[str, ...] = static()
     spins: bool = static()
     sites: Float[np.ndarray, "sites 3"] | None  # the (energy, A, Z) that the norm is taken at
-    rulers: Ruler | None = dataclasses.field(compare=False)  # one for each site
+    quadratures: RadialQuadrature | None = dataclasses.field(compare=False)  # one for each site
 
     kind = "global"
 
@@ -65,7 +68,7 @@ class GlobalSpace(CurveSpace):
         for name in sorted(set(_SITE) & set(self.order)):
             raise InputError(f"{name} comes from each data set; give the parameter another name.")
         terms, spins = _examine(model, self._values(self.lower))
-        assign(self, model=model, terms=terms, spins=spins, sites=None, rulers=None)
+        assign(self, model=model, terms=terms, spins=spins, sites=None, quadratures=None)
         example = self._wrapped(self._values(self.lower), *_ANY_SITE)
         assign(self, is_complex=is_complex(example))
 
@@ -82,14 +85,28 @@ class GlobalSpace(CurveSpace):
         chosen = [0, *table[:, :2].argmin(axis=0), *table[:, :2].argmax(axis=0)]
         probes = self.probes()
         found = {
-            n: ruler_for(self._wrapped(probes, *table[n]), *fastest_wave([data[n]]))
+            n: quadrature_for(self._wrapped(probes, *table[n]), *fastest_wave([data[n]]))
             for n in set(chosen)
         }
-        if any(ruler.energy is not None for ruler in found.values()):
+        if any(quadrature.energy is not None for quadrature in found.values()):
             found = {n: replace(found[n], energy=fastest_wave([data[n]])[1]) for n in found}
-        rulers = jax.tree.map(lambda *a: np.stack(a), *(found[n] for n in chosen))
+        quadratures = jax.tree.map(lambda *a: np.stack(a), *(found[n] for n in chosen))
         first = found[0]
-        return replace(self, sites=table[chosen], rulers=rulers, ruler=first, reach=first.edges[-1])
+        return replace(
+            self,
+            sites=table[chosen],
+            quadratures=quadratures,
+            quadrature=first,
+            reach=first.edges[-1],
+        )
+
+    def pinned(self) -> Self:
+        def use(r: Array, site: Array, values: dict[str, Array]) -> list[PyTree]:
+            potential = self.model(*site, **values)
+            return [potential.parameters, *(part(r) for part in parts(potential))]
+
+        values = dict.fromkeys(self.order, np.ones(()))
+        return replace(self, model=pin(self.model, use, np.ones(2), _ANY_SITE, values))
 
     def realize(self, point: Point) -> dict[str, Any]:
         return self._values(point)
@@ -98,8 +115,7 @@ class GlobalSpace(CurveSpace):
         if not self.terms:
             return self._wrapped(realized, energy, A, Z)
         # Always traced: at a corner of the box a depth may turn negative, and that is no error.
-        values = _woods_saxon_values(self.model, realized, energy, A, Z)
-        values = values if is_traced(values) else jax.device_get(values)
+        values = _woods_saxon_values(Static(self.pinned().model), realized, (energy, A, Z))
         formula = woods_saxon_formula(self.terms)
         return replace(formula, parameters={name: values[name] for name in self.terms})
 
@@ -124,18 +140,20 @@ class GlobalSpace(CurveSpace):
         return self.localize(self._values(point), *_site(collision))
 
     def norm(self, point: Point) -> Float[Array, ""]:
-        return self._over_sites(Ruler.norm, point)
+        return self._over_sites(RadialQuadrature.norm, point)
 
     def distance(self, first: Point, second: Point) -> Float[Array, ""]:
-        return self._over_sites(Ruler.distance, first, second)
+        return self._over_sites(RadialQuadrature.distance, first, second)
 
     def _over_sites(self, measure: Callable[..., Array], *points: Point) -> Array:
-        require(self.rulers is not None, "a global model's norm needs data; use adapted(data).")
+        require(
+            self.quadratures is not None, "a global model's norm needs data; use adapted(data)."
+        )
 
-        def at(ruler: Any, site: Any) -> Array:
-            return measure(ruler, *(self._wrapped(self._values(x), *site) for x in points))
+        def at(quadrature: Any, site: Any) -> Array:
+            return measure(quadrature, *(self._wrapped(self._values(x), *site) for x in points))
 
-        return jnp.sqrt(jnp.mean(jax.vmap(at)(self.rulers, self.sites) ** 2))
+        return jnp.sqrt(jnp.mean(jax.vmap(at)(self.quadratures, self.sites) ** 2))
 
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
         return CurveSpace.saved(self, name_of) | {
@@ -155,7 +173,7 @@ class GlobalSpace(CurveSpace):
             terms=tuple(saved["terms"]),
             spins=bool(saved["spin_orbit"]),
             sites=None if saved["sites"] is None else np.array(saved["sites"], float),
-            rulers=None,
+            quadratures=None,
         )
 
     def saved_potential(self, potential: Smooth) -> Saved:
@@ -182,16 +200,14 @@ class _Part:
         return (potential.spin_orbit_part() if self.spin_orbit else potential)(r)
 
 
-def _model_values(model: Model, values: dict[str, Any], *site: Any) -> dict[str, Array]:
+@brief_program
+def _woods_saxon_values(model: Static, values: dict[str, Array], site: PyTree) -> dict[str, Array]:
     def one(values: dict[str, Any]) -> dict[str, Array]:
-        return model(*site, **values).parameters
+        return model.value(*site, **values).parameters
 
     for _ in range(np.ndim(next(iter(values.values())))):
         one = jax.vmap(one)
     return one(values)
-
-
-_woods_saxon_values = jax.jit(_model_values, static_argnums=0)
 
 
 def _examine(model: Model, values: dict[str, Any]) -> tuple[tuple[str, ...], bool]:

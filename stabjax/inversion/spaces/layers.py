@@ -126,6 +126,10 @@ class LayerSpace(Space):
     def dimension(self, name: str) -> str:
         return "length" if name[0] == "r" else "energy"
 
+    def degrees_beyond(self, simpler: Self) -> int:
+        """All of them, since a new interface can go wherever the noise favours it most."""
+        return len(self.names)
+
     def with_layers(self, layers: int) -> "LayerSpace":
         """The same bounds, for another number of layers."""
         return LayerSpace(

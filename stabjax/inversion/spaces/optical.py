@@ -10,12 +10,12 @@ from stabjax.inversion.spaces import WoodsSaxonSpace
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.global_sets import LightIon, choose_set, light_ion
 from stabjax.scattering.potentials.tails import Tails
+from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
 from stabjax.scattering.solvers.grid import Grid
 
 Range = tuple[float, float]
 
 _DATA_FOR_EACH_PARAMETER = 3
-_ABSOLUTE = {"r0": "R", "rw": "Rw", "rd": "Rd", "rso": "Rso"}
 _VOLUME, _SURFACE = ("W", "rw", "aw"), ("Wd", "rd", "ad")
 # MeV for each nucleon. Absorption lies at the surface below the first, and Wso counts above the
 # second. Both are where the Koning-Delaroche potential has them.
@@ -123,7 +123,7 @@ def _prior(collision: Collision, shows_spin: bool) -> _Prior:
     # The two scales differ in inverse kinematics, where the light ion is the target.
     change = own_scale / collision.radius_scale
     margin = _RADIUS_SCATTER * max(0.0, 1 / own_scale - 1 / _REGULAR_SCALE)
-    radii = _ABSOLUTE.keys() & typical.keys()
+    radii = REDUCED_RADII.keys() & typical.keys()
     return _Prior(
         typical | {name: change * typical[name] for name in radii},
         box
@@ -139,7 +139,9 @@ def _light_ion_prior(ion: LightIon) -> _Prior:
     # A formula runs wild beyond its range, so it is held at the edge.
     energy = float(np.clip(ion.energy, chosen.energies[0], min(chosen.energies[1], 250)))
     values = chosen.formula(energy, ion.A, ion.Z)
-    values |= {name: values[R] / ion.A ** (1 / 3) for name, R in _ABSOLUTE.items() if R in values}
+    values |= {
+        name: values[R] / ion.A ** (1 / 3) for name, R in REDUCED_RADII.items() if R in values
+    }
     typical = {name: value for name, value in values.items() if not name.startswith("R")}
     typical["W"] = max(typical["W"], 0.0)
     if ion.energy < _COMPLEX_SPIN_ORBIT_ABOVE:

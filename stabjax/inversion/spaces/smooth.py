@@ -55,6 +55,10 @@ class SmoothSpace(CurveSpace):
     def potential(self, point: Float[Any, "*batch parameters"]) -> Smooth:
         return replace(self.formula, parameters=self._values(point))
 
+    def pinned(self) -> Self:
+        example = replace(self.formula, parameters=self._values(self.lower))
+        return replace(self, formula=replace(example.pinned(), parameters={}))
+
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
         return saved_formula(self.formula, name_of) | CurveSpace.saved(self, name_of)
 

@@ -13,7 +13,7 @@ from stabjax.base.checks import InputError, constant, is_traced, require, requir
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.spaces.base import Saved
 from stabjax.inversion.spaces.curves import CurveSpace, is_complex
-from stabjax.inversion.spaces.ruler import sampled
+from stabjax.inversion.spaces.quadrature import sampled
 from stabjax.inversion.spaces.smooth import SmoothSpace, restored_formula, saved_formula
 from stabjax.inversion.spaces.spline_formula import (
     BASE,
@@ -214,7 +214,7 @@ def _envelopes(base: Any) -> dict[str, Envelope]:
             "the base sets the spline's depth and range, but it is 0, or a bare core; begin from "
             "a rough fit, such as a WoodsSaxon."
         )
-    absorbs = np.iscomplexobj(sampled(base, np.ones(1))[0])
+    absorbs = np.iscomplexobj(jax.eval_shape(lambda: base(np.ones(1))))
     return {"v": real or either} | ({"w": imaginary or either} if absorbs else {})
 
 

@@ -16,12 +16,13 @@ from stabjax.inversion.spaces.smooth import SmoothSpace
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Tails
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, woods_saxon_parameters
+from stabjax.scattering.potentials.woods_saxon import (
+    REDUCED_RADII,
+    WoodsSaxon,
+    woods_saxon_parameters,
+)
 from stabjax.scattering.solvers.grid import Grid
 from stabjax.search.domain import Point
-
-# Each reduced radius, and the radius that it stands for.
-REDUCED_RADII = {"r0": "R", "rw": "Rw", "rd": "Rd", "rso": "Rso"}
 
 
 @pytree

@@ -98,6 +98,9 @@ class Layers:
             return None
         return replace(self, values=self.spin_orbit, spin_orbit=None)
 
+    def pinned(self) -> "Layers":
+        return self  # they hold no function
+
     def _at(self, r: Float[Array, "*batch points"]) -> Inexact[Array, "*batch points"]:
         radii, values = jnp.asarray(self.radii), jnp.asarray(self.values)
         if radii.shape[-1] <= _FEW:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from stabjax.base.checks import is_traced, require_x64
 from stabjax.base.devices import map_batch
+from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, require_potential
 
@@ -48,11 +49,22 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
     require_x64()
     require_potential(potential)
     if not isinstance(potential, Layers):
-        return map_batch(_smooth_moments, potential, potential.batch_shape)
+        return map_batch(_smooth_moments, potential.pinned(), potential.batch_shape)
     xp: Any = jnp if is_traced(potential) else np
     powers = _POWERS[:, None]
     shells = xp.diff(potential.radii[..., None, :] ** powers, axis=-1, prepend=0.0) / powers
     return 4 * np.pi * shells @ _parts(potential.values, xp)
+
+
+def moments_on_the_host(potentials: Potential) -> Float[np.ndarray, "count 2 parts"]:
+    """`moments` of a flat batch, by one program for any number of potentials."""
+    if isinstance(potentials, Layers):
+        return moments(potentials)
+    return RowMap(_moments_of_a_row, None, Blocks(8, 32, 1), "moments")(potentials.pinned())
+
+
+def _moments_of_a_row(_: None, potential: Potential) -> Float[Array, "2 parts"]:
+    return _smooth_moments(potential)
 
 
 def radii_of(integrals: Float[Any, "*batch 2 parts"]) -> Float[Any, "*batch parts"]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from stabjax.base.checks import InputError, finite, require, require_x64
+from stabjax.base.functions import pin
 from stabjax.base.pytree import assign, pytree, replace, static
 
 Formula = Callable[..., Any]
@@ -109,6 +110,19 @@ class Smooth:
         own = _Taking(self.spin_orbit)
         assign(part, function=own, parameters=self.parameters, spin_orbit=None)
         return part
+
+    def pinned(self) -> Self:
+        """The same, with a user's functions known by their traces; see `base.functions`."""
+        examples = np.ones(2), dict.fromkeys(self.parameters, np.ones(()))
+
+        def central(r: Array, parameters: dict[str, Array]) -> Array:
+            return replace(self, parameters=parameters)(r)
+
+        def coupled(r: Array, parameters: dict[str, Array]) -> Array:
+            return replace(self, parameters=parameters).spin_orbit_part()(r)  # type: ignore[misc]
+
+        function = pin(self.function, central, *examples)
+        return replace(self, function=function, spin_orbit=pin(self.spin_orbit, coupled, *examples))
 
     def parts_moved_by(self, name: str) -> tuple[Part, ...]:
         """Those that may depend on a parameter. Naming fewer makes derivatives cheaper."""

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from stabjax.base.checks import InputError, constant, require
 from stabjax.base.pytree import assign
+from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.collision import ATOMIC, HEAVIEST_LIGHT_ION, Collision
 
 # Reduced Coulomb radii in fm, as most published optical potentials have them.
@@ -44,6 +47,11 @@ class Tail:
         require(callable(self.function), "give a Tail a function of r.")
         assign(self, start=constant("the start of a tail", self.start))
         require(self.start >= 0, "the start of a tail must not be negative.")
+
+    def values(self, r: np.ndarray) -> np.ndarray:
+        """The function at a flat array of radii, on the host. It need not be finite there."""
+        with untraced(), np.errstate(all="ignore"):
+            return np.asarray(self.function(r)) + np.zeros(r.size)
 
 
 Tails = Coulomb | Tail | tuple[Coulomb | Tail, ...] | None

@@ -12,6 +12,8 @@ from stabjax.base.pytree import assign, pytree
 from stabjax.scattering.potentials.smooth import Formula, Part, Smooth
 
 WOODS_SAXON_NAMES = ("V", "R", "a", "W", "Rw", "aw", "Wd", "Rd", "ad", "Vso", "Wso", "Rso", "aso")
+# Each reduced radius, and the radius that it stands for.
+REDUCED_RADII = {"r0": "R", "rw": "Rw", "rd": "Rd", "rso": "Rso"}
 
 # The square of the pion's Compton wavelength in fm^2, rounded as optical models round it.
 _PION_LENGTH_SQUARED = 2.0

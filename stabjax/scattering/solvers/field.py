@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from stabjax.base.checks import InputError, require
@@ -43,8 +42,7 @@ class Field:
         total = np.zeros(r.shape)
         for tail in self.functions:
             radii = np.maximum(r, tail.start)
-            with jax.core.eval_context(), np.errstate(all="ignore"):
-                values = np.asarray(tail.function(radii.ravel())) + np.zeros(r.size)
+            values = tail.values(radii.ravel())
             if np.iscomplexobj(values):
                 raise InputError("a Tail must be real; put absorption in the potential.")
             message = "the tail is not finite at r = {:g}; mend it, or start it further out."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
-from stabjax.base.lanes import along_lanes, in_lanes
+from stabjax.base.tuning.lanes import along_lanes, in_lanes
 from stabjax.scattering.solvers.elementary import arctan_of_ratio, divide
 from stabjax.scattering.solvers.transfer import passage, sensitivities
 

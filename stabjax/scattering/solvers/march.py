@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stabjax.base.lanes import in_lanes
+from stabjax.base.tuning.lanes import in_lanes
 from stabjax.scattering.solvers.split import Number, Split, joined, size
 from stabjax.scattering.solvers.waves import Channels
 

@@ -1,5 +1,6 @@
 """From a grid to the numbers that a scheme runs on. Runs on the host."""
 
+import dataclasses
 import math
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -56,8 +57,17 @@ def step_count(layout: Layout, step: float) -> int:
     return max(math.ceil((parts - 1) / BLOCK), 2) * BLOCK
 
 
-@lru_cache(maxsize=4)  # a grid's last trial is often the grid itself
 def numerov_mesh(field: Field, layout: Layout, steps: int, channels: Channels) -> Mesh:
+    """A user's tails are evaluated afresh, since what they read may have changed."""
+    mesh = _without_tails(dataclasses.replace(field, functions=()), layout, steps, channels)
+    if not field.functions:
+        return mesh
+    tails = mesh.weight * field.energy_scale * field.of_tails(mesh.r)
+    return mesh._replace(known=mesh.known._replace(central=mesh.known.central + tails))
+
+
+@lru_cache(maxsize=32)  # a grid's last trial is often the grid itself
+def _without_tails(field: Field, layout: Layout, steps: int, channels: Channels) -> Mesh:
     knee, step = layout.knee, span(layout) / (steps + 1)
     first = softplus_position(layout.inner, knee)
 
@@ -93,7 +103,7 @@ def numerov_mesh(field: Field, layout: Layout, steps: int, channels: Channels) -
         sphere = _across_a_kink(
             sphere, lambda n: place(n)[1] ** 2 * field.of_sphere(place(n)[0]), edge
         )
-    known = Steps(*free_terms(nodes), sphere + h**2 * kept * field.of_tails(r), None)
+    known = Steps(*free_terms(nodes), sphere, None)
 
     inside = regular_directions(field.eta, field.k * r[0], channels.lmax)
     start = as_pair(inside[..., None], 0, 1)[..., 0]

@@ -1,17 +1,18 @@
 """The few potentials of a batch on which a grid is tried, and their values on the host."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from stabjax.base.checks import require
-from stabjax.base.devices import map_batch
+from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.potentials.layers import Layers
-from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.potentials.norms import Potential, parts
 
 MOST_PROBES = 64
 POINTS_AT_ONCE = 2048  # one size, so one compiled program
@@ -26,8 +27,7 @@ def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
         return potentials
     flat = jax.tree.map(lambda a: np.reshape(a, (count, *np.shape(a)[len(shape) :])), potentials)
     if count <= most:
-        size = 4 ** math.ceil(math.log(count, 4) - 1e-9) if most == MOST_PROBES else most
-        return flat[np.resize(np.arange(count), size)]
+        return flat
     table = np.hstack([a.reshape(count, -1) for a in jax.tree.leaves(flat)])
     table = np.hstack([table.real, table.imag]) if np.iscomplexobj(table) else table
     table = table / (np.ptp(table, axis=0) + 1e-300 + 1e-9 * np.abs(table[0]))
@@ -50,23 +50,28 @@ def with_slopes(function: Any, potential: Any) -> tuple[Any, Any]:
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(leaves)))
 
 
-@dataclass(frozen=True)
-class _Curves:
-    slopes: bool
+def _curves(r: Array, row: tuple[Potential, Array]) -> Array:
+    return _parts(row[0], r)[None]
 
-    def __call__(self, potential: Potential, r: Any) -> Any:
-        def parts(one: Potential) -> Any:
-            return jnp.stack([part(r) for part in (one, one.spin_orbit_part()) if part])
 
-        if not self.slopes:
-            return parts(potential)[None]
-        values, slopes = with_slopes(parts, potential)
-        return jnp.concatenate([values[None], slopes])
+def _curves_with_slopes(r: Array, row: tuple[Potential, Array]) -> Array:
+    values, slopes = with_slopes(lambda potential: _parts(potential, r), row[0])
+    return jnp.concatenate([values[None], slopes])
+
+
+def _parts(potential: Potential, r: Array) -> Array:
+    return jnp.stack([part(r) for part in parts(potential)])
+
+
+def as_rows(probes: Potential) -> tuple[Potential, np.ndarray]:
+    """A flat batch for a `RowMap`. A formula without parameters has no array of its own."""
+    return probes, np.zeros(math.prod(probes.batch_shape))
 
 
 def curves(probes: Potential, r: np.ndarray, *, slopes: bool = False) -> np.ndarray:
     """With the axes: probe; the value, then each derivative; central, then spin-orbit; r."""
     padded = np.resize(r, (math.ceil(len(r) / POINTS_AT_ONCE), POINTS_AT_ONCE))
-    chunks = [map_batch(_Curves(slopes), probes, probes.batch_shape, row) for row in padded]
-    values = np.concatenate(chunks, axis=-1)[..., : len(r)]
-    return values if probes.batch_shape else values[None]
+    function, rows = _curves_with_slopes if slopes else _curves, as_rows(probes.pinned())
+    with untraced():
+        chunks = [RowMap(function, row, Blocks(1, 4), "potential")(rows) for row in padded]
+    return np.concatenate(chunks, axis=-1)[..., : len(r)]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal
 
 from stabjax.base.checks import is_traced
 from stabjax.base.pytree import replace
@@ -14,7 +13,7 @@ _SWITCHES = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round"}
 _RADIUS, _PARAMETER = frozenset({"r"}), frozenset({"parameter"})
 
 
-def _trace(potential: Smooth) -> ClosedJaxpr:
+def _trace(potential: Smooth) -> Any:
     """Of its parts, as functions of r and then of each parameter."""
 
     def parts(r: Any, parameters: dict[str, Any]) -> Any:
@@ -43,7 +42,7 @@ def _switches(jaxpr: Any, sources: Sequence[frozenset[str]]) -> bool:
     depends = dict(zip(inputs, sources, strict=False))
     for step in jaxpr.eqns:
         own = [
-            frozenset() if isinstance(one, Literal) else depends.get(one, frozenset())
+            frozenset() if hasattr(one, "val") else depends.get(one, frozenset())
             for one in step.invars
         ]
         both: frozenset[str] = frozenset().union(*own)

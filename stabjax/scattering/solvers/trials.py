@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from stabjax.base.checks import require
-from stabjax.base.devices import map_batch
 from stabjax.base.limits import MAX_L
+from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid import Grid
-from stabjax.scattering.solvers.probes import with_slopes
+from stabjax.scattering.solvers.probes import as_rows, with_slopes
 from stabjax.scattering.solvers.quantity import Quantity, at_most
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
 from stabjax.scattering.solvers.waves import Channels, Waves
 
 WAVES_AT_A_TIME = 8
+_BLOCKS = Blocks(size=1, count=16, per_thread=4)
 _FEWEST_CHANNELS, _FEWEST_STEPS = 128, 1024  # of a trial's program; most nuclear problems fit
 # Derivatives converge to this multiple of the tolerance, as a share of the largest wave's.
 _SLOPE_SHARE = 10.0
@@ -68,15 +70,13 @@ class Miss(NamedTuple):
         return self.quantity.describe(factor * self.error, self.value)
 
 
-@dataclass(frozen=True)
-class _Solve:
-    slopes: bool
+def _waves(solver: Solver, row: tuple[Potential, Array]) -> tuple[Waves, None]:
+    return solver(row[0]), None
 
-    def __call__(self, potential: Potential, solver: Solver) -> tuple[Waves, Any]:
-        if not self.slopes:
-            return solver(potential), None
-        (waves, _), (_, slopes) = with_slopes(lambda p: (w := solver(p), w.scattered), potential)
-        return waves, slopes
+
+def _waves_with_slopes(solver: Solver, row: tuple[Potential, Array]) -> tuple[Waves, Array]:
+    (waves, _), (_, slopes) = with_slopes(lambda p: (w := solver(p), w.scattered), row[0])
+    return waves, slopes
 
 
 @dataclass(frozen=True)
@@ -112,9 +112,8 @@ class Bench:
             room *= 4
         careful = any(one.is_relative for one in self.quantities)
         solver = build(self.probes, self.field, grid, lmax, room=room, careful=careful)
-        found = map_batch(_Solve(self.slopes), self.probes, self.probes.batch_shape, solver)
-        found = jax.device_get(found)
-        waves, slopes = found if self.probes.batch_shape else jax.tree.map(lambda a: a[None], found)
+        function = _waves_with_slopes if self.slopes else _waves
+        waves, slopes = RowMap(function, solver, _BLOCKS, "solver")(as_rows(self.probes))
         readings = [one.reading(self.field, grid, solver.channels) for one in self.quantities]
         return Trial(grid, solver.channels, waves, slopes, readings)
 

@@ -12,10 +12,11 @@ from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import positive, require, whole
 from stabjax.base.extras import load_extra
+from stabjax.base.pytree import choose
 from stabjax.search.domain import Point
-from stabjax.search.local.protocol import Descent
-from stabjax.search.local.stepwise import Stepwise
-from stabjax.search.objective import Objective, Scalar, choose
+from stabjax.search.likelihood import Scalar
+from stabjax.search.local.stepwise import Descent, Stepwise
+from stabjax.search.objective import Objective
 
 # evosax adds 1e-8 to the covariance's diagonal in each generation, and cuts its entries off at 1e8.
 # Held at this size, it can learn a valley that is a million times longer than wide.

@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import positive, whole
+from stabjax.base.pytree import choose
 from stabjax.search.domain import Point
-from stabjax.search.local.protocol import Descent
-from stabjax.search.local.stepwise import Stepwise
-from stabjax.search.objective import Objective, Scalar, choose
+from stabjax.search.likelihood import Scalar
+from stabjax.search.local.stepwise import Descent, Stepwise
+from stabjax.search.objective import Objective
 
 if TYPE_CHECKING:
     from stabjax.search.local.optax_calls import Caller
@@ -59,8 +60,9 @@ class Optax(Stepwise):
     def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Array]:
         caller = self._caller(len(objective.lower))
         # Optimisers expect a loss of order 1. Padding and priors are no data.
-        weights = jnp.where(objective.is_datum, objective.weights, jnp.nan)
-        size = objective.scale * jnp.nanmedian(weights) ** 2
+        likelihood = objective.likelihood
+        weights = jnp.where(likelihood.is_datum, likelihood.weights, jnp.nan)
+        size = likelihood.size * jnp.nanmedian(weights) ** 2
 
         def loss(angles: Point) -> Scalar:
             return objective.cost(_point_at(objective, angles)) / size

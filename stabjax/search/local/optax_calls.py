@@ -11,7 +11,7 @@ from jax import Array
 
 from stabjax.base.checks import InputError
 from stabjax.search.domain import Point
-from stabjax.search.objective import Scalar
+from stabjax.search.likelihood import Scalar
 
 Loss = Callable[[Point], Scalar]
 

@@ -1,33 +1,117 @@
-"""The paper's variant of Powell's method, which needs no derivatives."""
+"""The paper's Basic Local Minimization Method (its section 4): Powell's, without derivatives."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from stabjax.base.checks import positive, whole
-from stabjax.search.domain import Point
-from stabjax.search.local.protocol import Descent
-from stabjax.search.objective import Objective, Scalar, choose
+from stabjax.base.checks import positive_number, whole
+from stabjax.base.pytree import assign, choose, register, static
+from stabjax.search.domain import Point, Points
+from stabjax.search.likelihood import Scalar
+from stabjax.search.local.stepwise import AskAndTell, Descent, Finished
+from stabjax.search.objective import Bounds, Objective
+
+Costs = Float[Array, " points"]
+
+# Where a parabola brackets the minimum, the next look spans this share of a spacing on each side.
+_ZOOM = 0.2
+# Lines shorten as the search settles, so that their precision keeps up with it: to this many times
+# the last sweep's move, by a tenth at most, and until they have this share of their first reach.
+_REACH_PER_MOVE, _SHORTENING, _SHORTEST = 50.0, 0.1, 1e-3
 
 
-class _Spot(NamedTuple):
+class Spot(NamedTuple):
     point: Point
     cost: Scalar
 
 
-class _Progress(NamedTuple):
-    spot: _Spot
+class LineSearch(NamedTuple):
+    """For the best of `origin + t * direction`, with t within 1 of 0 and inside the box.
+
+    The paper divides an interval one point at a time. Here each look takes several points at once,
+    and the next one closes in on the vertex of a parabola through the best three.
+    """
+
+    origin: Point
+    direction: Point
+    centre: Scalar  # the next look spans t = centre +- half
+    half: Scalar
+    best: Spot
+
+    @classmethod
+    def begin(cls, spot: Spot, direction: Point) -> "LineSearch":
+        return cls(spot.point, direction, jnp.float64(0.0), jnp.float64(1.0), spot)
+
+    def steps(self, bounds: Bounds, count: int) -> Float[Array, " points"]:
+        """The t of the next look: even, but for the nearest to the centre, which is moved onto it."""
+        moves = self.direction != 0
+        walls = jnp.stack([bounds.lower, bounds.upper]) - self.origin
+        walls = walls / jnp.where(moves, self.direction, 1.0)
+        low = jnp.max(jnp.where(moves, walls.min(axis=0), -1.0), initial=-1.0)
+        high = jnp.min(jnp.where(moves, walls.max(axis=0), 1.0), initial=1.0)
+        low = jnp.maximum(self.centre - self.half, low)
+        spacing = (jnp.minimum(self.centre + self.half, high) - low) / (count - 1)
+        index, nearest = jnp.arange(count), (self.centre - low) / jnp.maximum(spacing, 1e-300)
+        return jnp.where(index == jnp.round(nearest), self.centre, low + spacing * index)
+
+    def points(self, bounds: Bounds, steps: Array) -> Points:
+        return jax.vmap(bounds.project)(self.origin + steps[:, None] * self.direction)
+
+    def after(self, steps: Array, points: Points, costs: Costs) -> "LineSearch":
+        """The search after one look."""
+        winner = jnp.argmin(costs)
+        found = Spot(points[winner], costs[winner])
+        centre, bracketed = _vertex(steps, costs, winner)
+        half = 2 * self.half / (len(steps) - 1) * jnp.where(bracketed, _ZOOM, 1.0)
+        best = choose(found.cost < self.best.cost, found, self.best)
+        return self._replace(centre=centre, half=half, best=best)
+
+
+def _vertex(steps: Array, costs: Costs, winner: Array) -> tuple[Scalar, Bool[Array, ""]]:
+    """The vertex of the parabola around the best step and whether it has one, or else that step."""
+    middle = jnp.clip(winner, 1, len(steps) - 2)
+    (a, b, c), (fa, fb, fc) = lax.dynamic_slice_in_dim(jnp.stack([steps, costs]), middle - 1, 3, 1)
+    left, right = (b - a) * (fb - fc), (b - c) * (fb - fa)
+    vertex = b - ((b - a) * left - (b - c) * right) / (2 * (left - right))
+    bracketed = (left < right) & (a <= vertex) & (vertex <= c)
+    return jnp.where(bracketed, vertex, steps[winner]), bracketed
+
+
+class _Sweep(NamedTuple):
+    """Steps 2 to 7 of the paper, which are one line search after another."""
+
+    start: Spot  # Q_0
+    spot: Spot  # Q_i
     reach: Scalar
-    sweeps: Array
-    converged: Array
+    promise: Float[Array, " parameters"]  # the cost that each axis alone led to in step 3
+    lines: Int[Array, ""]  # that are done
+
+    @classmethod
+    def begin(cls, spot: Spot, reach: Scalar) -> "_Sweep":
+        return cls(spot, spot, reach, jnp.zeros(len(spot.point)), jnp.int64(0))
 
 
+class _Progress(NamedTuple):
+    trial: Points
+    steps: Float[Array, " points"]  # the t of each point of the trial
+    line: LineSearch
+    looks: Int[Array, ""]  # that are done, on this line
+    sweep: _Sweep
+    sweeps: Int[Array, ""]  # that are done
+    evaluations: Int[Array, ""]
+
+    @property
+    def cost(self) -> Scalar:
+        return self.sweep.spot.cost
+
+
+@register
 @dataclass(frozen=True)
-class Powell:
+class Powell(AskAndTell):
     """Sweeps of line searches along each parameter, and then along the sweep's displacement.
 
     A line search evaluates `points` points at once, within `reach` of the box on each side, and
@@ -38,99 +122,81 @@ class Powell:
 
     sweeps: int = 40
     reach: float = 0.03
-    points: int = 5
+    points: int = static(default=5)
     zooms: int = 2
-    reorder: bool = True
+    reorder: bool = static(default=True)
     tolerance: float = 1e-4
 
+    name, uses_jacobian = "Powell", False
+
     def __post_init__(self) -> None:
-        whole("sweeps", self.sweeps, 1, 100_000)
-        whole("points", self.points, 3, 10_000)
-        whole("zooms", self.zooms, 0, 100)
-        positive("reach", self.reach)
-        positive("tolerance", self.tolerance)
+        assign(self, sweeps=whole("sweeps", self.sweeps, 1, 100_000))
+        assign(self, points=whole("points", self.points, 3, 10_000))
+        assign(self, zooms=whole("zooms", self.zooms, 0, 100))
+        assign(self, reach=positive_number("reach", self.reach))
+        assign(self, tolerance=positive_number("tolerance", self.tolerance))
 
-    def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
-        def unfinished(progress: _Progress) -> Array:
-            return (progress.sweeps < self.sweeps) & ~progress.converged
+    def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> _Progress:
+        # The start's cost comes with the first line, whose centre it is.
+        sweep = _Sweep.begin(Spot(start, jnp.float64(jnp.inf)), jnp.float64(self.reach))
+        line, none = self._next_line(objective, sweep), jnp.int64(0)
+        steps = line.steps(objective, self.points)
+        return _Progress(line.points(objective, steps), steps, line, none, sweep, none, none)
 
-        def advance(old: _Progress) -> _Progress:
-            spot = self._sweep(objective, old.spot, old.reach)
-            moved = jnp.max(jnp.abs(spot.point - old.spot.point) / objective.domain.width)
-            # Shorter lines as the search settles, so that their precision keeps up with it.
-            reach = jnp.clip(50 * moved, old.reach / 10, self.reach)
-            stalled = spot.cost >= (1 - self.tolerance) * old.spot.cost
-            converged = (stalled & (reach < 1e-3 * self.reach)) | (spot.cost < objective.floor)
-            reach = jnp.where(stalled, old.reach / 10, reach)
-            return _Progress(spot, reach, old.sweeps + 1, converged)
+    def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
+        return self.tell(objective, state, jax.vmap(objective.cost)(state.trial))
 
-        # The start's cost comes with the first line, which saves compiling the model twice.
-        first = _Progress(
-            _Spot(start, jnp.array(jnp.inf)), jnp.array(self.reach), jnp.array(0), jnp.array(False)
+    def tell(self, bounds: Bounds, state: _Progress, answer: Costs) -> tuple[_Progress, Finished]:
+        line = state.line.after(state.steps, state.trial, answer)
+        line_ends = state.looks >= self.zooms
+        sweep = choose(line_ends, self._after_line(state.sweep, line.best), state.sweep)
+
+        count = len(line.origin)
+        sweep_ends = sweep.lines > self._trials(count) + count
+        following, converged = self._next_sweep(bounds, sweep)
+        sweep = choose(sweep_ends, following, sweep)
+        sweeps = state.sweeps + sweep_ends
+        # The lines along frozen parameters go nowhere, and are not counted.
+        lines = jnp.sum(bounds.upper > bounds.lower) * (1 + self.reorder) + 1
+        evaluations = sweeps * lines * (1 + self.zooms) * self.points
+
+        line = choose(line_ends, self._next_line(bounds, sweep), line)
+        steps, looks = line.steps(bounds, self.points), jnp.where(line_ends, 0, state.looks + 1)
+        new = _Progress(line.points(bounds, steps), steps, line, looks, sweep, sweeps, evaluations)
+        return new, sweep_ends & (converged | (sweeps >= self.sweeps))
+
+    def outcome(self, state: _Progress) -> Descent:
+        return Descent(state.sweep.spot.point, state.evaluations, 0 * state.evaluations)
+
+    def _trials(self, count: int) -> int:
+        """The line searches of step 3, which only rank the axes."""
+        return count if self.reorder else 0
+
+    def _next_line(self, bounds: Bounds, sweep: _Sweep) -> LineSearch:
+        count = len(sweep.promise)
+        trials, axis = self._trials(count), sweep.lines
+        if self.reorder:  # steps 4 and 5: after the trials, the axes in the order of their promise
+            ranked = jnp.argsort(sweep.promise)[jnp.clip(sweep.lines - trials, 0, count - 1)]
+            axis = jnp.where(sweep.lines < trials, axis, ranked)
+        moved = (sweep.spot.point - sweep.start.point) / bounds.domain.width  # steps 6 and 7: v
+        displacement = moved / jnp.maximum(jnp.max(jnp.abs(moved)), 1e-300)
+        direction = jnp.where(sweep.lines < trials + count, jnp.arange(count) == axis, displacement)
+        return LineSearch.begin(sweep.spot, sweep.reach * (bounds.upper - bounds.lower) * direction)
+
+    def _after_line(self, sweep: _Sweep, found: Spot) -> _Sweep:
+        count = len(sweep.promise)
+        is_trial = sweep.lines < self._trials(count)
+        return sweep._replace(
+            spot=choose(is_trial, sweep.spot, found),
+            promise=jnp.where(jnp.arange(count) == sweep.lines, found.cost, sweep.promise),
+            lines=sweep.lines + 1,
         )
-        last = lax.while_loop(unfinished, advance, first)
-        lines = jnp.sum(objective.upper > objective.lower) * (1 + self.reorder) + 1
-        return Descent(last.spot.point, last.sweeps * lines * (1 + self.zooms) * self.points)
 
-    def _sweep(self, objective: Objective, origin: _Spot, reach: Scalar) -> _Spot:
-        """Steps 3 to 7 of the paper's basic method, as one loop over lines."""
-        count = len(origin.point)
-        trials = count * self.reorder
-        width = objective.upper - objective.lower
-
-        def follow(line: Array, carry: tuple[_Spot, Array]) -> tuple[_Spot, Array]:
-            spot, promise = carry
-            # The parameter whose trial came in this place; ties keep their order.
-            index = jnp.arange(count)
-            ahead = jnp.where(
-                index < index[:, None], promise <= promise[:, None], promise < promise[:, None]
-            )
-            axis = jnp.where(line < trials, index == line, ahead.sum(axis=1) == line - trials)
-            moved = (spot.point - origin.point) / objective.domain.width
-            displacement = moved / jnp.maximum(jnp.max(jnp.abs(moved)), 1e-300)
-            direction = reach * width * jnp.where(line < trials + count, axis, displacement)
-            found = self._line_search(objective, spot, direction)
-            promise = jnp.where((line < trials) & axis, found.cost, promise)
-            return choose(line < trials, spot, found), promise
-
-        return lax.fori_loop(0, trials + count + 1, follow, (origin, jnp.zeros(count)))[0]
-
-    def _line_search(self, objective: Objective, spot: _Spot, direction: Point) -> _Spot:
-        """The best of `spot.point + t * direction`, for t within 1 of 0 and inside the box."""
-        moves = direction != 0
-        ends = (jnp.stack([objective.lower, objective.upper]) - spot.point) / jnp.where(
-            moves, direction, 1.0
-        )
-        lowest = jnp.max(jnp.where(moves, ends.min(axis=0), -1.0), initial=-1.0)
-        highest = jnp.min(jnp.where(moves, ends.max(axis=0), 1.0), initial=1.0)
-
-        def look(_: Array, carry: tuple[_Spot, Array, Array]) -> tuple[_Spot, Array, Array]:
-            best, centre, half = carry
-            steps = self._grid(
-                jnp.maximum(centre - half, lowest), centre, jnp.minimum(centre + half, highest)
-            )
-            points = jax.vmap(lambda t: objective.project(spot.point + t * direction))(steps)
-            costs = jax.vmap(objective.cost)(points)
-            winner = jnp.argmin(costs)
-            best = choose(costs[winner] < best.cost, _Spot(points[winner], costs[winner]), best)
-            centre, bracketed = _vertex(steps, costs, winner)
-            return best, centre, 2 * half / (self.points - 1) * jnp.where(bracketed, 0.2, 1.0)
-
-        return lax.fori_loop(0, 1 + self.zooms, look, (spot, jnp.array(0.0), jnp.array(1.0)))[0]
-
-    def _grid(self, low: Array, centre: Array, high: Array) -> Array:
-        """Even steps from `low` to `high`, the nearest of them moved onto `centre`."""
-        index = jnp.arange(self.points)
-        spacing = (high - low) / (self.points - 1)
-        nearest = jnp.round((centre - low) / jnp.maximum(spacing, 1e-300))
-        return jnp.where(index == nearest, centre, low + spacing * index)
-
-
-def _vertex(steps: Array, costs: Array, winner: Array) -> tuple[Array, Array]:
-    """The vertex of the parabola around the best step and whether it has one, or else that step."""
-    middle = jnp.clip(winner, 1, len(steps) - 2)
-    (a, b, c), (fa, fb, fc) = (lax.dynamic_slice_in_dim(x, middle - 1, 3) for x in (steps, costs))
-    left, right = (b - a) * (fb - fc), (b - c) * (fb - fa)
-    vertex = b - ((b - a) * left - (b - c) * right) / (2 * (left - right))
-    bracketed = (left < right) & (a <= vertex) & (vertex <= c)
-    return jnp.where(bracketed, vertex, steps[winner]), bracketed
+    def _next_sweep(self, bounds: Bounds, done: _Sweep) -> tuple[_Sweep, Finished]:
+        """Step 8: the sweep to follow, and whether it is no longer needed."""
+        moved = jnp.max(jnp.abs(done.spot.point - done.start.point) / bounds.domain.width)
+        reach = jnp.clip(_REACH_PER_MOVE * moved, _SHORTENING * done.reach, self.reach)
+        stalled = done.spot.cost >= (1 - self.tolerance) * done.start.cost
+        converged = (stalled & (reach < _SHORTEST * self.reach)) | (done.spot.cost < bounds.floor)
+        reach = jnp.where(stalled, _SHORTENING * done.reach, reach)
+        return _Sweep.begin(done.spot, reach), converged

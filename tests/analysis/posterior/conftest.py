@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import stabjax as sj
-from stabjax.search.verdict.solution import Family, NoiseLevel
+from stabjax.inversion.solution import Family, NoiseLevel
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import stabjax as sj
-from stabjax.inversion.shape_free import choose_knots
+from stabjax.inversion.model_choice import choose_knots
 from stabjax.inversion.spaces import KINDS, GlobalSpace, SplineSpace
 from stabjax.inversion.spaces.spline_formula import basis
 

@@ -1,0 +1,174 @@
+"""Where the posterior lies before it is sampled, and to which family each draw belongs after."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from stabjax.analysis.posterior.mixture import Mixture, Points, Values
+from stabjax.analysis.posterior.target import Target
+from stabjax.base.checks import require
+from stabjax.base.pytree import replace
+from stabjax.base.rows import RowMap, joined, take
+from stabjax.search.descent import Start, asking
+from stabjax.search.domain import Domain, Point
+from stabjax.search.linear import Linear
+from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.uncertainty.families import distances_and_norms
+
+# Descents in each of two generations. Where layers can be removed, a solution has many
+# descriptions, each a thin branch of the posterior with a probability of its own.
+_DESCENTS, _BRANCHED_DESCENTS = 32, 512
+_MOST_QUADRATICS = 160
+# Draws that are followed down to learn their family.
+_PROBES = 96
+# A valley is left out if it seems lighter than the heaviest by this, in the logarithm. It is
+# generous, since a quadratic can misjudge a valley's volume by several factors of e.
+_HOPELESS = 12.0
+# A descent ends after so many steps, or when one promises less than this of chi2.
+_MOST_STEPS, _SETTLED = 50, 0.01
+
+
+class Floors(NamedTuple):
+    points: Points
+    costs: Values
+    jacobians: Float[np.ndarray, "points rows parameters"]  # as `Linear` has them
+
+
+def descend(target: Target, starts: Points, anchors: Points, spring: np.ndarray) -> Floors:
+    """Minimise chi2 + |spring @ (x - anchor)|^2, by the search's own Levenberg-Marquardt.
+
+    The spring stands in for the prior: it decides where a point stays in a valley that is level.
+    """
+    assert target.weighting is not None
+    prior, weighting = target.prior, target.weighting
+    noise = np.sqrt(weighting.variance(target.cost(starts)).min()) + 1e-150
+
+    def answering(points: Points, places: np.ndarray) -> Linear:
+        shares = prior.shares(points)
+        own, pulls = target.linearized(shares), (shares - anchors[places]) @ spring.T
+        fit = np.concatenate([own.jacobian, own.residuals[..., None]], axis=2) / noise
+        pull = np.concatenate([np.tile(spring, (len(pulls), 1, 1)), pulls[..., None]], axis=2)
+        table = np.linalg.qr(np.nan_to_num(np.hstack([fit, pull]), posinf=0, neginf=0), mode="r")
+        cost = own.cost / noise**2 + np.sum(pulls**2, axis=1)
+        return Linear(points, cost, table[..., -1], table[..., :-1])  # type: ignore[arg-type]
+
+    method = LevenbergMarquardt(_MOST_STEPS, 1e-4, _SETTLED / max(weighting.freedom, 1.0))
+    bounds = replace(weighting.objective.bounds, floor=np.float64(_SETTLED))
+    # Every parameter is free to move, whatever layers the start lacks.
+    tasks = Start(prior.point(starts), prior.domain.upper + 0 * starts)
+    ends = prior.shares(asking(method, bounds, answering, tasks, lanes=1)[0].point)
+    at = target.linearized(ends)
+    return Floors(ends, np.asarray(at.cost), np.asarray(at.jacobian))
+
+
+def cover(
+    random: np.random.Generator, target: Target, families: Points, known: Points, prior: Points
+) -> Mixture:
+    """A component for each valley, and several along a long one, shaped by the curvature there.
+
+    The search lists the valleys with good fits, but a wide one with worse fits, or one that the
+    prior favours, can hold as much probability. So descents start from the best of `prior`, its
+    draws, as well as from the `families` and other `known` fits, and then from variations of all.
+    """
+    domain, centre = target.prior.domain, prior.mean(axis=0)
+    branched = type(domain).redescribe is not Domain.redescribe
+    count = _BRANCHED_DESCENTS if branched else _DESCENTS
+    spring = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(prior.T))))
+
+    explorers = prior[np.argsort(target.cost(prior))[: count * 3 // 4]]
+    fits = known[random.integers(len(known), size=count // 2)]
+    # Each anchor pulls its point to another place along the valley.
+    anchors = [np.tile(centre, (len(families), 1)), prior[-len(fits) :], explorers]
+    starts = np.vstack([families, fits, explorers])
+    floors = descend(target, starts, np.vstack(anchors), spring)
+    parents = _distinct(target, floors, spring, centre)
+
+    starts = _varied(random, target, random.choice(parents.centres, count, p=parents.shares))
+    offspring = descend(target, starts, starts, spring)
+    floors = joined(floors, offspring)
+    return _distinct(target, floors, spring, centre)
+
+
+def _distinct(target: Target, floors: Floors, spring: np.ndarray, centre: np.ndarray) -> Mixture:
+    """The quadratics of those floors that may matter, without the ones that repeat a heavier."""
+    assert target.weighting is not None
+    floors = take(floors, np.isfinite(floors.costs))
+    require(len(floors.costs) > 0, "the model gave no finite value at the result's own fits.")
+    quadratics, size = _quadratics(target, floors, spring), len(centre)
+    # Laplace's estimate of each one's probability, with the prior taken as normal.
+    masses = target.weighting.log(floors.costs) + np.linalg.slogdet(quadratics.roots)[1]
+    masses -= np.sum(((floors.points - centre) @ spring.T) ** 2, axis=1) / 2
+    masses -= masses.max()
+    near = quadratics.squared_distances(floors.points) < 1 + size / 4
+    kept: list[int] = []
+    for n in np.argsort(-masses):
+        if masses[n] > -_HOPELESS - size / 2 and not np.any(near[kept, n] & near[n, kept]):
+            kept.append(n)
+    # Flattened, so that a valley that was misjudged still gets the draws to show it.
+    return quadratics._replace(shares=np.exp(masses / 2) + 0.03).take(kept[:_MOST_QUADRATICS])
+
+
+def _varied(random: np.random.Generator, target: Target, points: Points) -> Points:
+    domain = target.prior.domain
+    keys = random.integers(2**32, size=(len(points), 2), dtype=np.uint32)
+    variations = RowMap(_variation, domain, name="variations")
+    return target.prior.shares(variations((keys, target.prior.point(points))))
+
+
+def _variation(domain: Domain, start: tuple[Array, Point]) -> Point:
+    """One of the search's own variations, or the point simplified and described anew."""
+    bits, point = start
+    lots, key = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"))
+    simpler, applies = domain.simplifications(point)
+    if not len(simpler):
+        return domain.mutate(key, point)
+    draws = jax.random.uniform(lots, (len(simpler) + 1,))
+    choice = jnp.argmax(draws[1:] * applies)
+    described = domain.redescribe(key, jnp.where(applies[choice], simpler[choice], point))
+    return domain.project(jnp.where(draws[0] < 0.25, domain.mutate(key, point), described))
+
+
+def _quadratics(target: Target, floors: Floors, spring: np.ndarray) -> Mixture:
+    """At each floor, the covariance (J^T J + spring^T spring)^-1."""
+    assert target.weighting is not None
+    noise = np.sqrt(target.weighting.variance(floors.costs))[:, None, None]
+    system = np.hstack([floors.jacobians / noise, np.tile(spring, (len(noise), 1, 1))])
+    _, values, axes = np.linalg.svd(system, full_matrices=False)
+    return Mixture.straight(floors.points, axes.transpose(0, 2, 1) / values[:, None])
+
+
+class Basins(NamedTuple):
+    """Some draws, the floors to which they descend, and the family that is nearest to each."""
+
+    probes: Points
+    floors: Floors
+    family: Float[np.ndarray, " probes"]
+
+    def nearest(self, mixture: Mixture, points: Points) -> np.ndarray:
+        """For each point its nearest probe, in the widths of the valley where the point lies."""
+        owner, nearest = mixture.owners(points), np.zeros(len(points), int)
+        for k in np.unique(owner):
+            own, probes = (mixture.standardized(k, x.T) for x in (points[owner == k], self.probes))
+            nearest[owner == k] = np.argmin(np.sum(probes**2, axis=0) - 2 * own.T @ probes, axis=1)
+        return nearest
+
+
+def basins(target: Target, families: Points, draws: Points) -> Basins:
+    """A draw belongs to the family that lies downhill of it in chi2."""
+    count = _PROBES if len(families) > 1 else _PROBES // 6
+    probes = np.vstack([families, draws[:count]])
+    floors = descend(target, probes, probes, np.zeros((0, probes.shape[1])))
+    family = distances(target, floors.points, families).argmin(axis=1)
+    family[: len(families)] = np.arange(len(families))
+    return Basins(probes, floors, family)
+
+
+def distances(target: Target, first: Points, second: Points) -> Float[np.ndarray, "first second"]:
+    """By the domain's own measure, in which two descriptions of one solution coincide."""
+    pairs = target.prior.point(np.stack(np.broadcast_arrays(first[:, None], second), axis=2))
+    rows = pairs.reshape(-1, 2, first.shape[1])
+    gaps, _ = distances_and_norms(target.prior.domain, rows[:, 0], rows[:, 1])
+    return np.reshape(gaps, (len(first), -1))

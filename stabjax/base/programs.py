@@ -1,0 +1,249 @@
+"""Small compiled programs, which the host calls in turn, or a caller's `jit` makes into one.
+
+The algorithms are written once. Their heavy steps are `program`s, and what lies between the steps
+is written for `namespace`: it is NumPy when called plainly, and needs no compiling, and it is JAX
+under a transformation. A new size or method therefore compiles only the step that it changes.
+"""
+
+import contextlib
+import functools
+import os
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
+
+from stabjax.base.checks import is_traced
+from stabjax.base.progress import doing
+from stabjax.base.pytree import pytree, static
+from stabjax.base.tuning.store import entry_for
+from stabjax.base.tuning.tracing import sees_every_transformation, under_transformation
+from stabjax.base.tuning.xla import cpu_options
+
+P, T, Carry = ParamSpec("P"), TypeVar("T"), TypeVar("Carry")
+Layout = tuple[tuple[int, ...], np.dtype]  # of one array
+
+# Programs that stay loaded. A session of many different problems needs a few hundred.
+_MOST_PROGRAMS = 1024
+# A round has 50 starts, so further cores would have next to nothing to do.
+_MOST_CORES = 16
+
+_IS_REHEARSAL: ContextVar[bool] = ContextVar("rehearsal", default=False)
+# The command sets this, since its process ends with its answer.
+IS_LAST_CALL: ContextVar[bool] = ContextVar("last call", default=False)
+
+
+def cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MOST_CORES)
+
+
+def is_tracing(*inputs: PyTree) -> bool:
+    return under_transformation() or is_traced(inputs)
+
+
+def namespace(*inputs: PyTree) -> Any:
+    """`jax.numpy` if any of the inputs is traced, and otherwise `numpy`."""
+    return jnp if is_traced(inputs) else np
+
+
+def scan(step: Callable[[Carry, Any], tuple[Carry, T]], carry: Carry, rows: PyTree) -> Any:
+    """`lax.scan` under a transformation, and otherwise the same loop on the host."""
+    if is_tracing(carry, rows):
+        return jax.lax.scan(step, carry, rows)
+    outputs = []
+    for place in range(len(jax.tree.leaves(rows)[0])):
+        carry, output = step(carry, jax.tree.map(lambda array: array[place], rows))  # noqa: B023
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *arrays: np.stack(arrays), *outputs)
+
+
+@pytree
+class Static:
+    """A hashable argument that is part of the program."""
+
+    value: Any = static()
+
+
+class Executable:
+    """One program for one set of shapes. It is compiled, or loaded, on another thread."""
+
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        name: str,
+        structure: PyTreeDef,
+        layouts: tuple[Layout, ...],
+        is_brief: bool,
+        device: jax.Device | str | None,
+    ) -> None:
+        self._function, self._structure, self._layouts = function, structure, layouts
+        self._name, self._task = name, f"compiling the {name.replace('_', ' ')}"
+        self._is_brief = is_brief
+        self._entry = entry_for((function, structure, layouts, is_brief, device))
+        self._compiled: Future[Compiled | None]
+        self.outputs: PyTree[jax.ShapeDtypeStruct]  # known at once
+        if self._entry and (saved := self._entry.read()):
+            self.outputs, self._compiled = saved.outputs, _compilers(os.getpid()).submit(saved.load)
+        else:
+            self._start_compiling()
+
+    def _start_compiling(self) -> None:
+        def flat(*leaves: ArrayLike) -> list[ArrayLike]:
+            outputs = jax.tree.map(jnp.asarray, self._function(*self._structure.unflatten(leaves)))
+            self.outputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), outputs)
+            return jax.tree.leaves(outputs)
+
+        # By this name the command tells our entries in JAX's cache from other people's. A program
+        # from that cache would be stored without its code, so one for the store gets a new name.
+        flat.__name__ = f"stabjax_{self._name}" + (f"_{uuid.uuid4().hex}" if self._entry else "")
+        options = cpu_options(self._is_brief) if jax.default_backend() == "cpu" else None
+        with doing(self._task):
+            shapes = [jax.ShapeDtypeStruct(*layout) for layout in self._layouts]
+            lowered = jax.jit(flat, compiler_options=options).lower(*shapes)
+
+        def compile_and_keep() -> Compiled:
+            compiled = lowered.compile()
+            if self._entry:
+                self._entry.write(lowered, compiled, len(shapes), self.outputs, flat.__name__)
+            return compiled
+
+        self._compiled = _compilers(os.getpid()).submit(compile_and_keep)
+
+    def ready(self) -> Compiled:
+        """A function from the flat list of the arguments' arrays to that of the outputs'."""
+        with contextlib.nullcontext() if self._compiled.done() else doing(self._task):
+            compiled = self._compiled.result()
+        if compiled is None:  # what was stored did not load
+            self._start_compiling()
+        return compiled or self.ready()
+
+
+@functools.cache
+def _compilers(process: int) -> ThreadPoolExecutor:
+    """By the process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(cores(), "stabjax-compiler")
+
+
+def executable(
+    function: Callable[..., PyTree],
+    name: str,
+    structure: PyTreeDef,
+    layouts: Sequence[Layout],
+    is_brief: bool,
+) -> Executable:
+    """`function`, for a tuple of arguments of this structure.
+
+    One that `is_brief` runs for so short a time that it is not worth optimising.
+    """
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return _executable(function, name, structure, tuple(layouts), is_brief, device)
+
+
+_executable = functools.lru_cache(maxsize=_MOST_PROGRAMS)(Executable)
+
+
+def layout_of(leaf: Any) -> Layout:
+    array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+    return array.shape, array.dtype
+
+
+def is_placed(tree: PyTree) -> bool:
+    """Whether the caller has taken charge of the devices that the arrays lie on."""
+    return not jax.sharding.get_abstract_mesh().empty or any(
+        isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+class program(Generic[P, T]):
+    """A decorator: the function as a step that gives NumPy arrays, unless it is being traced."""
+
+    def __init__(self, function: Callable[P, T], is_brief: bool = False) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._name = function, function.__name__.lstrip("_")
+        self._nested, self._is_brief = jax.jit(function), is_brief
+
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
+        outputs = self.on_device(*arguments)
+        return outputs if is_traced(outputs) else jax.tree.map(np.asarray, outputs)
+
+    def on_device(self, *arguments: PyTree, name: str | None = None) -> T:
+        """The same, with its outputs left as JAX arrays."""
+        leaves, structure = jax.tree.flatten(arguments)
+        is_plain = jax.config.jax_disable_jit or not sees_every_transformation()  # type: ignore[attr-defined]
+        if is_plain or is_tracing(leaves) or is_placed(leaves):
+            return self._nested(*arguments)
+        layouts = [*map(layout_of, leaves)]
+        found = executable(self._function, name or self._name, structure, layouts, self._is_brief)
+        if is_rehearsal():
+            return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), found.outputs)
+        return jax.tree.unflatten(jax.tree.structure(found.outputs), found.ready()(*leaves))
+
+
+def brief_program(function: Callable[P, T]) -> program[P, T]:
+    """A `program` that runs for so short a time that it is not worth optimising."""
+    return program(function, is_brief=True)
+
+
+def is_needed(condition: ArrayLike) -> bool:
+    """Whether to call a step that has nothing to do unless `condition` holds somewhere.
+
+    A rehearsal compiles it all the same, so that a later call does not wait, unless none will come.
+    """
+    if is_rehearsal():
+        return not IS_LAST_CALL.get()
+    return is_tracing(condition) or bool(np.any(condition))
+
+
+def is_rehearsal() -> bool:
+    return _IS_REHEARSAL.get()
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[None]:
+    """A context in which each program only starts to compile, and gives zeros at once.
+
+    Running an algorithm in it first keeps every core compiling, where the steps would otherwise
+    be compiled one after another as they are reached. Each loop makes one pass.
+    """
+    token = _IS_REHEARSAL.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _IS_REHEARSAL.reset(token)
+
+
+def is_new(*arguments: PyTree) -> bool:
+    """Whether arguments of this structure and these shapes are met for the first time."""
+    meetings = _meetings(_signature(arguments))
+    meetings.append(None)
+    del meetings[2:]
+    return len(meetings) == 1
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _meetings(signature: Hashable) -> list[None]:
+    return []
+
+
+def alike(trees: Sequence[PyTree]) -> list[list[int]]:
+    """The places of the trees, grouped by the program that they need."""
+    groups: dict[Hashable, list[int]] = {}
+    for place, tree in enumerate(trees):
+        groups.setdefault(_signature(tree), []).append(place)
+    return list(groups.values())
+
+
+def _signature(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(layout_of, leaves)

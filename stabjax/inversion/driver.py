@@ -1,0 +1,235 @@
+"""The search as `init`, `step` and `conclude`, and `solve`, which drives them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+
+from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.programs import is_new, is_tracing, rehearsal
+from stabjax.base.progress import counting, doing
+from stabjax.base.pytree import pytree, replace
+from stabjax.inversion.problem import AbstractProblem
+from stabjax.inversion.solution import Solution, solution_of
+from stabjax.search.descent import KeyWords, pinned
+from stabjax.search.domain import Point
+from stabjax.search.irrs import Round, next_round
+from stabjax.search.likelihood import Scalar
+from stabjax.search.memory import RUNNING, Memory, Minimizers, blank_memory
+from stabjax.search.objective import Objective
+from stabjax.search.settings import IRRS, settings_for
+from stabjax.uncertainty.verdict import judge, polish, promising
+
+
+@pytree
+class State:
+    """A search between two rounds. It is a pytree, so `step` can be scanned and mapped."""
+
+    problem: AbstractProblem
+    settings: IRRS
+    _objective: Objective
+    _memory: Memory
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        """Whether the stopping criterion has been met, or the rounds have run out."""
+        return self._memory.ending != RUNNING
+
+    @property
+    def rounds(self) -> Int[Array, ""]:
+        return self._memory.rounds
+
+    @property
+    def index(self) -> Scalar:
+        """The Stability Index D after the last round."""
+        return self._memory.latest.index
+
+    @property
+    def misfit(self) -> Scalar:
+        """The paper's Phi at the best fit so far."""
+        return self._memory.latest.misfit
+
+    @property
+    def minimizers(self) -> Minimizers:
+        """The minimising set so far, best first: its `points`, `costs` and `misfits`."""
+        return self._memory.minimizers
+
+    @property
+    def best(self) -> Point:
+        return self.minimizers.points[..., 0, :]
+
+
+def init(
+    problem: AbstractProblem, method: str | IRRS = "hybrid", *, known: ArrayLike | None = None
+) -> State:
+    """A search before its first round, which also starts from the points `known`, one a row."""
+    require_x64()
+    if not isinstance(problem, AbstractProblem):
+        raise InputError("give a Problem, or ScatteringProblem(data, space), to be solved.")
+    problem, settings = problem.current(), settings_for(method)
+    objective = problem.rough_objective(settings)
+    return State(problem, settings, objective, blank_memory(objective, settings, known))
+
+
+def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
+    """One round. It works under `jit`, `scan` and `vmap`.
+
+    The number of the round is folded into `key`, so the same key may be passed each time, as
+    `solve` does.
+    """
+    require_x64()
+    _require_unchanged(state)
+    inputs = (
+        _one_key(key),
+        state._objective,
+        with_pinned_methods(state.settings, state._objective),
+    )
+    if is_tracing(inputs, state):
+        memory, done = _traced_round(*inputs, state._memory)
+    else:
+        with doing("searching"):
+            arguments = jax.device_get((*inputs, state._memory))
+            if is_new(*arguments):
+                with rehearsal():
+                    next_round(*arguments)
+            memory, done = next_round(*arguments)
+    return replace(state, _memory=memory), done
+
+
+_traced_round = jax.jit(next_round)
+
+
+def conclude(state: State) -> Solution:
+    """The verdict on a search. One that is not `done` is exhausted."""
+    require(np.ndim(state.rounds) == 0, "conclude takes one search; index a batch of them first.")
+    require(state.rounds > 0, "there is nothing to conclude before the first step.")
+    _require_unchanged(state)
+    with doing("judging the fits"):
+        return Search.after(jax.device_get(state), None).solution()
+
+
+def solve(
+    key: PRNGKeyArray,
+    problem: AbstractProblem,
+    method: str | IRRS = "hybrid",
+    *,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+    known: ArrayLike | None = None,
+) -> Solution:
+    """Run rounds until the search ends, and give its `Solution`.
+
+    Args:
+        tolerance: Replaces the method's: the largest relative uncertainty that is still stable.
+        progress: True shows a bar on standard error, and False nothing. By default a terminal or a
+            notebook is told what a long wait is for.
+        known: Points from which the first round also starts, one a row, such as an earlier fit's.
+    """
+    settings = settings_for(method, tolerance)
+    with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("searching"):
+        return search(key, problem, settings, known, advance).solution()
+
+
+class Search(NamedTuple):
+    """A search that has ended, with its minimisers refitted to an accurate model."""
+
+    problem: AbstractProblem
+    settings: IRRS
+    objective: Objective
+    memory: Memory
+    key: tuple[int, ...] | None
+
+    @classmethod
+    def after(cls, state: State, key: tuple[int, ...] | None) -> "Search":
+        problem, settings = state.problem, state.settings
+        objective, memory = state._objective, state._memory
+        require_finite(memory)
+        if objective.rough:
+            problem = problem.refined(promising(objective, memory))
+            objective = problem.objective(settings)
+            memory = polish(objective, settings, memory)
+        return cls(problem, settings, objective, memory, key)
+
+    def solution(self) -> Solution:
+        with doing("judging the fits"):
+            require_finite(self.memory)
+            verdict = judge(self.objective, self.settings, self.memory)
+            solution = solution_of(verdict, self.objective, self.settings, self.memory, self.key)
+            solution = dataclasses.replace(solution, problem=self.problem)
+            return self.problem.present(solution, self.objective, verdict).complete()
+
+
+def search(
+    key: PRNGKeyArray,
+    problem: AbstractProblem,
+    settings: IRRS,
+    known: ArrayLike | None,
+    advance: Callable[..., None],
+) -> Search:
+    """All the rounds. `advance` is told of each."""
+    state, words = init(problem, settings, known=known), _one_key(key)
+    if is_tracing(words, state):
+        raise InputError("a verdict cannot be traced; use init and step under jit or vmap.")
+    objective, memory = state._objective, state._memory
+    methods = with_pinned_methods(settings, objective)
+    if is_new(objective, methods):
+        _rehearse(words, state, methods)
+    while memory.ending == RUNNING:
+        with doing(f"searching, round {memory.rounds + 1}"):
+            memory, _ = next_round(words, objective, methods, memory)
+        advance(index=f"{memory.latest.index:.2g}", misfit=f"{memory.latest.misfit:.2g}")
+    return Search.after(replace(state, _memory=memory), tuple(words.tolist()))
+
+
+def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:
+    """Start to compile every step of the rounds and of the verdict."""
+    objective, memory = state._objective, state._memory
+    final = state.problem.likely_final_objective(methods) if objective.rough else objective
+    with rehearsal():
+        next_round(words, objective, methods, memory)
+        if objective.rough:
+            polish(final, methods, memory)
+        judge(final, methods, memory)
+        state.problem.rehearse()
+
+
+def require_finite(memory: Memory) -> None:
+    require(
+        np.isfinite(memory.distinct.costs[0]),
+        "the model gave no finite value anywhere; check it and its bounds.",
+    )
+
+
+def with_pinned_methods(settings: IRRS, objective: Objective) -> IRRS:
+    local, refine = (pinned(method, objective) for method in (settings.local, settings.refine))
+    return replace(settings, local=local, refine=refine)
+
+
+def _require_unchanged(state: State) -> None:
+    """Costs from two different functions could not be compared."""
+    if is_traced(state) or np.ndim(state.rounds):
+        return
+    problem = state.problem.current()
+    now, then = map(jax.tree.structure, (problem.rough_objective(state.settings), state._objective))
+    require(
+        problem is state.problem and now == then,
+        "a function of this problem has changed since its search began; start again with init.",
+    )
+
+
+def key_data(key: PRNGKeyArray | ArrayLike) -> KeyWords:
+    """The two words of each key, which are simple to save, stack and send to any device."""
+    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words: Any = jax.random.key_data(key) if typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.shape[-1:] != (2,):
+        raise InputError("the first argument must be a PRNG key, such as jax.random.key(0).")
+    return words if is_traced(words) else np.asarray(words)  # type: ignore[return-value]
+
+
+def _one_key(key: PRNGKeyArray) -> KeyWords:
+    words = key_data(key)
+    require(words.ndim == 1, "one search takes one key; use invert_batch, or vmap, for several.")
+    return words

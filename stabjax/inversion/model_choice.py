@@ -1,0 +1,143 @@
+"""How rich a potential the data supports: the number of layers, or of a spline's knots."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+from jaxtyping import PRNGKeyArray
+
+from stabjax.base.checks import require
+from stabjax.inversion.invert import invert
+from stabjax.inversion.result import KnotEvidence, LayerEvidence, Result
+from stabjax.inversion.scattering_problem import DataSets
+from stabjax.inversion.spaces.layers import LayerSpace
+from stabjax.inversion.spaces.spline import SplineSpace
+from stabjax.report.warnings import of_the_largest_size
+from stabjax.search.additions import EXACT_MISFIT
+from stabjax.search.settings import IRRS
+from stabjax.search.significance import delta_chi2
+from stabjax.uncertainty.verdict import POOR_FIT
+
+# Each number of knots is a program to compile, so they grow by about half.
+_KNOTS = (4, 6, 8, 12, 18, 27)
+_MOST_KNOTS_UNASKED = 12
+
+
+def choose_layers(
+    key: PRNGKeyArray,
+    data: DataSets,
+    space: LayerSpace,
+    method: str | IRRS = "hybrid",
+    *,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """`invert` with the fewest layers that the data supports, up to `space.layers`.
+
+    A number of layers is enough if its best fit lies within the noise of the best fit of every
+    larger number tried. The result's `evidence` has a row for each. Its uncertainty is that among
+    potentials of the chosen number of layers.
+    """
+    require(isinstance(space, LayerSpace), "only a LayerSpace has a number of layers to choose.")
+
+    def fit(count: int) -> Result:
+        own = space.with_layers(count)
+        return invert(key, data, own, method, tolerance=tolerance, progress=progress)
+
+    return _simplest(fit, range(1, space.layers + 1), LayerEvidence)
+
+
+def choose_knots(
+    key: PRNGKeyArray,
+    data: DataSets,
+    space: SplineSpace,
+    method: str | IRRS = "hybrid",
+    *,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """`invert` with the fewest knots that the data supports, up to `space.knots`.
+
+    A number of knots is enough if no larger number that was tried fits better than chance allows
+    for its added parameters. The result's `evidence` has a row for each. Its uncertainty and band
+    are those among splines of the chosen number of knots.
+    """
+    require(isinstance(space, SplineSpace), "only a SplineSpace has a number of knots to choose.")
+
+    def fit(count: int) -> Result:
+        own = space if count == space.knots else space.with_knots(count)
+        return invert(key, data, own, method, tolerance=tolerance, progress=progress)
+
+    return _simplest(fit, [*(n for n in _KNOTS if n < space.knots), space.knots], KnotEvidence)
+
+
+def shape_free(
+    key: PRNGKeyArray,
+    result: Result,
+    knots: int | Literal["auto"] = 8,
+    radius: float | None = None,
+    method: str | IRRS = "hybrid",
+    *,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Fit a result's data again in a `SplineSpace`, starting from each of its families.
+
+    With `knots="auto"`, `choose_knots` takes from 4 to 12. `radius` is that of the last knot, in the
+    result's unit of length.
+    """
+    require(isinstance(result, Result), "give the Result of a fit with a formula, to begin from.")
+    require(
+        result.space.kind != "global",
+        "a spline is one potential, and a global model is many; fit one data set by itself.",
+    )
+    space = SplineSpace(result, _MOST_KNOTS_UNASKED if knots == "auto" else knots, radius)
+    search = choose_knots if knots == "auto" else invert
+    found = search(key, result.data, space, method, tolerance=tolerance, progress=progress)
+    return dataclasses.replace(found, added_error=result.added_error)
+
+
+def _simplest(
+    fit: Callable[[int], Result],
+    counts: Sequence[int],
+    evidence: type[LayerEvidence | KnotEvidence],
+) -> Result:
+    """The first of ever richer fits that no later one betters."""
+    results: list[Result] = []
+    for count in counts:
+        result = fit(count)
+        if results and result.noise is None:
+            break  # with as many unknowns as data and no errors, any fit is exact and shows nothing
+        results.append(result)
+        if results[1:] and _explains_the_data(results[-2]) and _is_enough(results[-2], result):
+            break
+
+    enough = [all(_is_enough(one, r) for r in results[n + 1 :]) for n, one in enumerate(results)]
+    rows = tuple(
+        evidence(count, one.misfit, one.chi2, one.uncertainty, one.verdict, sufficient)
+        for count, one, sufficient in zip(counts, results, enough, strict=False)
+    )
+    chosen = results[enough.index(True)]
+    warnings = chosen.warnings
+    if chosen is results[-1] and not _explains_the_data(chosen):
+        warnings += (of_the_largest_size(counts[len(results) - 1], evidence.counts),)
+    return dataclasses.replace(chosen, evidence=rows, warnings=warnings)
+
+
+def _is_enough(result: Result, richer: Result) -> bool:
+    """The likelihood-ratio test at 95%, in the richer fit's noise."""
+    if POOR_FIT in result.caveats and POOR_FIT not in richer.caveats:
+        return False
+    if result.noise is None or richer.noise is None:
+        return True
+    added, unknowns = richer.space.degrees_beyond(result.space), len(richer.parameters)
+    by_chance = richer.noise.allowance * delta_chi2(added, None) / delta_chi2(unknowns, None)
+    return bool(result.noise.cost - richer.noise.cost <= by_chance)
+
+
+def _explains_the_data(result: Result) -> bool:
+    """Whether so little is left over that a far richer space could not fit clearly better."""
+    if result.chi2 is None:
+        return result.misfit < EXACT_MISFIT
+    freedom = max(result.freedom, 1)
+    return result.chi2 < freedom + 2 * (2 * freedom) ** 0.5

@@ -1,0 +1,268 @@
+"""Scattering data and a space of potentials, as a problem for the search."""
+
+import contextlib
+import hashlib
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.progress import doing
+from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.groups import EnergyGroup, energy_groups, has_draft, reach_of, reaching
+from stabjax.inversion.model import Assembly, Readout, Sizes, bare
+from stabjax.inversion.presentation import Fitted, as_result
+from stabjax.inversion.problem import AbstractProblem
+from stabjax.inversion.profiled import Profiled
+from stabjax.inversion.result import Result
+from stabjax.inversion.solution import Solution
+from stabjax.inversion.spaces.base import Space
+from stabjax.scattering.potentials.moments import moments_on_the_host
+from stabjax.scattering.potentials.norms import ALL_LENGTHS
+from stabjax.scattering.potentials.tails import Tail
+from stabjax.search.domain import Point
+from stabjax.search.likelihood import Likelihood
+from stabjax.search.objective import Model, Objective
+from stabjax.search.settings import IRRS
+from stabjax.uncertainty.verdict import Verdict
+
+DataSets = Data | Sequence[Data]
+
+
+def as_data_sets(data: DataSets) -> tuple[Data, ...]:
+    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if not sets or not all(isinstance(one, Data) for one in sets):
+        raise InputError(
+            "the data must be PhaseShifts, CrossSections or the like, or a list of them; "
+            "wrap an array as PhaseShifts(delta, k=...)."
+        )
+    return sets  # type: ignore[return-value]
+
+
+def require_space(space: object) -> None:
+    require(isinstance(space, Space), "give a space of potentials, such as a LayerSpace.")
+
+
+@pytree
+class Predictor:
+    """From a point to what it predicts for each data set, without any normalisation."""
+
+    model: Model
+    data: tuple[Data, ...]
+
+    def __call__(self, point: Point) -> tuple[Array, ...]:
+        predictions = self.model(self.model.solve.space.realize(point))  # type: ignore[attr-defined]
+        parts = zip(self.data, _split(self.data, predictions), strict=True)
+        return tuple(one.by_point(part) + one.offset for one, part in parts)
+
+
+@pytree
+class ScatteringProblem(AbstractProblem):
+    """Find the potential in `space` that gives `data`: one data set, or a list to fit together.
+
+    What needs a mesh is searched on a coarse one, the draft, and the fits are finished on one that
+    has converged. With `near`, one point a row, there is one grid, converged for those points.
+    """
+
+    data: tuple[Data, ...]
+    space: Space
+    _pinned_space: Space  # as its functions were when the grid was chosen
+    _model: Model
+    _near: Float[np.ndarray, "points parameters"] | None
+    _reach: Float[np.ndarray, "groups 2"] | None  # of each draft; None if the model has converged
+    _sizes: Sizes = static()
+    _final_sizes: Sizes = static()  # the least that a converged grid is padded to
+    _tails: str = static()  # a digest of the values of a user's tails, which lie in the mesh
+    _warnings: tuple[str, ...] = static()
+
+    def __init__(self, data: DataSets, space: Space, *, near: ArrayLike | None = None) -> None:
+        groups = self._begin(data, space, near)
+        sizes = Sizes.needed(self.data, groups)
+        if self._reach is not None:
+            # With room for the grid that the fits will need, one program serves both grids.
+            final, centre = sizes, (self.space.lower + self.space.upper)[None] / 2
+            with contextlib.suppress(InputError):  # the fits may well lie elsewhere
+                final = Sizes.needed(self.data, self._converged(self.data, centre))
+            sizes = Sizes.common([sizes, final._replace(steps=2 * max(final.steps, sizes.steps))])
+        self._finish(groups, sizes, sizes)
+
+    def with_errors_of(self, data: DataSets) -> Self:
+        """The same problem for the same values with other errors, in the same programs."""
+        problem = object.__new__(type(self))
+        groups = problem._begin(data, self.space, self._near)
+        sizes = self._sizes._replace(
+            steps=max(self._sizes.steps, Sizes.needed(problem.data, groups).steps)
+        )
+        if self._reach is None:  # a draft does without further waves
+            sizes = Sizes.common([sizes, Sizes.needed(problem.data, groups)])
+        problem._finish(groups, sizes, sizes)
+        return problem
+
+    @classmethod
+    def alike(cls, rows: Sequence[DataSets], spaces: Sequence[Space]) -> list[Self | InputError]:
+        """A problem for each row, or its refusal. They are padded to share one program."""
+        problems = [object.__new__(cls) for _ in rows]
+        outcomes: list[Self | InputError] = list(problems)
+        groups = {}
+        for place, (row, space) in enumerate(zip(rows, spaces, strict=True)):
+            try:
+                groups[place] = problems[place]._begin(row, space, None)
+            except InputError as error:
+                outcomes[place] = error
+        sizes = {Sizes.needed(problems[place].data, own) for place, own in groups.items()}
+        for place, own in groups.items():
+            try:
+                common = Sizes.common(sizes)
+                is_summed = any(one.lmax is None for one in problems[place].data)
+                problems[place]._finish(own, common, common.refined(is_summed))
+            except InputError as error:
+                outcomes[place] = error
+        return outcomes
+
+    def _begin(self, data: DataSets, space: Space, near: ArrayLike | None) -> list[EnergyGroup]:
+        require_x64()
+        sets = as_data_sets(data)
+        require_space(space)
+        _check(sets, space)
+        with doing("choosing the grid"):
+            space, near = space.adapted(sets), None if near is None else np.atleast_2d(near)
+            pinned, draft = space.pinned(), near is None and has_draft(sets, space)
+            groups = energy_groups(sets, pinned, near=near, draft=draft)
+        reach = np.array([reach_of(group) for group in groups]) if draft else None
+        assign(self, data=sets, space=space, _pinned_space=pinned, _near=near, _reach=reach)
+        assign(self, _tails=_digest_of_tails(space), _warnings=() if draft else _said(groups))
+        return groups
+
+    def _finish(self, groups: list[EnergyGroup], sizes: Sizes, final: Sizes) -> None:
+        model = _assembled(self.data, self._pinned_space, groups, sizes)[0]
+        assign(self, _model=model, _sizes=sizes, _final_sizes=final)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The solver's, about a grid that has been converged already."""
+        return self._warnings
+
+    def current(self) -> Self:
+        if is_traced(self):
+            return self
+        now, then = map(jax.tree.structure, (self.space.pinned(), self._pinned_space))
+        if now == then and _digest_of_tails(self.space) == self._tails:
+            return self
+        return type(self)(self.data, self.space, near=self._near)
+
+    def objective(self, settings: IRRS) -> Objective:
+        return self.refined(None).rough_objective(settings)
+
+    def rough_objective(self, settings: IRRS) -> Objective:
+        parts = [one.likelihood(settings.periodic) for one in self.data]
+        solvers, rough = self._model.solve, self._reach is not None
+        return Objective.of(
+            bare(self._pinned_space),
+            self._model,
+            Likelihood.joined(parts, self._sizes.residuals),
+            has_errors=self.data[0].error is not None,
+            pace=self._sizes.pace(self.space),
+            rough=rough,
+            quantities=None if rough else Profiled.of(solvers),  # type: ignore[arg-type]
+        )
+
+    def likely_final_objective(self, settings: IRRS) -> Objective:
+        return replace(self, _reach=None).rough_objective(settings)
+
+    def refined(self, near: np.ndarray | None) -> Self:
+        if self._reach is None or is_traced(self):
+            return self
+        return self._on_a_converged_grid(self.data, near)[0]
+
+    def predicting(self, others: Sequence[Data], near: np.ndarray) -> tuple[Self, Readout]:
+        """`refined`, on a grid that also serves other data sets, and the readout of those."""
+        _check(others, self.space)
+        problem, assembly = self._on_a_converged_grid((*self.data, *others), near)
+        *_, points, residuals = Sizes.needed(others, assembly.groups)
+        return problem, assembly.readout(dict(enumerate(others, len(self.data))), points, residuals)
+
+    def predictor(self) -> Predictor:
+        return Predictor(self.refined(None)._model, self.data)
+
+    def _converged(self, sets: Sequence[Data], near: np.ndarray | None) -> list[EnergyGroup]:
+        with doing("choosing the grid"):
+            groups = energy_groups(sets, self._pinned_space, near=near)
+        for place, reach in enumerate(() if self._reach is None else self._reach):
+            groups[place] = reaching(groups[place], reach, self.space.grid)
+        return groups
+
+    def _on_a_converged_grid(
+        self, sets: Sequence[Data], near: np.ndarray | None
+    ) -> tuple[Self, Assembly]:
+        groups = self._converged(sets, near)
+        steps, waves, *_ = Sizes.needed(sets, groups)
+        sizes = Sizes.common([self._final_sizes, Sizes(steps, waves, 0, 0)])
+        model, assembly = _assembled(self.data, self._pinned_space, groups, sizes)
+        changes = {
+            "_reach": None,
+            "_sizes": sizes,
+            "_final_sizes": sizes,
+            "_warnings": _said(groups),
+        }
+        return replace(self, _model=model, **changes), assembly
+
+    def fitted(self, objective: Objective, residuals: np.ndarray) -> list[Fitted]:
+        """For each data set, the prediction that has these residuals, and its normalisation."""
+        differences = _split(self.data, objective.likelihood.unwhitened(residuals))
+        return [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
+
+    def present(self, solution: Solution, objective: Objective, verdict: Verdict) -> Result:
+        fitted, slopes = (
+            self.fitted(objective, verdict.residuals),
+            _split(self.data, verdict.jacobian),
+        )
+        return as_result(solution, verdict, self.data, self.space, fitted, self._warnings, slopes)
+
+    def rehearse(self) -> None:
+        moments_on_the_host(self._pinned_space.potential(self.space.lower[None]))
+
+
+def _assembled(
+    sets: Sequence[Data], space: Space, groups: list[EnergyGroup], sizes: Sizes
+) -> tuple[Model, Assembly]:
+    assembly = Assembly(space, groups, sizes)
+    readout = assembly.readout(dict(enumerate(sets)), sizes.points, sizes.residuals)
+    return Model(assembly.solvers, readout), assembly
+
+
+def _split(sets: Sequence[Data], rows: Array) -> list[Array]:
+    """Each data set's own rows, without the padding."""
+    ends = np.cumsum([one.residual_count for one in sets]).tolist()
+    return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def _check(sets: Sequence[Data], space: Space) -> None:
+    for one in sets:
+        one.check()
+        one.check_space(absorbs=space.absorbs, has_spin_orbit=space.has_spin_orbit)
+    require(
+        len({one.error is None for one in sets}) == 1,
+        "some data sets have errors and some have none; give the others errors too, or a "
+        "noise level with add_error.",
+    )
+    require(
+        len({one.collision and one.collision.units for one in sets}) == 1,
+        "the data sets are in different units; name the collision of each, or of none.",
+    )
+
+
+def _digest_of_tails(space: Space) -> str:
+    """A tail need not be written in JAX, so it is known by its values."""
+    digest = hashlib.sha256()
+    for tail in space.tail:
+        if isinstance(tail, Tail):
+            digest.update(tail.values(tail.start + ALL_LENGTHS).tobytes())
+    return digest.hexdigest()
+
+
+def _said(groups: Sequence[EnergyGroup]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(text for group in groups for text in group.setup.warnings))

@@ -1,0 +1,254 @@
+"""What a search found, and how far it can be trusted."""
+
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any, Self
+
+import numpy as np
+
+from stabjax.base.pytree import Lazy, Record
+from stabjax.inversion.posterior import Posterior
+from stabjax.report.solution import Report
+from stabjax.report.warnings import of_a_solution
+from stabjax.search.domain import Domain
+from stabjax.search.memory import History, Memory
+from stabjax.search.objective import Objective
+from stabjax.search.settings import IRRS
+from stabjax.uncertainty.errors import Valley, measure_valley
+from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status, Verdict
+
+
+class _Fit(Record):
+    """A point with its standard errors. They are None if there is no estimate of the noise."""
+
+    parameters: dict[str, float]
+
+    @property
+    def _valley(self) -> Valley | None:
+        raise NotImplementedError
+
+    @property
+    def point(self) -> np.ndarray:
+        """The parameters as a vector."""
+        return np.array(list(self.parameters.values()))
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """The inverse of J^T J times `noise.level` squared, in the order of `parameters`."""
+        return self._valley and self._valley.covariance  # type: ignore[return-value]
+
+    @property
+    def errors(self) -> dict[str, float] | None:
+        """One standard error of each parameter, with the others refitted."""
+        if self.covariance is None:
+            return None
+        return dict(zip(self.parameters, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def correlations(self) -> np.ndarray | None:
+        """The covariance in units of the errors. An undetermined parameter has none."""
+        if self.covariance is None:
+            return None
+        errors = np.sqrt(np.diag(self.covariance))
+        errors = np.where((errors > 0) & (errors < np.inf), errors, 1.0)
+        correlations = np.clip(self.covariance / errors / errors[:, None], -1.0, 1.0)
+        np.fill_diagonal(correlations, 1.0)
+        return correlations
+
+    @property
+    def unreliable(self) -> dict[str, str]:
+        """For each parameter whose standard error may mislead, the reason."""
+        return self._valley.unreliable if self._valley else {}
+
+
+@dataclass(frozen=True, eq=False)
+class Family(_Fit):
+    """The best point of one connected set of good fits, and its parameters that lie on a bound."""
+
+    parameters: dict[str, float]
+    misfit: float
+    chi2: float | None
+    at_bound: tuple[str, ...]
+    valley: Any = field(default=Lazy(), kw_only=True, repr=False)
+
+    @property
+    def _valley(self) -> Valley | None:
+        return self.valley
+
+    @property
+    def points(self) -> np.ndarray | None:
+        """The family's points within the noise that the profiles reached, one a row."""
+        return self.valley and self.valley.points
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]] | None:
+        """The least and greatest value of each parameter among `points`."""
+        if self.points is None:
+            return None
+        columns = zip(self.parameters, self.points.T.tolist(), strict=True)
+        return {name: (min(values), max(values)) for name, values in columns}
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseLevel(Record):
+    """The noise that the uncertainty rests on.
+
+    From `"errors"`, `level` is the factor on them, 1 unless the fit demands more. From
+    `"residuals"`, it is a standard deviation in the units of the data. A fit is within the noise
+    if its sum of squared residuals is at most `cost + allowance`.
+    """
+
+    source: str
+    level: float
+    cost: float
+    allowance: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(_Fit):
+    """The answer to an inverse problem, with its verdict. The defaults are those of a failure.
+
+    Attributes:
+        status: Stable needs the index and the uncertainty within the tolerance, and no caveat.
+            In the `paper` method the index alone decides.
+        caveats: "poor fit" and "at a bound", where they apply; `warnings` explains them.
+        index: The paper's D in the last round.
+        uncertainty: The largest distance from the best fit to another within the noise, at 95%,
+            over the best fit's norm. Infinite when the noise is unknown.
+        misfit: The paper's Phi, which is not weighted by errors.
+        parameters: The best fit, by name.
+        ranges: The least and greatest value of each parameter among fits within the noise, in
+            all families. They hold at 95% for all parameters at once.
+        noise: None when there are too few data to estimate it.
+        minimizers: The paper's minimising set, best first.
+        families: The separate solutions within the noise, best first.
+        key: The data of the PRNG key; `jax.random.wrap_key_data` makes it a key again.
+        posterior: What `sample` gave, once attached with `dataclasses.replace`.
+        notes: Lines to print at the end of the report.
+        problem: What was solved. It is neither compared, saved nor pickled.
+    """
+
+    status: Status
+    settings: IRRS
+    caveats: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    index: float = np.inf
+    uncertainty: float = np.inf
+    misfit: float = np.inf
+    chi2: float | None = None
+    freedom: int = 0
+    parameters: dict[str, float]
+    ranges: dict[str, tuple[float, float]] | None = None
+    noise: NoiseLevel | None = None
+    history: History
+    minimizers: Any = None
+    families: tuple[Family, ...] = ()
+    key: tuple[int, ...] | None = None
+    posterior: Posterior | None = None
+    notes: tuple[str, ...] = ()
+    problem: Any = field(default=None, compare=False)
+
+    @property
+    def _valley(self) -> Valley | None:
+        return self.families[0].valley if self.families else None
+
+    @property
+    def points(self) -> np.ndarray | None:
+        """The points within the noise that the profiles reached, in all families, one a row."""
+        reached = [family.points for family in self.families if family.points is not None]
+        return np.vstack(reached) if reached else None
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history)
+
+    @property
+    def verdict(self) -> str:
+        """The status with its caveats, which are never shown apart."""
+        return f"{self.status} ({', '.join(self.caveats)})" if self.caveats else str(self.status)
+
+    @property
+    def meaning(self) -> str:
+        """Whether there is one solution or several, and how well it is known, in words."""
+        return self._report().answer()
+
+    def complete(self) -> Self:
+        """Itself, with all computed that is otherwise left until it is first read."""
+        return self
+
+    def _report(self) -> Report:
+        return Report(self)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"problem": None}  # it may hold a lambda
+
+
+def solution_of(
+    verdict: Verdict,
+    objective: Objective,
+    settings: IRRS,
+    memory: Memory,
+    key: tuple[int, ...] | None,
+) -> Solution:
+    """The verdict's NumPy arrays as names and numbers."""
+    names, freedom, noise = objective.domain.names, int(objective.freedom), None
+    if objective.has_errors or freedom > 0:
+        source = "errors" if objective.has_errors else "residuals"
+        variance, delta_chi2 = map(float, verdict.noise)
+        noise = NoiseLevel(source, variance**0.5, float(verdict.solutions.costs[0]), delta_chi2)
+
+    def family(leader: int) -> Family:
+        point, cost, misfit = (column[leader] for column in verdict.solutions)
+        return Family(
+            dict(zip(names, point.tolist(), strict=True)),
+            float(misfit),
+            float(cost) if objective.has_errors else None,
+            tuple(compress(names, verdict.at_bound[leader])),
+            valley=noise and valley_of(verdict, objective.domain, verdict.leaders == leader),
+        )
+
+    families = tuple(map(family, family_leaders(verdict)))
+    status = Status.UNSTABLE if verdict.settled else Status.EXHAUSTED
+    caveats = tuple(compress((POOR_FIT, AT_A_BOUND), (verdict.poor_fit, verdict.pressed.any())))
+    spans = zip(verdict.good.min(axis=0).tolist(), verdict.good.max(axis=0).tolist(), strict=True)
+    best = families[0]
+    return Solution(
+        status=Status.STABLE if verdict.stable else status,
+        settings=settings,
+        caveats=caveats,
+        warnings=of_a_solution(verdict, best.parameters, best.misfit, best.chi2, freedom),
+        index=float(memory.latest.index),
+        uncertainty=float(verdict.uncertainty),
+        misfit=best.misfit,
+        chi2=best.chi2,
+        freedom=freedom,
+        parameters=best.parameters,
+        ranges=dict(zip(names, spans, strict=True)) if noise else None,
+        noise=noise,
+        history=memory.history[: int(memory.rounds)],
+        minimizers=np.array(memory.minimizers.points),
+        families=families,
+        key=key,
+    )
+
+
+def family_leaders(verdict: Verdict) -> list[int]:
+    """The best solution of each family, best first, by its place among the verdict's solutions."""
+    leaders = set(np.asarray(verdict.leaders)[verdict.fits].tolist())
+    return [0, *sorted(leaders - {0}, key=verdict.solutions.costs.item)]
+
+
+def valley_of(verdict: Verdict, domain: Domain, members: np.ndarray) -> Valley:
+    """`members` marks the solutions of one family."""
+    leader, (points, costs, _) = np.argmax(members), verdict.solutions
+    variance, delta_chi2 = map(float, verdict.noise)
+    room = delta_chi2 - max(costs[leader] - costs[0], 0.0)
+    reached = verdict.good[members[verdict.origins]]
+    normal, free = verdict.normals[leader], verdict.free[leader]
+    return measure_valley(domain, points[leader], free, normal, variance, room, reached)

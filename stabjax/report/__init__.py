@@ -1,0 +1,1 @@
+"""All wording of results, as text and HTML. It reads what was found, and solves nothing."""

@@ -1,0 +1,225 @@
+"""The report of a solution: first the answer, then the parameters, then what the numbers mean."""
+
+from typing import Any
+
+import numpy as np
+
+from stabjax.report.numbers import counted, percent, rounded, span
+from stabjax.report.page import PLUS_MINUS, Section, Table, as_html, as_text
+from stabjax.uncertainty.errors import UNUSED
+from stabjax.uncertainty.verdict import POOR_FIT, Status
+
+# So many families get a column each, and as many more a line each.
+COLUMNS = 4
+_STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 6
+# Fits that differ by more than the first share do not determine a solution. Nor do separate ones
+# that differ by more than the second.
+_UNDETERMINED, _APART = 0.5, 0.1
+
+
+def with_error(value: float, error: float | None, unreliable: Any = False) -> str:
+    """A value rounded to its error, with a star if that is unreliable."""
+    if not error:
+        return f"{value:.6g}"
+    if error == np.inf:
+        return f"{value:.4g}{PLUS_MINUS}? *"
+    return PLUS_MINUS.join(rounded(value, error)) + " *" * bool(unreliable)
+
+
+class Report:
+    """A problem that knows more of its solutions overrides the parts that it can say better."""
+
+    subject = "the solution"
+    scope = "Within the bounds"
+
+    def __init__(self, solution: Any) -> None:
+        self.solution = solution
+        self.shown = solution.families[:COLUMNS]
+
+    def text(self) -> str:
+        return as_text(self.sections())
+
+    def html(self) -> str:
+        return as_html(self.sections())
+
+    def sections(self) -> list[Section]:
+        solution = self.solution
+        warnings = [f"Warning: {warning}" for warning in solution.warnings]
+        if solution.status == Status.FAILED:
+            return [[f"Verdict: {solution.verdict}. {self.answer()}", *warnings]]
+        return [
+            [self.answer(), *self.where_known(), *warnings, self.quality(), self.verdict()],
+            [*self.values(), *self.other_families(), *self.correlations()],
+            [*self.legend()],
+            [*solution.posterior.lines()] if solution.posterior else [],
+            [*self.conditions(), *solution.notes],
+        ]
+
+    # The answer.
+
+    def answer(self) -> str:
+        solution = self.solution
+        if solution.status == Status.FAILED:
+            return "The data was refused."
+        answer = f"{self.scope}, {self._finding()}."
+        if solution.status == Status.EXHAUSTED:
+            return f"The search did not settle; allow more rounds or starts. {answer}"
+        return answer
+
+    def _finding(self) -> str:
+        solution, subject = self.solution, self.subject
+        size, count = percent(solution.uncertainty), len(solution.families)
+        if solution.noise is None:
+            return f"there are too few data to tell how well they determine {subject}"
+        if POOR_FIT in solution.caveats:
+            return f"no good fit was found: similar fits lie within {size}, but may all be wrong"
+        if solution.caveats:
+            return (
+                f"the best fit presses on a bound: similar fits lie within {size}, but may all be "
+                "wrong"
+            )
+        if solution.status == Status.EXHAUSTED:
+            return f"fits as good as the best so far differ from it by up to {size}"
+        found = "one solution fits" if count < 2 else f"{count} separate solutions fit"
+        if solution.uncertainty < (_UNDETERMINED if count < 2 else _APART):
+            whole = "it" if count < 2 else subject
+            return f"{found} the data, and {whole} is determined to within {size}"
+        found = "one broad family fits" if count < 2 else found
+        return (
+            f"the data does not determine {subject}: {found}, and good fits differ from the best "
+            f"by up to {size}"
+        )
+
+    def where_known(self) -> list[str]:
+        return []
+
+    def quality(self) -> str:
+        solution, parts = self.solution, []
+        if solution.chi2 is not None:
+            degrees = counted(max(solution.freedom, 0), "degree")
+            parts.append(f"chi2 {solution.chi2:.4g} for {degrees} of freedom")
+        if solution.noise and solution.noise.source == "residuals":
+            parts.append(f"noise {solution.noise.level:.2g}, estimated from the residuals")
+        parts.append(f"misfit {solution.misfit:.2g}")
+        parts.append(f"index {solution.index:.2g} after {counted(solution.rounds, 'round')}")
+        return f"Fit: {'; '.join(parts)}."
+
+    def verdict(self) -> str:
+        """The status, and the rule that gave it."""
+        solution, tolerance = self.solution, self.solution.settings.tolerance
+        limit = f"the tolerance of {100 * tolerance:.4g}%"
+        if solution.settings.paper_rule:
+            reason = ", by the paper's rule, which looks at the index alone"
+        elif solution.status == Status.STABLE:
+            reason = f", within {limit}"
+        elif solution.status == Status.EXHAUSTED or solution.caveats or solution.noise is None:
+            reason = ""
+        elif solution.uncertainty > tolerance:
+            reason = f", since {percent(solution.uncertainty)} is over {limit}"
+        else:
+            reason = f", since the index is over {limit}"
+        return f"Verdict: {solution.verdict}{reason}."
+
+    # The values.
+
+    def values(self) -> Section:
+        return [self.table(self.parameter_rows())]
+
+    def table(self, rows: list[list[str]]) -> Table:
+        """Each row has a label, a cell for each family that is shown, and a range."""
+        headings = ["best fit"]
+        if len(self.shown) > 1:
+            headings = [f"family {place + 1}" for place in range(len(self.shown))]
+            fits = [self._fit_of(family) for family in self.shown]
+            rows = [[fits[0][0], *(size for _, size in fits), ""], *rows]
+        if self.solution.ranges is None:
+            return Table(["", *headings], [row[:-1] for row in rows])
+        return Table(["", *headings, "95% range"], rows)
+
+    def parameter_rows(self) -> list[list[str]]:
+        rows, ranges = [], self.solution.ranges
+        for name in self.solution.parameters:
+            cells = [self.cell(family, name) for family in self.shown]
+            if set(cells) != {UNUSED}:
+                rows.append([self.label(name), *cells, span(*ranges[name]) if ranges else ""])
+        return rows
+
+    def label(self, name: str) -> str:
+        return name
+
+    @staticmethod
+    def cell(family: Any, name: str, factor: float = 1.0) -> str:
+        doubt, errors = family.unreliable.get(name), family.errors
+        if doubt == UNUSED:
+            return UNUSED
+        return with_error(factor * family.parameters[name], errors and factor * errors[name], doubt)
+
+    @staticmethod
+    def _fit_of(family: Any) -> tuple[str, str]:
+        if family.chi2 is None:
+            return "misfit", f"{family.misfit:.2g}"
+        return "chi2", f"{family.chi2:.4g}"
+
+    def other_families(self) -> list[str]:
+        families, lines = self.solution.families, []
+        for number, family in enumerate(families[COLUMNS : 2 * COLUMNS], COLUMNS + 1):
+            bound = f" ({', '.join(family.at_bound)} at a bound)" if family.at_bound else ""
+            fit = " ".join(self._fit_of(family))
+            lines.append(f"  family {number}, {fit}: {self.describe(family)}{bound}")
+        more = len(families) - 2 * COLUMNS
+        return lines + [f"  and {more} more, which `families` and the JSON hold"] * (more > 0)
+
+    def describe(self, family: Any) -> str:
+        return ", ".join(f"{name} = {value:.4g}" for name, value in family.parameters.items())
+
+    def correlations(self) -> list[str]:
+        matrix, names = self.solution.correlations, list(self.solution.parameters)
+        if matrix is None:
+            return []
+        strong = np.argwhere(np.triu(np.abs(matrix), 1) >= _STRONG_CORRELATION).tolist()
+        strong.sort(key=lambda pair: -abs(matrix[tuple(pair)]))
+        pairs = [
+            f"{names[m]} and {names[n]} {matrix[m, n]:+.{2 + (abs(matrix[m, n]) > 0.99)}f}"
+            for m, n in strong[:_MOST_CORRELATIONS]
+        ]
+        pairs += [f"and {len(strong) - len(pairs)} more"] * (len(strong) > len(pairs))
+        whose = " in family 1" * (len(self.shown) > 1)
+        return [f"Strong correlations{whose}: {', '.join(pairs)}."] if pairs else []
+
+    # What the numbers mean.
+
+    def legend(self) -> list[str]:
+        noise, lines = self.solution.noise, []
+        if noise is None:
+            return []
+        if self.solution.errors is not None:
+            scaled = noise.source == "errors" and noise.level >= 1.005
+            lines.append(
+                "± is one standard error (68%), with the other parameters refitted"
+                + f", and scaled by sqrt(chi2 / freedom) = {noise.level:.3g}" * scaled
+                + "."
+            )
+        width = noise.allowance**0.5 / noise.level if noise.level > 0 else 0.0
+        joint = " for all parameters at once" * (len(self.solution.parameters) > 1)
+        lines.append(
+            "Ranges and percentages span all that fits within the noise: "
+            f"95%{joint}, or {width:.1f} standard errors each way."
+        )
+        if doubts := self.doubts():
+            lines.append(f"* Unreliable error; quote the range. {doubts}.")
+        return lines
+
+    def doubts(self) -> str:
+        """The parameters that have a star, gathered by the reason."""
+        names: dict[str, dict[str, None]] = {}
+        for family in self.shown:
+            for name, reason in self.starred(family).items():
+                names.setdefault(reason, {})[name] = None
+        names.pop(UNUSED, None)
+        return ". ".join(f"{why.capitalize()}: {', '.join(which)}" for why, which in names.items())
+
+    def starred(self, family: Any) -> dict[str, str]:
+        return family.unreliable
+
+    def conditions(self) -> list[str]:
+        return []

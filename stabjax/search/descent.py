@@ -1,0 +1,157 @@
+"""One local method from many starts, each of which stays in its own reduced subspace."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from stabjax.base.functions import Pinned, pin
+from stabjax.base.programs import Static, program
+from stabjax.base.pytree import pytree, replace, static
+from stabjax.base.rows import Answering, Iteration, Mask, in_lanes_of, lanes_for, work_through
+from stabjax.base.tuning.keys import ordinary_key
+from stabjax.search.domain import Point, Points
+from stabjax.search.evaluation import Evaluator
+from stabjax.search.likelihood import Residuals, Scalar
+from stabjax.search.local.cma_es import CMAES
+from stabjax.search.local.stepwise import AskAndTell, Descent, Finished, LocalMethod, Stepwise
+from stabjax.search.objective import Bounds, Model, Objective
+
+KeyWords = UInt32[Array, "*starts 2"]
+
+
+class Start(NamedTuple):
+    point: Point
+    origin: Point  # the reduced start, whose subspace is searched
+
+
+def descend(
+    method: LocalMethod, evaluator: Evaluator, keys: KeyWords, starts: Points, origins: Points
+) -> Descent:
+    """Where each of `starts` ends. `method` is one of ours, or has been `pinned`."""
+    objective, tasks = evaluator.objective, Start(starts, origins)
+    if not _only_asks(method):
+        return _descents_with_the_model(Static(method), objective, keys, tasks)
+    assert isinstance(method, AskAndTell)
+
+    def answering(trials: Points, _: Array) -> PyTree:
+        if method.uses_jacobian:
+            return evaluator.linear(trials)
+        return evaluator.fits(trials).cost
+
+    lanes = objective.pace.jacobians.size if method.uses_jacobian else len(starts)
+    return asking(method, objective.bounds, answering, tasks, lanes=lanes)[0]
+
+
+def asking(
+    method: AskAndTell,
+    bounds: Bounds,
+    answering: Answering,
+    starts: Start,
+    wanted: Mask | None = None,
+    *,
+    lanes: int,
+) -> tuple[Descent, Float[Array, " starts"]]:
+    """The descents of a method whose questions `answering` answers, and their last costs."""
+    return work_through(_Asking(method, bounds), answering, starts, wanted, lanes=lanes)
+
+
+def _only_asks(method: object) -> bool:
+    """A user's subclass may do anything, and is treated as their other methods are."""
+    return AskAndTell in type(method).__bases__
+
+
+@pytree
+class _Asking(Iteration):
+    method: AskAndTell
+    bounds: Bounds
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    def begin(self, task: Start) -> PyTree:
+        return self.method.begin(None, self.bounds.within_subspace(task.origin), task.point)
+
+    def question(self, state: Any) -> Array:
+        return state.trial
+
+    def advance(self, task: Start, state: PyTree, answer: PyTree) -> tuple[PyTree, Finished]:
+        return self.method.tell(self.bounds.within_subspace(task.origin), state, answer)
+
+    def outcome(self, state: Any) -> tuple[Descent, Scalar]:
+        return self.method.outcome(state), state.cost
+
+
+# Other methods call the objective themselves, and so are compiled together with the model.
+
+
+@program
+def _descents_with_the_model(
+    wrapped: Static, objective: Objective, keys: KeyWords, starts: Start
+) -> Descent:
+    method = wrapped.value.__wrapped__ if isinstance(wrapped.value, Pinned) else wrapped.value
+
+    def alone(words: KeyWords, start: Start) -> Descent:
+        return method(ordinary_key(words), objective.within_subspace(start.origin), start.point)
+
+    def admissible(start: Start, end: Point) -> Point:
+        subspace = objective.within_subspace(start.origin)
+        return subspace.project(jnp.where(jnp.isnan(end), start.point, end))
+
+    if type(method).__call__ is Stepwise.__call__:
+        stepping, lanes = (
+            _Stepping(method, objective),
+            lanes_for(keys, objective.pace.jacobians.size),
+        )
+        ends, *work = in_lanes_of(stepping, None, (keys, starts), None, lanes)
+    else:
+        ends, *work = jax.vmap(alone)(keys, starts)
+    return Descent(jax.vmap(admissible)(starts, ends), *(jnp.asarray(one, int) for one in work))
+
+
+@pytree
+class _Stepping(Iteration):
+    method: Stepwise = static()
+    objective: Objective
+
+    def begin(self, task: tuple[KeyWords, Start]) -> PyTree:
+        words, start = task
+        subspace = self.objective.within_subspace(start.origin)
+        return self.method.begin(ordinary_key(words), subspace, start.point)
+
+    def advance(
+        self, task: tuple[KeyWords, Start], state: PyTree, answer: None
+    ) -> tuple[PyTree, Finished]:
+        return self.method.advance(self.objective.within_subspace(task[1].origin), state)
+
+    def outcome(self, state: PyTree) -> Descent:
+        return self.method.outcome(state)
+
+
+def pinned(method: LocalMethod | None, objective: Objective) -> LocalMethod | None:
+    """A user's method, known by what it does to a stand-in for the model, which is quick to trace."""
+    if method is None or _only_asks(method) or type(method) is CMAES:
+        return method
+    count = len(objective.likelihood.weights)
+    model = Model(jax.tree_util.Partial(_total), _Repeated(count))
+    stand_in = replace(objective, model=model, quantities=None)
+
+    def use(objective: Objective, words: KeyWords, start: Point) -> Descent:
+        return method(ordinary_key(words), objective, start)
+
+    return pin(method, use, stand_in, np.zeros(2, np.uint32), objective.lower, slopes=False)
+
+
+def _total(realized: PyTree) -> Scalar:
+    return sum(jnp.sum(jnp.real(leaf)) for leaf in jax.tree.leaves(realized))  # type: ignore[return-value]
+
+
+@pytree
+class _Repeated:
+    count: int = static()
+
+    def __call__(self, value: Scalar) -> Residuals:
+        return jnp.full(self.count, value)

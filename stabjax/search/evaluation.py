@@ -1,0 +1,162 @@
+"""An objective at many points at once. These are the only programs that hold the model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from stabjax.base.programs import is_tracing
+from stabjax.base.rows import Blocks, Mask, RowMap
+from stabjax.search.domain import Domain, Point, Points
+from stabjax.search.likelihood import Likelihood, Residuals, Scalar, sum_of_squares
+from stabjax.search.linear import Linear
+from stabjax.search.objective import Bounds, Jacobian, Model, Objective, Quantities
+
+
+class Fit(NamedTuple):
+    cost: Scalar
+    misfit: Scalar
+
+
+class Linearized(NamedTuple):
+    """All that is known at a point. Derivatives are by steps in widths of the box."""
+
+    linear: Linear
+    residuals: Residuals
+    jacobian: Jacobian
+    values: Float[Array, " values"]  # the parameters, and then the objective's quantities
+    gradients: Float[Array, "values parameters"]
+
+
+class _Solved(NamedTuple):
+    point: Point
+    solved: PyTree
+    derivatives: PyTree  # with a first axis for the parameters
+
+
+class _Solving(NamedTuple):
+    domain: Domain
+    solve: Callable[[PyTree], PyTree]
+
+
+class _Comparing(NamedTuple):
+    read: Callable[[PyTree], Residuals]
+    likelihood: Likelihood
+
+
+class _Measuring(NamedTuple):
+    width: Point
+    quantities: Quantities | None
+
+
+class Evaluator:
+    """Points that are not `wanted` take no time, and give zeros."""
+
+    def __init__(self, objective: Objective) -> None:
+        domain, model, pace = objective.domain, objective.model, objective.pace
+        whole, self.objective = (domain, model, objective.likelihood), objective
+        self._fit = RowMap(_fit, whole, pace.values, "model")
+        self._blended = RowMap(_blended_cost, whole, pace.jacobians, "model_of_blends")
+
+        solving, comparing, measuring = stages = (
+            _Solving(domain, model.solve),
+            _Comparing(model.read, objective.likelihood),
+            _Measuring(domain.width, objective.quantities),
+        )
+        self._linearized = RowMap(_linearized, stages, pace.jacobians, "Jacobian")
+        self._solved = RowMap(_solved, solving, pace.jacobians, "Jacobian_of_the_model")
+        self._compared = RowMap(_compared, comparing, pace.readings, "Jacobian_of_the_residuals")
+        name = f"Jacobian_of_the_{getattr(objective.quantities, 'name', 'parameters')}"
+        self._measured = RowMap(_measured, measuring, pace.readings, name)
+
+    def fits(
+        self, points: Float[Array, "*shape parameters"], wanted: Bool[Array, "*shape"] | None = None
+    ) -> Fit:
+        """Here `wanted` is only a hint, and a traced program evaluates every point."""
+        wanted = None if wanted is None or is_tracing(points) else wanted.ravel()
+        cost, misfit = self._fit(points.reshape(-1, points.shape[-1]), wanted)
+        return Fit(cost.reshape(points.shape[:-1]), misfit.reshape(points.shape[:-1]))
+
+    def linearized(
+        self, points: Points, wanted: Mask | None = None, *, with_values: bool = True
+    ) -> Linearized:
+        """Without `with_values`, its values and gradients may be those of the parameters alone."""
+        if not self.objective.pace.is_costly or is_tracing(points, wanted):
+            return self._linearized(points, wanted)
+        solved = self._solved(points, wanted)
+        if with_values:
+            return Linearized(*self._compared(solved, wanted), *self._measured(solved, wanted))
+        gradients = np.diag(self.objective.domain.width) + np.zeros((len(points), 1, 1))
+        return Linearized(*self._compared(solved, wanted), points, gradients)  # type: ignore[arg-type]
+
+    def linear(self, points: Points, wanted: Mask | None = None) -> Linear:
+        return self.linearized(points, wanted, with_values=False).linear
+
+    def blended_costs(self, first: Points, second: Points, shares: Array, wanted: Mask) -> Array:
+        """The costs of the objects that lie `shares` of the way between those of two points."""
+        if self.objective.domain.blends_objects or is_tracing(first):
+            return self._blended((first, second, shares), wanted)
+        # Such points are few, so the program that the verdict has serves better than a new one.
+        return self.linear(first + shares[:, None] * (second - first), wanted).cost
+
+
+def projected(bounds: Bounds, points: Points) -> Points:
+    """An admissible point at or near each of any number of points."""
+    return RowMap(_projected, bounds, Blocks(128, 16, is_brief=True), "projection")(points)
+
+
+def _projected(bounds: Bounds, point: Point) -> Point:
+    return bounds.project(point)
+
+
+def _fit(whole: tuple[Domain, Model, Likelihood], point: Point) -> Fit:
+    domain, model, likelihood = whole
+    residuals = likelihood.residuals(model(domain.realize(point)))
+    return Fit(sum_of_squares(residuals), likelihood.misfit(residuals))
+
+
+def _blended_cost(whole: tuple[Domain, Model, Likelihood], blend: tuple[Array, ...]) -> Scalar:
+    domain, model, likelihood = whole
+    return likelihood.cost(model(domain.blend(*blend)))
+
+
+def _linearized(stages: tuple[_Solving, _Comparing, _Measuring], point: Point) -> Linearized:
+    solved = _solved(stages[0], point)
+    return Linearized(*_compared(stages[1], solved), *_measured(stages[2], solved))
+
+
+def _solved(stage: _Solving, point: Point) -> _Solved:
+    def along(step: Point) -> tuple[PyTree, PyTree]:
+        return jax.jvp(lambda x: stage.solve(stage.domain.realize(x)), (point,), (step,))
+
+    return _Solved(point, *jax.vmap(along, out_axes=(None, 0))(jnp.diag(stage.domain.width)))
+
+
+def _compared(stage: _Comparing, at: _Solved) -> tuple[Linear, Residuals, Jacobian]:
+    def residuals_of(solved: PyTree) -> Residuals:
+        return stage.likelihood.residuals(stage.read(solved))
+
+    residuals, jacobian = _with_slopes(residuals_of, (at.solved,), (at.derivatives,))
+    return Linear.of(at.point, residuals, jacobian), residuals, jacobian
+
+
+def _measured(stage: _Measuring, at: _Solved) -> tuple[Array, Array]:
+    def values_of(point: Point, solved: PyTree) -> Array:
+        if stage.quantities is None:
+            return point
+        return jnp.concatenate([point, stage.quantities(point, solved)])
+
+    return _with_slopes(values_of, (at.point, at.solved), (jnp.diag(stage.width), at.derivatives))
+
+
+def _with_slopes(
+    function: Callable[..., Array], inputs: tuple[PyTree, ...], derivatives: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
+    """The chain rule for each parameter. A slope that is not finite steers no step."""
+    along = partial(jax.jvp, function, inputs)
+    values, slopes = jax.vmap(along, out_axes=(None, 1))(derivatives)
+    return values, jnp.where(jnp.isfinite(slopes), slopes, 0.0)

@@ -1,0 +1,127 @@
+"""From predictions to whitened residuals, whose sum of squares is chi2.
+
+This is the one place where predictions meet data and its errors. It serves compiled code, and
+NumPy arrays on the host.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from stabjax.base.programs import namespace
+from stabjax.base.pytree import pytree
+
+Residuals = Float[Array, " residuals"]
+Scalar = Float[Array, ""]
+
+
+@pytree
+class Likelihood:
+    """Independent Gaussian errors. Each array has an entry for each residual.
+
+    Attributes:
+        observed: What each prediction is compared with, once it is scaled.
+        scale: Multiplies each prediction. It is 1 / datum where differences are relative.
+        weights: 1 / error, or 1 where the data has no errors.
+        is_datum: False for padding, and for the prior of a normalisation.
+        size: The sum of the squares of the data, which is the denominator of the paper's Phi.
+        signal: The data on the scale of the differences, if it is known. Noise may grow with it.
+        periods: Differences are taken modulo these, where they are not 0.
+        is_logarithmic: Where the logarithm of the scaled prediction is what is compared.
+        normalized: A row for each fitted factor, with 1 for the predictions that it multiplies.
+            Its prior is one more residual among them, whose prediction and datum are both 1.
+    """
+
+    observed: Residuals
+    scale: Residuals
+    weights: Residuals
+    is_datum: Bool[Array, " residuals"]
+    size: Scalar
+    signal: Residuals | None = None
+    periods: Residuals | None = None
+    is_logarithmic: Bool[Array, " residuals"] | None = None
+    normalized: Float[Array, "factors residuals"] | None = None
+
+    def differences(self, predictions: Residuals) -> Residuals:
+        """Prediction less datum, not yet divided by the errors."""
+        xp = namespace(self, predictions)
+        values = predictions * self.scale
+        if self.normalized is not None:
+            values = values * (self._factors(values) @ self.normalized + 1 - self.normalized.sum(0))
+        if self.is_logarithmic is not None:
+            values = xp.where(self.is_logarithmic, self._logarithms(values), values)
+        differences = values - self.observed
+        if self.periods is None:
+            return differences
+        turns = xp.floor(differences / xp.where(self.periods > 0, self.periods, np.inf) + 0.5)
+        return differences - self.periods * turns
+
+    def residuals(self, predictions: Residuals) -> Residuals:
+        """The whitened residuals: independent, and of unit variance if the errors are right."""
+        return self.weights * self.differences(predictions)
+
+    def cost(self, predictions: Residuals) -> Scalar:
+        """chi2, or without errors the plain sum of squares."""
+        return sum_of_squares(self.residuals(predictions))
+
+    def unwhitened(self, residuals: Float[Array, "*points residuals"]) -> Array:
+        """The differences that gave these residuals."""
+        return residuals / self.weights
+
+    def misfit(self, residuals: Float[Array, "*points residuals"]) -> Float[Array, "*points"]:
+        """The paper's Phi, its equation (2.14), which takes no account of errors."""
+        xp = namespace(self, residuals)
+        return sum_of_squares(xp.where(self.is_datum, self.unwhitened(residuals), 0.0)) / self.size
+
+    def _logarithms(self, values: Residuals) -> Residuals:
+        xp = namespace(self, values)
+        return xp.log(xp.where(self.is_logarithmic, values, 1.0))
+
+    def _factors(self, values: Residuals) -> Float[Array, " factors"]:
+        """The normalisations that make chi2 least, which have a closed form."""
+        xp, weights = namespace(self, values), self.normalized * self.weights**2
+        factors = (weights @ (values * self.observed)) / (weights @ values**2)
+        if self.is_logarithmic is None:
+            return factors
+        total = (weights * self.is_logarithmic).sum(axis=1)
+        mean = weights @ self._logarithms(values) / xp.where(total > 0, total, 1.0)
+        return xp.where(total > 0, xp.exp(-mean), factors)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], length: int | None = None) -> Self:
+        """That of independent data sets together, padded to `length` with residuals of 0."""
+        xp, counts = namespace(parts), [len(part.weights) for part in parts]
+        ends = np.cumsum(counts)
+        length = int(ends[-1]) if length is None else length
+
+        def column(name: str, padding: float | bool) -> Array | None:
+            own = [getattr(part, name) for part in parts]
+            if all(one is None for one in own):
+                return None
+            own = [
+                np.full(n, padding) if a is None else a for a, n in zip(own, counts, strict=True)
+            ]
+            return xp.concatenate([*own, np.full(length - ends[-1], padding)])
+
+        rows = [
+            xp.pad(part.normalized, [(0, 0), (end - count, length - end)])
+            for part, count, end in zip(parts, counts, ends.tolist(), strict=True)
+            if part.normalized is not None
+        ]
+        paddings = {"observed": 0.0, "scale": 0.0, "weights": 1.0, "is_datum": False}
+        paddings |= {"signal": 0.0, "periods": 0.0, "is_logarithmic": False}
+        return cls(
+            size=sum(part.size for part in parts),  # type: ignore[arg-type]
+            normalized=xp.concatenate(rows) if rows else None,
+            **{name: column(name, padding) for name, padding in paddings.items()},  # type: ignore[arg-type]
+        )
+
+
+def sum_of_squares(residuals: Float[Array, "*points residuals"]) -> Float[Array, "*points"]:
+    """NaN becomes infinity, so that a point at which the model fails ranks last."""
+    xp = namespace(residuals)
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = xp.sum(residuals**2, axis=-1)
+    return xp.where(xp.isnan(total), np.inf, total)

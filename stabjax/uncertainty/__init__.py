@@ -1,0 +1,1 @@
+"""Whether the data determines the answer, as arrays; begin with `verdict`. Knows no physics."""

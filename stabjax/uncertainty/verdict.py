@@ -1,0 +1,298 @@
+"""Measure the set of points that fit within the noise, and judge the search by it.
+
+The paper's index D says whether the best minimisers agree. They do so on any noisy data, so the
+verdict also asks how far one can move from them before the fit gets significantly worse.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from stabjax.base.programs import brief_program, namespace, scan
+from stabjax.base.pytree import replace
+from stabjax.base.rows import joined, take
+from stabjax.base.tuning.keys import light_key
+from stabjax.search.additions import distinct_minimizers
+from stabjax.search.descent import Start, asking
+from stabjax.search.domain import Domain, Points
+from stabjax.search.evaluation import Evaluator, Linearized
+from stabjax.search.irrs import minimizing_set
+from stabjax.search.likelihood import Residuals, Scalar
+from stabjax.search.linear import Linear
+from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.search.memory import AGREED, DISTINCT_SOLUTIONS, LEVEL, Memory, Minimizers
+from stabjax.search.objective import Jacobian, Objective
+from stabjax.search.settings import IRRS
+from stabjax.search.significance import Noise
+from stabjax.uncertainty import families
+from stabjax.uncertainty.noise import noise_at
+from stabjax.uncertainty.profile import Path, Reached, Region, both_ways, paths_to_extremes, profile
+
+# A bound matters if lifting it would lower the cost by this many variances: 99% for one parameter.
+_CLEARLY_BETTER = 6.6
+# A fit is poor if the stated errors would give so large a chi2 less often than this.
+POOR_CHANCE = 1e-3
+# Without errors, a misfit above this is more likely a wrong model than noise.
+_LARGE_MISFIT = 0.05
+# The starts of a polish are all but minimisers, so it needs little damping.
+_POLISH = LevenbergMarquardt(damping=1e-7)
+# Variances for each unknown by which a rough cost may exceed twice the best, and still come to fit
+# within the noise. Delta chi2 itself is two to four. The spare data are taken to be few.
+_PROMISING, _SPARE_DATA = 10.0, 10
+
+
+class Status(enum.StrEnum):
+    """How a search ended. Only a row of a batch can have failed; a single inversion raises."""
+
+    STABLE = "stable"
+    UNSTABLE = "unstable"
+    EXHAUSTED = "exhausted"
+    FAILED = "failed"
+
+
+POOR_FIT, AT_A_BOUND = "poor fit", "at a bound"
+
+
+class Verdict(NamedTuple):
+    """Arrays with the axis `solutions` have a row for each of the search's distinct minimisers."""
+
+    stable: Bool[Array, ""]
+    settled: Bool[Array, ""]  # False if the rounds ran out
+    poor_fit: Bool[Array, ""]
+    pressed: Bool[Array, " parameters"]  # against a bound, with clearly better fits beyond it
+    uncertainty: Scalar  # the largest distance from the best fit within the noise, over its norm
+    noise: Noise
+
+    solutions: Minimizers
+    fits: Bool[Array, " solutions"]  # which are within the noise
+    leaders: Int[Array, " solutions"]  # the best of the family of each
+    normals: Float[Array, "solutions parameters parameters"]  # J^T J, in the parameters' own units
+    free: Bool[Array, "solutions parameters"]
+    at_bound: Bool[Array, "solutions parameters"]
+
+    good: Float[Array, "points parameters"]  # within the noise; the solutions first, with repeats
+    origins: Int[Array, " points"]  # the solution from which each was reached
+    band: PyTree  # what the domain draws of them
+
+    residuals: Residuals  # of the best fit
+    jacobian: Jacobian  # likewise, in the parameters' own units
+    evaluations: Int[Array, ""]  # of the Jacobian, by the profiles
+
+
+def promising(objective: Objective, memory: Memory) -> np.ndarray:
+    """The minimisers, best first, for which an accurate model must hold. This runs on the host."""
+    points, costs, _ = joined(memory.distinct, memory.minimizers)
+    variance = 1.0 + costs[0] / _SPARE_DATA if objective.has_errors else costs[0]
+    chosen = (costs < 2 * costs[0] + _PROMISING * points.shape[1] * variance) & np.isfinite(costs)
+    chosen[0] = True
+    return points[chosen]
+
+
+def polish(objective: Objective, settings: IRRS, memory: Memory) -> Memory:
+    """The memory of a search on a rough model, with its minimisers refitted to this one.
+
+    Poor ones are refitted too: where the data is more precise than the rough model, that model
+    cannot rank them.
+    """
+    xp, bounds, evaluator = namespace(objective, memory), objective.bounds, Evaluator(objective)
+    old = joined(memory.distinct, memory.minimizers)
+    present = xp.isfinite(old.costs)
+    descent, costs = asking(
+        _POLISH,
+        bounds,
+        lambda points, _: evaluator.linear(points),
+        Start(old.points, old.points),
+        present,
+        lanes=objective.pace.jacobians.size,
+    )
+    points = xp.where(present[:, None], descent.point, old.points)
+    new = Minimizers(points, xp.where(present, costs, np.inf), old.misfits)
+
+    # As if a round had found the minimising set, so that the round's programs serve again.
+    none = Minimizers.empty(objective, settings.starts)
+    distinct, found = (
+        take(new, part) for part in np.split(np.arange(len(points)), [DISTINCT_SOLUTIONS])
+    )
+    earlier, spare = (
+        take(none, slice(settings.minimizers)),
+        take(none, slice(settings.minimizers, None)),
+    )
+    found = joined(found, spare)
+    minimizers = minimizing_set(bounds, earlier, found, memory.mean_norm, np.False_)[0]
+    return memory._replace(
+        minimizers=minimizers, distinct=distinct_minimizers(bounds, distinct, found)
+    )
+
+
+def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
+    """The verdict on a search that has ended."""
+    xp, domain, count = namespace(objective, memory), objective.domain, DISTINCT_SOLUTIONS
+    points, present = xp.asarray(memory.distinct.points), xp.isfinite(memory.distinct.costs)
+
+    # The noise, and the solutions that fit within it.
+    at = Evaluator(objective).linearized(points, present, with_values=False)
+    best: Linearized = take(at, 0)
+    noise = noise_at(objective, best.residuals, best.jacobian)
+    region = Region(points[0], best.linear.cost, noise.delta_chi2)
+    costs = xp.where(present, at.linear.cost, np.inf)
+    fits = costs <= region.ceiling
+    first, second = (grid.ravel() for grid in np.indices((count, count)))
+    gaps, norms = families.distances_and_norms(
+        domain, points[first], points[second], fits[first] & fits[second]
+    )
+    gaps = gaps.reshape(count, count)
+
+    # Profiles: towards the nearest other solutions, along each parameter, and along each quantity.
+    if objective.quantities is not None:
+        suited = objective.quantities.around(best.linear.curvature(noise.delta_chi2), region.best)
+        objective = replace(objective, quantities=suited)
+    evaluator, layout = Evaluator(objective), _layout(domain, points, fits)
+    links, linked, neighbours = families.paths_to_neighbours(points, gaps, fits)
+    plan = joined(
+        _Plan(links, linked, np.repeat(np.arange(count), families.NEIGHBOURS)),
+        _along_parameters(layout.seeds, layout.parents),
+    )
+    plan, reached = _profiles(evaluator, region, plan)
+    ends = reached.end[: len(linked)]
+    leaders = families.leaders(
+        neighbours, families.are_joined(evaluator, region, links, ends, linked)
+    )
+
+    # All the points that were found to fit, and how far they lie from the best.
+    is_good = xp.concatenate([fits, plan.wanted, plan.wanted])
+    good = xp.concatenate([points, reached.end, reached.farthest])
+    good = xp.where(is_good[:, None], good, region.best)
+    origins = xp.where(is_good, xp.concatenate([np.arange(count), plan.origins, plan.origins]), 0)
+    reach = xp.maximum(reached.distance.max(), gaps[0].max())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        uncertainty = xp.where(reach > 0, reach / norms[0], 0.0)
+    if not objective.has_errors:
+        uncertainty = xp.where(objective.freedom > 0, uncertainty, np.inf)  # the noise is unknown
+
+    poor_fit = _is_poor(objective, best)
+    pressed = _pressed(domain, best.linear, take(layout, 0), noise)
+    trusted = settings.paper_rule | (
+        (uncertainty <= settings.tolerance) & ~poor_fit & ~pressed.any()
+    )
+    slopes = at.linear.jacobian / domain.width
+    return Verdict(
+        stable=(memory.ending == AGREED) & trusted,
+        settled=(memory.ending == AGREED) | (memory.ending == LEVEL),
+        poor_fit=poor_fit,
+        pressed=pressed,
+        uncertainty=uncertainty,
+        noise=noise,
+        solutions=Minimizers(points, costs, objective.misfit(at.residuals)),
+        fits=fits,
+        leaders=leaders,
+        normals=slopes.mT @ slopes,
+        free=layout.free,
+        at_bound=layout.at_lower | layout.at_upper,
+        good=good,
+        origins=origins,
+        band=_band(domain, good, points),
+        residuals=best.residuals,
+        jacobian=best.jacobian / domain.width,
+        evaluations=reached.evaluations.sum(),
+    )
+
+
+class _Layout(NamedTuple):
+    """Where each solution lies in its domain, and the seeds of the parameters' profiles."""
+
+    free: Bool[Array, "solutions parameters"]
+    at_lower: Bool[Array, "solutions parameters"]
+    at_upper: Bool[Array, "solutions parameters"]
+    seeds: Points
+    parents: Int[Array, " solutions"]
+
+
+@brief_program
+def _layout(domain: Domain, points: Points, fits: Array) -> _Layout:
+    """Spare layers open ways out that a reduced point lacks. So the solutions that fit take turns
+    as seeds, each spending its spare layers in its own way."""
+    xp = namespace(points)
+    parents = xp.arange(len(points)) % xp.maximum(fits.sum(), 1)
+    # The key is fixed, so that a verdict depends on the state alone.
+    keys = jax.random.split(light_key(np.zeros(2, np.uint32)), len(points))
+    seeds = jax.vmap(domain.redescribe)(keys, points[parents])
+    return _Layout(
+        jax.vmap(domain.free)(points), *jax.vmap(domain.at_bounds)(points), seeds, parents
+    )
+
+
+@brief_program
+def _band(domain: Domain, fits: Points, solutions: Points) -> PyTree:
+    return domain.band(fits, solutions)
+
+
+class _Plan(NamedTuple):
+    paths: Path
+    wanted: Bool[Array, " paths"]
+    origins: Int[Array, " paths"]  # the solution that each belongs to
+
+    def padded(self, count: int) -> "_Plan":
+        places = np.arange(count)
+        longer = take(self, np.minimum(places, len(self.wanted) - 1))
+        return longer._replace(wanted=longer.wanted & (places < len(self.wanted)))
+
+
+def _along_parameters(seeds: Points, parents: Array) -> _Plan:
+    """Both ways along every axis, from each seed that does not repeat another."""
+    xp, (count, unknowns) = namespace(seeds), seeds.shape
+    alike = xp.all(seeds[:, None] == seeds, axis=-1)
+    new = ~xp.any(alike & np.tri(count, k=-1, dtype=bool), axis=1)
+    aims, signs = (np.tile(one, count) for one in both_ways(np.arange(unknowns)))
+    starts, wanted, origins = (xp.repeat(a, 2 * unknowns, axis=0) for a in (seeds, new, parents))
+    return _Plan(Path(starts, aims, signs, starts, np.zeros(len(starts))), wanted, origins)  # type: ignore[arg-type]
+
+
+def _profiles(evaluator: Evaluator, region: Region, plan: _Plan) -> tuple[_Plan, Reached]:
+    """Those of the plan, and then those of any quantities, from where the plan took them furthest."""
+    quantities, unknowns = evaluator.objective.quantities, len(region.best)
+    if quantities is None:
+        return plan, profile(evaluator, region, plan.paths, plan.wanted)
+    own, shared = np.split(unknowns + np.arange(sum(quantities.counts)), quantities.counts[:1])
+    count = max(len(plan.wanted), 2 * (DISTINCT_SOLUTIONS * len(own) + 2 * len(shared)))
+
+    # Two passes of one loop, so that under `jit` the model is compiled once for both.
+    def one_pass(plan: _Plan, is_first: Array) -> tuple[_Plan, tuple[_Plan, Reached]]:
+        reached = profile(evaluator, region, plan.paths, plan.wanted)
+        counted = plan.wanted & is_first
+        values = evaluator.linearized(reached.end, counted).values
+        members = counted & (plan.origins == np.arange(DISTINCT_SOLUTIONS)[:, None])
+        following = _Plan(*paths_to_extremes(reached.end, values, members, own, shared))
+        # A value that no profile has moved is a constant.
+        following = following._replace(wanted=following.wanted & (following.paths.head_start > 0))
+        return following.padded(count), (plan, reached)
+
+    passes = scan(one_pass, plan.padded(count), np.array([True, False]))[1]
+    return jax.tree.map(lambda array: array.reshape(2 * count, *array.shape[2:]), passes)
+
+
+def _is_poor(objective: Objective, best: Linearized) -> Bool[Array, ""]:
+    xp = namespace(objective, best)
+    if not objective.has_errors:
+        return (objective.misfit(best.residuals) > _LARGE_MISFIT) & objective.size_is_data
+    if xp is np:
+        from scipy.special import gammaincc
+    else:
+        from jax.scipy.special import gammaincc  # type: ignore[no-redef]
+    return gammaincc(xp.maximum(objective.freedom, 1) / 2, best.linear.cost / 2) < POOR_CHANCE
+
+
+def _pressed(domain: Domain, best: Linear, at: _Layout, noise: Noise) -> Bool[Array, " parameters"]:
+    """The parameters at a bound, if the linear model sees clearly better fits beyond them."""
+    xp = namespace(best, at)
+    pressed = xp.where(best.gradient > 0, at.at_lower, at.at_upper)
+
+    def gain(movable: Array) -> Scalar:
+        model = best._replace(jacobian=xp.where(movable, best.jacobian, 0.0))
+        # Damped so that a step as wide as the box would cost all that it could gain.
+        return model.gradient @ xp.linalg.solve(model.curvature(best.cost), model.gradient)
+
+    interior = at.free & (best.point > domain.lower) & ~at.at_lower & ~at.at_upper
+    return pressed & (gain(interior | pressed) - gain(interior) > _CLEARLY_BETTER * noise.variance)

@@ -1,0 +1,61 @@
+"""However `vmap` is nested, a kernel sees one flat batch and each case gets its own answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from stabjax.base.tuning.lanes import CPU_CHUNK, in_lanes
+
+WIDTHS = []
+
+
+def horner(coefficients, x):
+    """A polynomial and its derivative. The lanes are the last axis."""
+    WIDTHS.append(x.shape[-1])
+
+    def step(carry, coefficient):
+        return (carry[0] * x + coefficient, carry[1] * x + carry[0]), None
+
+    return jax.lax.scan(step, (0 * x, 0 * x), coefficients)[0]
+
+
+def polynomial(coefficients, x, footprint=1):
+    return in_lanes(horner, footprint, coefficients, x)
+
+
+RANDOM = np.random.default_rng(0)
+COEFFICIENTS, X = RANDOM.normal(size=(3, 4)), RANDOM.normal(size=7)
+EXPECTED = np.array([[np.polyval(p, X) for p in (c, np.polyder(c))] for c in COEFFICIENTS])
+
+
+def test_nested_maps_over_any_axes_become_one_batch():
+    WIDTHS.clear()
+    over_x = jax.vmap(polynomial, (None, 0))
+    values, slopes = jax.jit(jax.vmap(over_x, (1, None), out_axes=1))(COEFFICIENTS.T, X)
+    assert_allclose([values.T, slopes.T], EXPECTED.transpose(1, 0, 2))
+    assert max(WIDTHS) == 3 * 7
+
+
+def test_one_case_needs_no_map_and_a_map_need_not_reach_the_kernel():
+    assert_allclose(polynomial(jnp.asarray(COEFFICIENTS[0]), jnp.asarray(X[0])), EXPECTED[0, :, 0])
+    scaled = jax.vmap(lambda factor: factor * polynomial(COEFFICIENTS[0], X[0])[0])(np.arange(3.0))
+    assert_allclose(scaled, np.arange(3) * EXPECTED[0, 0, 0])
+
+
+@pytest.mark.parametrize("count", [5, 37, 64, 100])
+def test_chunks_that_do_not_divide_the_batch_lose_no_case(count):
+    x = np.linspace(-1, 1, count)
+    WIDTHS.clear()
+    values, _ = jax.vmap(lambda x: polynomial(COEFFICIENTS[0], x, CPU_CHUNK // 16))(x)
+    assert_allclose(values, np.polyval(COEFFICIENTS[0], x))
+    assert max(WIDTHS, default=0) <= 24
+
+
+def test_it_is_differentiable_both_ways():
+    def value(x):
+        return polynomial(COEFFICIENTS[1], x)[0]
+
+    for differentiate in (jax.grad, jax.jacfwd):
+        assert_allclose(jax.vmap(differentiate(value))(X), EXPECTED[1, 1])
