@@ -19,9 +19,10 @@ from stabjax.scattering.solvers.convergence import Demand
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid import Grid
 from stabjax.scattering.solvers.quantity import Quantity, Reading
+from stabjax.scattering.solvers.trials import MANY_WAVES
 from stabjax.scattering.solvers.waves import Channels
 
-SAMPLE = Demand(is_sample=True, probes=16)
+SAMPLE = Demand(is_sample=True, probes=16, waves=MANY_WAVES)
 # A draft only has to lead the search into the right valleys. It begins by leaving out this share
 # of the potential, and its predictions are right to this share of the data's errors.
 _DRAFT_CUT, _DRAFT_ERRORS = 1e-3, 0.5

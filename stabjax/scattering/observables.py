@@ -9,12 +9,14 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from stabjax.base.checks import require, whole
 from stabjax.base.limits import MAX_L
+from stabjax.base.programs import is_placed, is_tracing
 from stabjax.base.pytree import replace
 from stabjax.scattering.batches import read_each
 from stabjax.scattering.collision import Collision
@@ -245,8 +247,16 @@ def _observe(
     field = known_field(potential, k, collision, tail, spin)
     if isinstance(quantity, Integral):
         require_finite(quantity.kind, field.eta)
-    setup = prepare(potential, field, grid, quantity.for_trials())
+    # Without an lmax, the number of waves that are given is part of the answer.
+    is_sized = not isinstance(quantity, PartialWaves) or quantity.lmax is not None
+    is_plain = not (is_tracing(potential, field.k, vars(quantity)) or is_placed(potential))
+    setup = prepare(
+        potential, field, grid, quantity.for_trials(), Demand(is_one_off=is_sized and is_plain)
+    )
     _warn(setup, stacklevel=4)
+    if setup.trial:
+        shape = (*potential.batch_shape, *quantity.shape(setup.trial.channels))
+        return jax.device_put(setup.trial.values[0].reshape(shape))
 
     solver = build(potential, field, setup.grid, setup.lmax, careful=quantity.is_relative)
     # Layers may have a traced k, or many, so what is read at k = 1 is scaled afterwards.

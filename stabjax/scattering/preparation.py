@@ -22,6 +22,7 @@ from stabjax.scattering.solvers.grid import Grid, as_grid
 from stabjax.scattering.solvers.quantity import Quantity
 from stabjax.scattering.solvers.solver import is_exact
 from stabjax.scattering.solvers.traced import is_closed, may_move_a_jump
+from stabjax.scattering.solvers.trials import Trial
 
 _SPIN_ORBIT_NAMES = ("Vso", "Wso", "Rso", "aso")
 _SWITCH = (
@@ -35,6 +36,7 @@ class Setup(NamedTuple):
     grid: Grid
     lmax: int
     warnings: tuple[str, ...]
+    trial: Trial | None = None  # which holds the quantities already; see `Demand.is_one_off`
 
 
 def k_or_collision(k: Any, collision: Collision | None) -> tuple[Any, Collision | None]:
@@ -127,6 +129,7 @@ def prepare(
         _check_scales(potentials, field)
         warnings += (EMISSION,) * bool(np.any(np.imag(potentials.values) > 0))
 
+    trial = None
     is_summed = any(one.lmax is None for one in quantities)
     if is_summed or not exact:
         is_hidden = (
@@ -137,7 +140,7 @@ def prepare(
             demand = demand._replace(slopes=demand.slopes or is_traced(potentials))
             with untraced():
                 known = replace(field, k=values[1])
-                grid, shortfalls = converge(values[0], known, grid, quantities, demand)
+                grid, shortfalls, trial = converge(values[0], known, grid, quantities, demand)
             warnings += shortfalls
         elif (is_summed and grid.lmax is None) or not (exact or (grid.step and grid.radius)):
             raise InputError(
@@ -153,7 +156,7 @@ def prepare(
             with untraced():
                 grid = blind_grid(potentials, field, grid)
     lmax = max((grid.lmax or 0) * is_summed, *(one.lmax or 0 for one in quantities))
-    return Setup(field, grid, lmax, warnings)
+    return Setup(field, grid, lmax, warnings, trial)
 
 
 def _check_scales(layers: Layers, field: Field) -> None:

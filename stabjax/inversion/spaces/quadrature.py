@@ -4,10 +4,8 @@ A steep core would rule the plain norm, so that all fits seemed to agree. The no
 at the classical turning point wherever the wave dies out behind it. No unit of length is assumed.
 """
 
-import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
@@ -15,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from stabjax.base.pytree import pytree
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, parts
 from stabjax.scattering.solvers.probes import curves as sampled_rows
+from stabjax.scattering.solvers.probes import flattened
 
 _NODES = 256
 # This share of the nodes is even in log r. The others go where the potentials are.
@@ -122,8 +121,5 @@ def _curves(potential: Potential, r: Any) -> list[Any]:
 
 def sampled(potential: Potential, r: np.ndarray) -> list[np.ndarray]:
     """The central and any spin-orbit curve, on the host, even while a caller is being traced."""
-    shape = potential.batch_shape
-    rows = jax.tree.map(
-        lambda a: np.reshape(a, (math.prod(shape), *a.shape[len(shape) :])), potential
-    )
-    return list(np.moveaxis(sampled_rows(rows, r)[:, 0], 1, 0).reshape(-1, *shape, len(r)))
+    parts_first = np.moveaxis(sampled_rows(flattened(potential), r)[:, 0], 1, 0)
+    return list(parts_first.reshape(-1, *potential.batch_shape, len(r)))

@@ -6,6 +6,7 @@ flips it. For spin 1 they are the five elements of the matrix between spin state
 A = M(0, 0), B = M(1, 1), C = M(1, 0), D = M(0, 1) and E = M(-1, 1), up to signs.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Amplitude(NamedTuple):
     combination: np.ndarray  # with the axes (l, j)
 
 
+@lru_cache(maxsize=32)
 def amplitudes(channels: Channels) -> list[Amplitude]:
     l = np.arange(channels.lmax + 1.0)
     one, pairs = np.ones_like(l), np.maximum(l * (l + 1), 1.0)

@@ -96,9 +96,15 @@ def _slab(width: Array, value: Number) -> _Slab:
     is_small = size(z) < 1
     near_z = where(is_small, z, z * 0.0)
     near = [polynomial(series, near_z) for series in (_COSH, _SINHC, _EXCESS)]
-    *far, one = _far_functions(where(is_small, z * 0.0 + 1.0, z))
-    functions = (where(is_small, a, b) for a, b in zip(near, far, strict=True))
-    return _Slab(width, value, *functions, jnp.where(is_small, 1.0, one))  # type: ignore[call-arg]
+
+    def with_far_functions() -> tuple[Number, ...]:
+        *far, one = _far_functions(where(is_small, z * 0.0 + 1.0, z))
+        functions = (where(is_small, a, b) for a, b in zip(near, far, strict=True))
+        return *functions, jnp.where(is_small, 1.0, one)
+
+    # On a fine mesh the series serve whole blocks, at half the cost.
+    functions = lax.cond(is_small.all(), lambda: (*near, jnp.ones(is_small.shape)), with_far_functions)
+    return _Slab(width, value, *functions)
 
 
 def _far_functions(z: Number) -> tuple[Number, ...]:

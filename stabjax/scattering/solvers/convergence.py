@@ -16,6 +16,7 @@ from stabjax.base.checks import InputError, require
 from stabjax.base.limits import MAX_STEPS
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid import Grid, Layout
 from stabjax.scattering.solvers.layout import Designer
@@ -24,7 +25,14 @@ from stabjax.scattering.solvers.probes import MOST_PROBES, choose_probes
 from stabjax.scattering.solvers.quantity import Quantity
 from stabjax.scattering.solvers.solver import is_exact
 from stabjax.scattering.solvers.survey import survey
-from stabjax.scattering.solvers.trials import WAVES_AT_A_TIME, Bench, Miss, Trial, enough_waves
+from stabjax.scattering.solvers.trials import (
+    FEW_WAVES,
+    WAVES_AT_A_TIME,
+    Bench,
+    Miss,
+    Trial,
+    enough_waves,
+)
 
 # The reference is this much finer, and leaves out this much less of the potential.
 _FINER, _WIDER = 1.5, 100.0
@@ -34,6 +42,10 @@ _MESH_SHARE, _WAVES_SHARE = 0.4, 0.1
 _CAUTION = 4.0
 _MOST_ROUNDS, _PATIENCE = 14, 2
 _LEAST_CUT = 1e-17
+_SURVEYED = 16
+_SPARED_BY_A_DRAFT = 0.25  # the share of the probes, at wild corners, for which it may be wrong
+# A further trial costs the host more than these steps cost the solver, for many probes and for few.
+_STEPS_WORTH_A_TRIAL = {True: 112, False: 160}
 
 _TOO_LONG = (
     "the potential spans too many wavelengths; check k and units, and that it falls well faster "
@@ -51,28 +63,40 @@ class Demand(NamedTuple):
     slopes: bool = False  # for derivatives
     is_sample: bool = False  # for other potentials, among and around the given ones
     probes: int = MOST_PROBES
+    waves: int = FEW_WAVES  # the fewest that a trial's program has room for
+    is_one_off: bool = False  # for the given potentials alone, so that a trial is the answer
     draft: float | None = None  # for a search alone: the share of the potential that may be cut
+
+
+class Converged(NamedTuple):
+    grid: Grid
+    warnings: tuple[str, ...] = ()  # one for each shortfall
+    trial: Trial | None = None  # of all the potentials on that grid, if the demand `is_one_off`
 
 
 def converge(
     potentials: Potential, field: Field, grid: Grid, quantities: Sequence[Quantity], demand: Demand
-) -> tuple[Grid, tuple[str, ...]]:
-    """The grid completed for concrete `potentials`, with a warning for each shortfall."""
+) -> Converged:
+    """The grid completed for concrete `potentials`."""
     layers = _radius_of_layers(potentials, field, grid)
     field = dataclasses.replace(field, k=float(np.max(field.k)))
     if layers and is_exact(potentials, field) and grid.lmax is None:
-        return Grid(layers, layers, enough_waves(field.k, layers), grid.tolerance), ()
+        return Converged(Grid(layers, layers, enough_waves(field.k, layers), grid.tolerance))
 
     count = math.prod(potentials.batch_shape)
     is_sample = demand.is_sample or count > demand.probes
     slopes = demand.slopes and layers is None and bool(jax.tree.leaves(potentials))
     probes = choose_probes(potentials, demand.probes)
-    bench = Bench(probes, field, quantities, grid.tolerance, slopes, 0.25 * bool(demand.draft))
+    spared = _SPARED_BY_A_DRAFT if demand.draft else 0.0
+    bench = Bench(probes, field, quantities, grid.tolerance, slopes, spared, demand.waves)
     if layers and is_exact(potentials, field):
-        return _as_given(bench, grid, bench.run(Grid(layers, layers, None, grid.tolerance)), None)
+        exact = bench.run(Grid(layers, layers, None, grid.tolerance))
+        return Converged(*_as_given(bench, grid, exact, None))
 
     lmax = max((one.lmax or 0) * one.is_relative for one in quantities)
-    seen = survey(probes, field, lmax, slopes=slopes)
+    # A survey only suggests, and the first probes are those with the extreme parameters.
+    surveyed = probes[:_SURVEYED] if isinstance(probes, WoodsSaxon) else probes
+    seen = survey(surveyed, field, lmax, slopes=slopes)
     design = Designer(seen, field, lmax, layers, is_sample)
     warnings = seen.warnings + (EMISSION,) * (seen.emits and layers is None)
     if seen.moving_jump and (is_sample or slopes):
@@ -90,14 +114,17 @@ def converge(
             f"The solver has not converged: {miss.describe(_CAUTION)}. The potential may be too "
             "rough or long, or the result too small to be told from rounding.",
         )
+    is_ours = dataclasses.replace(grid, tolerance=Grid.tolerance) == Grid()
+    if is_ours and demand.is_one_off and not is_sample:
+        return Converged(best.grid, warnings, best)
     chosen = dataclasses.replace(best.grid, lmax=_fewest_waves(bench, best))
-    if dataclasses.replace(grid, tolerance=Grid.tolerance) == Grid():
-        return chosen, warnings
+    if is_ours:
+        return Converged(chosen, warnings)
     if grid.layout or (grid.radius and layers is None):
         layout = _stretched(grid) if grid.layout else design(cut, grid.radius)
         chosen = _with_layout(chosen, layout)
     given, shortfalls = _as_given(bench, grid, fine, chosen)
-    return given, warnings + shortfalls
+    return Converged(given, warnings + shortfalls)
 
 
 def blind_grid(potentials: Potential, field: Field, grid: Grid) -> Grid:
@@ -136,6 +163,10 @@ def _refined(bench: Bench, design: Designer, demand: Demand) -> tuple[Trial, Tri
     # About what the tolerance needs. A few potentials begin finer, to be done with one round.
     fineness = (0.25 if demand.is_sample else 0.35) * max(bench.tolerance, 1e-12) ** (-1 / order)
     fineness = 1.0 if demand.draft else max(fineness, 1.0)
+
+    if not (demand.draft or design.in_cells) and bench.tolerance <= Grid.tolerance:
+        coarsest = span(design(cut, None)) / design.step
+        fineness = max(fineness, _STEPS_WORTH_A_TRIAL[demand.is_sample] / coarsest)
 
     def grid_at(cut: float, fineness: float) -> Grid:
         layout = design(cut, None)

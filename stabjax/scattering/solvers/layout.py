@@ -18,6 +18,9 @@ _COST_OF_A_CELL = 12
 # Below this phase shift, the wave at the end has too few digits of it.
 _WEAK = 1e-6
 
+# The inner and outer radius, and whether the tails and the potential go further.
+Ends = tuple[float, float, bool, bool]
+
 
 class Designer:
     """Lays out meshes that leave out a share `cut` of the potential at each end.
@@ -49,6 +52,7 @@ class Designer:
             ],
             axis=0,
         )
+        self._known_ends: dict[tuple[float, float | None], Ends] = {}
         self.in_cells = layers is not None or bool(survey.spots)
         self.knee, self.step = self._softplus(1e-7)
         if not self.in_cells:
@@ -62,8 +66,12 @@ class Designer:
         careful = self.survey.weakest < _WEAK
         return Layout(inner, outer, 0.0 if edges else self.knee, edges, tail, own, careful)
 
-    def _ends(self, cut: float, radius: float | None) -> tuple[float, float, bool, bool]:
-        """The inner and outer radius, and whether the tails and the potential go further."""
+    def _ends(self, cut: float, radius: float | None) -> Ends:
+        if (cut, radius) not in self._known_ends:
+            self._known_ends[cut, radius] = self._found_ends(cut, radius)
+        return self._known_ends[cut, radius]
+
+    def _found_ends(self, cut: float, radius: float | None) -> Ends:
         survey, field, r = self.survey, self.field, self.survey.r
 
         def reach(shares: np.ndarray, level: float = cut) -> float:

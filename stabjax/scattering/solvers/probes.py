@@ -18,14 +18,17 @@ MOST_PROBES = 64
 POINTS_AT_ONCE = 2048  # one size, so one compiled program
 
 
-def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
-    """A flat batch of the potentials that lie farthest out, in a fixed set of directions."""
+def flattened(potentials: Potential) -> Potential:
+    """With one batch axis, of NumPy arrays."""
     shape = potentials.batch_shape
     count = math.prod(shape)
+    return jax.tree.map(lambda a: np.reshape(a, (count, *np.shape(a)[len(shape) :])), potentials)
+
+
+def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
+    """A flat batch of the potentials that lie farthest out, in a fixed set of directions."""
+    count, flat = math.prod(potentials.batch_shape), flattened(potentials)
     require(count > 0, "the batch is empty; give at least one potential.")
-    if not jax.tree.leaves(potentials):
-        return potentials
-    flat = jax.tree.map(lambda a: np.reshape(a, (count, *np.shape(a)[len(shape) :])), potentials)
     if count <= most:
         return flat
     table = np.hstack([a.reshape(count, -1) for a in jax.tree.leaves(flat)])
@@ -34,7 +37,7 @@ def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (most, table.shape[1]))
     axes = np.eye(table.shape[1])[np.ptp(table, axis=0) > 0][: most // 4]
     directions[: 2 * len(axes)] = np.vstack([axes, -axes])
-    chosen = np.einsum("dp,np->dn", directions, table).argmax(axis=1)
+    chosen = (directions @ table.T).argmax(axis=1)
     if isinstance(flat, Layers) and flat.radii.size:
         chosen[-1] = flat.radii[:, -1].argmax()
     return flat[chosen]

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +17,15 @@ from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid import Grid
 from stabjax.scattering.solvers.probes import as_rows, with_slopes
-from stabjax.scattering.solvers.quantity import Quantity, at_most
+from stabjax.scattering.solvers.quantity import Quantity, Reading, at_most
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
 from stabjax.scattering.solvers.waves import Channels, Waves
 
 WAVES_AT_A_TIME = 8
+# Nearly every nuclear problem fits in the second, so an inversion compiles one program for trials.
+FEW_WAVES, MANY_WAVES = 32, 128
 _BLOCKS = Blocks(size=1, count=16, per_thread=4)
-_FEWEST_CHANNELS, _FEWEST_STEPS = 128, 1024  # of a trial's program; most nuclear problems fit
+_FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most problems fit.
 # Derivatives converge to this multiple of the tolerance, as a share of the largest wave's.
 _SLOPE_SHARE = 10.0
 
@@ -35,14 +38,15 @@ def enough_waves(k: Any, radius: float) -> int:
     return lmax
 
 
-class Trial(NamedTuple):
+@dataclass(frozen=True)
+class Trial:
     grid: Grid
     channels: Channels
     waves: Waves  # with a row for each probe
     slopes: np.ndarray | None  # of S, with the axes (probe, parameter, channel)
-    readings: list[Any]
+    readings: list[Reading]
 
-    @property
+    @cached_property
     def values(self) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return [reading(self.waves) for reading in self.readings]
@@ -52,7 +56,8 @@ class Trial(NamedTuple):
         kept = self.channels.l <= lmax
         arrays = (self.waves.result, self.waves.flux, self.slopes)
         result, flux, slopes = jax.tree.map(lambda array: array * kept, arrays)
-        return self._replace(waves=Waves(result, flux, self.waves.distant), slopes=slopes)
+        waves = Waves(result, flux, self.waves.distant)
+        return dataclasses.replace(self, waves=waves, slopes=slopes)
 
 
 class Miss(NamedTuple):
@@ -89,6 +94,7 @@ class Bench:
     tolerance: float
     slopes: bool = False
     spared: float = 0.0
+    waves: int = MANY_WAVES  # the fewest of a trial's program
 
     @property
     def is_summed(self) -> bool:
@@ -105,8 +111,7 @@ class Bench:
             assert grid.radius is not None
             needed = enough_waves(self.field.k, grid.layout.outer if grid.layout else grid.radius)
             grid = dataclasses.replace(grid, lmax=max(lmax, needed))
-            fewest = _FEWEST_CHANNELS // (2 if self.field.spin else 1)
-            lmax = min(rounded_up(max(lmax, needed) + 1, fewest, (1,)) - 1, MAX_L)
+            lmax = min(rounded_up(max(lmax, needed) + 1, self.waves, (1,)) - 1, MAX_L)
         room = _FEWEST_STEPS
         while room < steps_needed(self.probes, grid):
             room *= 4

@@ -1,6 +1,7 @@
 """The partial waves: which there are, and what a solver finds of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,35 +17,35 @@ class Channels:
     lmax: int
     spin: float = 0.0
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return self.lmax + 1, round(2 * self.spin + 1)
 
-    @property
+    @cached_property
     def l(self) -> np.ndarray:  # noqa: E743
         """Of each channel, in one flat row."""
         return np.repeat(np.arange(self.lmax + 1), self.shape[1])
 
-    @property
+    @cached_property
     def j(self) -> np.ndarray:
         return self.l + np.tile(np.arange(self.shape[1]) - self.spin, self.lmax + 1)
 
-    @property
+    @cached_property
     def exist(self) -> np.ndarray:
         """The lowest l have fewer j than the rest, and their spare channels are not scattered."""
         return self.j >= abs(self.l - self.spin)
 
-    @property
+    @cached_property
     def centrifugal(self) -> np.ndarray:
         return self.l * (self.l + 1.0)
 
-    @property
+    @cached_property
     def coupling(self) -> np.ndarray:
         """Twice l.s, which multiplies the spin-orbit part."""
         twice = self.j * (self.j + 1) - self.centrifugal - self.spin * (self.spin + 1)
         return np.where(self.exist, twice, 0.0)
 
-    @property
+    @cached_property
     def multiplicity(self) -> np.ndarray:
         """The weight of each channel in an unpolarised sum, which is 2l + 1 without spin."""
         return self.exist * (2 * self.j + 1) / self.shape[1]
