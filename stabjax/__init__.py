@@ -1,65 +1,68 @@
 """Inverse scattering by the Stability Index method."""
 
-from stabjax import plot
-from stabjax.analysis.comparison import compare_with_global
-from stabjax.analysis.posterior import sample
-from stabjax.analysis.prediction import predict
-from stabjax.analysis.suggestion import suggest
-from stabjax.base.checks import InputError
-from stabjax.files import contents, load, read, save
-from stabjax.files.export import export
-from stabjax.inversion.batch import Results, invert_batch
-from stabjax.inversion.data import (
-    AnalyzingPowers,
-    CrossSections,
-    IntegralCrossSection,
-    PhaseShifts,
-    SMatrix,
-)
-from stabjax.inversion.driver import conclude, init, solve, step
-from stabjax.inversion.invert import invert
-from stabjax.inversion.model_choice import choose_knots, choose_layers, shape_free
-from stabjax.inversion.posterior import Posterior
-from stabjax.inversion.problem import Problem
-from stabjax.inversion.result import Result
-from stabjax.inversion.scattering_problem import ScatteringProblem
-from stabjax.inversion.solution import Solution
-from stabjax.inversion.spaces import (
-    GlobalSpace,
-    LayerSpace,
-    SmoothSpace,
-    SplineSpace,
-    WoodsSaxonSpace,
-)
-from stabjax.inversion.spaces.optical import optical_space
-from stabjax.scattering.collision import Collision
-from stabjax.scattering.observables import (
-    amplitude,
-    analyzing_power,
-    converged_grid,
-    cross_section,
-    elastic_cross_section,
-    phase_shifts,
-    reaction_cross_section,
-    rutherford_ratio,
-    s_matrix,
-    total_cross_section,
-)
-from stabjax.scattering.potentials.global_sets import global_potential
-from stabjax.scattering.potentials.layers import Layers
-from stabjax.scattering.potentials.moments import rms_radius, volume_integral
-from stabjax.scattering.potentials.norms import distance, norm
-from stabjax.scattering.potentials.smooth import Smooth
-from stabjax.scattering.potentials.tails import Coulomb, Tail
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
-from stabjax.scattering.solvers.grid import Grid
-from stabjax.search.local.cma_es import CMAES
-from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
-from stabjax.search.local.optax_adapter import Optax
-from stabjax.search.local.powell import Powell
-from stabjax.search.local.stepwise import Descent
-from stabjax.search.settings import IRRS
-from stabjax.uncertainty.verdict import Status
+from stabjax.base.tuning import collector_paused as _collector_paused
+
+with _collector_paused():
+    from stabjax import plot
+    from stabjax.analysis.comparison import compare_with_global
+    from stabjax.analysis.posterior import sample
+    from stabjax.analysis.prediction import predict
+    from stabjax.analysis.suggestion import suggest
+    from stabjax.base.checks import InputError
+    from stabjax.files import contents, load, read, save
+    from stabjax.files.export import export
+    from stabjax.inversion.batch import Results, invert_batch
+    from stabjax.inversion.data import (
+        AnalyzingPowers,
+        CrossSections,
+        IntegralCrossSection,
+        PhaseShifts,
+        SMatrix,
+    )
+    from stabjax.inversion.driver import conclude, init, solve, step
+    from stabjax.inversion.invert import invert
+    from stabjax.inversion.model_choice import choose_knots, choose_layers, shape_free
+    from stabjax.inversion.posterior import Posterior
+    from stabjax.inversion.problem import Problem
+    from stabjax.inversion.result import Result
+    from stabjax.inversion.scattering_problem import ScatteringProblem
+    from stabjax.inversion.solution import Solution
+    from stabjax.inversion.spaces import (
+        GlobalSpace,
+        LayerSpace,
+        SmoothSpace,
+        SplineSpace,
+        WoodsSaxonSpace,
+    )
+    from stabjax.inversion.spaces.optical import optical_space
+    from stabjax.scattering.collision import Collision
+    from stabjax.scattering.observables import (
+        amplitude,
+        analyzing_power,
+        converged_grid,
+        cross_section,
+        elastic_cross_section,
+        phase_shifts,
+        reaction_cross_section,
+        rutherford_ratio,
+        s_matrix,
+        total_cross_section,
+    )
+    from stabjax.scattering.potentials.global_sets import global_potential
+    from stabjax.scattering.potentials.layers import Layers
+    from stabjax.scattering.potentials.moments import rms_radius, volume_integral
+    from stabjax.scattering.potentials.norms import distance, norm
+    from stabjax.scattering.potentials.smooth import Smooth
+    from stabjax.scattering.potentials.tails import Coulomb, Tail
+    from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
+    from stabjax.scattering.solvers.grid import Grid
+    from stabjax.search.local.cma_es import CMAES
+    from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+    from stabjax.search.local.optax_adapter import Optax
+    from stabjax.search.local.powell import Powell
+    from stabjax.search.local.stepwise import Descent
+    from stabjax.search.settings import IRRS
+    from stabjax.uncertainty.verdict import Status
 
 __version__ = "0.1.0"
 

@@ -189,11 +189,11 @@ def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:
     objective, memory = state._objective, state._memory
     final = state.problem.likely_final_objective(methods) if objective.rough else objective
     with rehearsal():
+        judge(final, methods, memory)  # first, since its steps take longest to compile
+        state.problem.rehearse()
         next_round(words, objective, methods, memory)
         if objective.rough:
             polish(final, methods, memory)
-        judge(final, methods, memory)
-        state.problem.rehearse()
 
 
 def require_finite(memory: Memory) -> None:

@@ -32,6 +32,9 @@ from stabjax.uncertainty.verdict import Verdict
 
 DataSets = Data | Sequence[Data]
 
+# Fits seldom need a larger grid than the points at these shares of each parameter's range.
+_USUAL_SHARES = np.array([[0.5], [0.7]])
+
 
 def as_data_sets(data: DataSets) -> tuple[Data, ...]:
     sets = tuple(data) if isinstance(data, list | tuple) else (data,)
@@ -84,9 +87,10 @@ class ScatteringProblem(AbstractProblem):
         sizes = Sizes.needed(self.data, groups)
         if self._reach is not None:
             # With room for the grid that the fits will need, one program serves both grids.
-            final, centre = sizes, (self.space.lower + self.space.upper)[None] / 2
+            final, width = sizes, self.space.upper - self.space.lower
+            usual = self.space.lower + _USUAL_SHARES * width
             with contextlib.suppress(InputError):  # the fits may well lie elsewhere
-                final = Sizes.needed(self.data, self._converged(self.data, centre))
+                final = Sizes.needed(self.data, self._converged(self.data, usual))
             sizes = Sizes.common([sizes, final._replace(steps=2 * max(final.steps, sizes.steps))])
         self._finish(groups, sizes, sizes)
 

@@ -4,8 +4,11 @@ Each has a plain fallback, which is taken if this JAX lacks the part, or if the 
 STABJAX_TUNING=off when the package is imported.
 """
 
+import contextlib
+import gc
 import importlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 _IS_ON = os.getenv("STABJAX_TUNING", "on").lower() not in ("off", "0", "false", "no")
@@ -21,3 +24,16 @@ def offered(module: str, name: str) -> Any:
         return getattr(importlib.import_module(module), name) if is_on() else None
     except (ImportError, AttributeError):
         return None
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """For imports, which make no garbage, and spend a fifth of their time looking for it."""
+    is_paused = is_on() and gc.isenabled()
+    if is_paused:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_paused:
+            gc.enable()

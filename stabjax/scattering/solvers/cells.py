@@ -103,7 +103,9 @@ def _slab(width: Array, value: Number) -> _Slab:
         return *functions, jnp.where(is_small, 1.0, one)
 
     # On a fine mesh the series serve whole blocks, at half the cost.
-    functions = lax.cond(is_small.all(), lambda: (*near, jnp.ones(is_small.shape)), with_far_functions)
+    functions = lax.cond(
+        is_small.all(), lambda: (*near, jnp.ones(is_small.shape)), with_far_functions
+    )
     return _Slab(width, value, *functions)
 
 
