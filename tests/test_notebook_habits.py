@@ -198,3 +198,12 @@ def test_no_program_of_an_optical_fit_is_made_twice_and_printing_makes_none(exam
     with compilations() as names, jax.transfer_guard_host_to_device("disallow_explicit"):
         assert "sigma_R" in str(result) and "sigma_R" in result._repr_html_()
     assert not names
+
+
+def test_a_series_of_inversions_gives_the_bits_of_a_single_one():
+    delta = sj.phase_shifts(sj.Layers([3.0], [-4.0]), 2.0, 12)
+    data = sj.PhaseShifts(delta + np.random.default_rng(0).normal(0, 0.01, 13), 2.0, error=0.01)
+    space, method = sj.LayerSpace(2, 5.0, (-9.0, 0.0)), sj.IRRS.named("hybrid", samples=211)
+    first, *_, last = (sj.invert(KEY, data, space, method) for _ in range(10))
+    assert np.array_equal(first.point, last.point) and first.uncertainty == last.uncertainty
+    assert np.array_equal(first.history.evaluations, last.history.evaluations)

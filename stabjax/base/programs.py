@@ -7,6 +7,7 @@ under a transformation. A new size or method therefore compiles only the step th
 
 import contextlib
 import functools
+import itertools
 import os
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -223,17 +224,14 @@ def rehearsal() -> Iterator[None]:
         _IS_REHEARSAL.reset(token)
 
 
-def is_new(*arguments: PyTree) -> bool:
-    """Whether arguments of this structure and these shapes are met for the first time."""
-    meetings = _meetings(_signature(arguments))
-    meetings.append(None)
-    del meetings[2:]
-    return len(meetings) == 1
+def times_met(*arguments: PyTree) -> int:
+    """How often it has been called before, with arguments of this structure and these shapes."""
+    return next(_meetings(_signature(arguments)))
 
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _meetings(signature: Hashable) -> list[None]:
-    return []
+def _meetings(signature: Hashable) -> Iterator[int]:
+    return itertools.count()
 
 
 def alike(trees: Sequence[PyTree]) -> list[list[int]]:

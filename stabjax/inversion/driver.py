@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from stabjax.base.checks import InputError, is_traced, require, require_x64
-from stabjax.base.programs import is_new, is_tracing, rehearsal
+from stabjax.base.iterations import compiled_loops
+from stabjax.base.programs import is_tracing, rehearsal, times_met
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import pytree, replace
 from stabjax.inversion.problem import AbstractProblem
@@ -22,6 +23,9 @@ from stabjax.search.memory import RUNNING, Memory, Minimizers, blank_memory
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS, settings_for
 from stabjax.uncertainty.verdict import judge, polish, promising
+
+# After so many searches of one shape, the caller is taken to be in a loop over keys or data sets.
+_SEARCHES_OF_A_SERIES = 8
 
 
 @pytree
@@ -92,7 +96,7 @@ def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
     else:
         with doing("searching"):
             arguments = jax.device_get((*inputs, state._memory))
-            if is_new(*arguments):
+            if not times_met(*arguments):
                 with rehearsal():
                     next_round(*arguments)
             memory, done = next_round(*arguments)
@@ -141,6 +145,7 @@ class Search(NamedTuple):
     objective: Objective
     memory: Memory
     key: tuple[int, ...] | None
+    is_in_a_series: bool = False
 
     @classmethod
     def after(cls, state: State, key: tuple[int, ...] | None) -> "Search":
@@ -154,7 +159,7 @@ class Search(NamedTuple):
         return cls(problem, settings, objective, memory, key)
 
     def solution(self) -> Solution:
-        with doing("judging the fits"):
+        with doing("judging the fits"), compiled_loops(self.is_in_a_series):
             require_finite(self.memory)
             verdict = judge(self.objective, self.settings, self.memory)
             solution = solution_of(verdict, self.objective, self.settings, self.memory, self.key)
@@ -175,13 +180,17 @@ def search(
         raise InputError("a verdict cannot be traced; use init and step under jit or vmap.")
     objective, memory = state._objective, state._memory
     methods = with_pinned_methods(settings, objective)
-    if is_new(objective, methods):
-        _rehearse(words, state, methods)
-    while memory.ending == RUNNING:
-        with doing(f"searching, round {memory.rounds + 1}"):
-            memory, _ = next_round(words, objective, methods, memory)
-        advance(index=f"{memory.latest.index:.2g}", misfit=f"{memory.latest.misfit:.2g}")
-    return Search.after(replace(state, _memory=memory), tuple(words.tolist()))
+    earlier = times_met(objective, methods)
+    is_in_a_series = earlier >= _SEARCHES_OF_A_SERIES
+    with compiled_loops(is_in_a_series):
+        if earlier in (0, _SEARCHES_OF_A_SERIES):
+            _rehearse(words, state, methods)
+        while memory.ending == RUNNING:
+            with doing(f"searching, round {memory.rounds + 1}"):
+                memory, _ = next_round(words, objective, methods, memory)
+            advance(index=f"{memory.latest.index:.2g}", misfit=f"{memory.latest.misfit:.2g}")
+    ended = Search.after(replace(state, _memory=memory), tuple(words.tolist()))
+    return ended._replace(is_in_a_series=is_in_a_series)
 
 
 def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:

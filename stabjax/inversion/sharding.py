@@ -9,9 +9,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from stabjax.base.devices import Devices, mesh_of, on_every_host, spread
-from stabjax.base.programs import Static, alike, is_new, program, rehearsal
+from stabjax.base.iterations import Iteration, in_lanes_of
+from stabjax.base.programs import Static, alike, program, rehearsal, times_met
 from stabjax.base.pytree import pytree
-from stabjax.base.rows import Iteration, each_wanted, in_lanes_of
+from stabjax.base.rows import each_wanted
 from stabjax.search.descent import KeyWords
 from stabjax.search.irrs import next_round
 from stabjax.search.memory import RUNNING, Memory, blank_memory
@@ -70,7 +71,7 @@ def search_rows(
     def search(places: list[int]) -> tuple[list[int], Memory]:
         seated = table.seat([begin(*rows[place]) for place in places])
         task = Static((devices, layout.width))
-        if jax.process_count() == 1 and is_new(seated, settings, task):
+        if jax.process_count() == 1 and not times_met(seated, settings, task):
             with rehearsal():  # so that the two programs compile side by side
                 _search_chunk.on_device(seated, settings, task)
                 if not seated[0].objective.rough:

@@ -8,13 +8,22 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from stabjax.base.functions import Pinned, pin
+from stabjax.base.iterations import (
+    Answering,
+    Iteration,
+    Selection,
+    in_lanes_of,
+    lanes_for,
+    work_through,
+)
 from stabjax.base.programs import Static, program
 from stabjax.base.pytree import pytree, replace, static
-from stabjax.base.rows import Answering, Iteration, Mask, in_lanes_of, lanes_for, work_through
+from stabjax.base.rows import Mask
 from stabjax.base.tuning.keys import ordinary_key
 from stabjax.search.domain import Point, Points
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.likelihood import Residuals, Scalar
+from stabjax.search.linear import Linear
 from stabjax.search.local.cma_es import CMAES
 from stabjax.search.local.stepwise import AskAndTell, Descent, Finished, LocalMethod, Stepwise
 from stabjax.search.objective import Bounds, Model, Objective
@@ -36,13 +45,18 @@ def descend(
         return _descents_with_the_model(Static(method), objective, keys, tasks)
     assert isinstance(method, AskAndTell)
 
-    def answering(trials: Points, _: Array) -> PyTree:
-        if method.uses_jacobian:
-            return evaluator.linear(trials)
-        return evaluator.fits(trials).cost
+    bounds, lanes = objective.bounds, objective.pace.jacobians.size
+    if method.uses_jacobian:
+        return asking(method, bounds, linear_models(evaluator), tasks, lanes=lanes)[0]
+    return asking(method, bounds, lambda x, _: evaluator.fits(x).cost, tasks, lanes=len(starts))[0]
 
-    lanes = objective.pace.jacobians.size if method.uses_jacobian else len(starts)
-    return asking(method, objective.bounds, answering, tasks, lanes=lanes)[0]
+
+def linear_models(evaluator: Evaluator) -> Answering:
+    return Selection(evaluator.linearizer(with_values=False), _linear)
+
+
+def _linear(at: Linearized, _: None) -> Linear:
+    return at.linear
 
 
 def asking(

@@ -93,6 +93,12 @@ class Evaluator:
         gradients = np.diag(self.objective.domain.width) + np.zeros((len(points), 1, 1))
         return Linearized(*self._compared(solved, wanted), points, gradients)  # type: ignore[arg-type]
 
+    def linearizer(self, *, with_values: bool = True) -> Callable[[Points], Linearized]:
+        """`linearized`. For a quick model it is one program, which a compiled loop can hold."""
+        if self.objective.pace.is_costly:
+            return partial(self.linearized, with_values=with_values)
+        return self._linearized
+
     def linear(self, points: Points, wanted: Mask | None = None) -> Linear:
         return self.linearized(points, wanted, with_values=False).linear
 

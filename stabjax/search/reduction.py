@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from stabjax.base.iterations import Iteration, work_through
 from stabjax.base.pytree import pytree
-from stabjax.base.rows import BRIEF, Iteration, work_through
+from stabjax.base.rows import BRIEF
 from stabjax.search.domain import Point, Points
 from stabjax.search.evaluation import Evaluator, Fit
 from stabjax.search.likelihood import Scalar

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from stabjax.base.iterations import Iteration, Selection, work_through
 from stabjax.base.programs import is_needed, is_rehearsal, namespace
 from stabjax.base.pytree import choose, pytree
-from stabjax.base.rows import Iteration, Mask, take, work_through
+from stabjax.base.rows import Mask
 from stabjax.search.domain import Point, Points
 from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.likelihood import Scalar
@@ -91,13 +92,14 @@ def profile(
     aims = paths.aim
     with_values = bool(witness) or is_rehearsal() or is_needed(wanted & (aims >= len(region.best)))
 
-    def answering(points: Points, places: Array) -> _Position:
-        at = evaluator.linearized(points, with_values=with_values)
-        if witness:
-            witness(at)
-        aimed = np.arange(len(places)), take(aims, places)
-        return _Position(at.linear, at.values[aimed], at.gradients[aimed])
+    linearized = evaluator.linearizer(with_values=with_values)
 
+    def witnessed(points: Points) -> Linearized:
+        assert witness is not None
+        witness(at := linearized(points))
+        return at
+
+    answering = Selection(witnessed if witness else linearized, _position, aims)
     objective = evaluator.objective
     iteration, lanes = _Profile(objective.bounds, region), objective.pace.jacobians.size
     return work_through(iteration, answering, paths, wanted, lanes=lanes)
@@ -107,6 +109,11 @@ class _Position(NamedTuple):
     model: Linear
     value: Scalar
     gradient: Point
+
+
+def _position(at: Linearized, aims: Int[Array, " paths"]) -> _Position:
+    aimed = np.arange(len(aims)), aims
+    return _Position(at.linear, at.values[aimed], at.gradients[aimed])
 
 
 class _Progress(NamedTuple):

@@ -16,7 +16,7 @@ from stabjax.base.pytree import replace
 from stabjax.base.rows import joined, take
 from stabjax.base.tuning.keys import light_key
 from stabjax.search.additions import distinct_minimizers
-from stabjax.search.descent import Start, asking
+from stabjax.search.descent import Start, asking, linear_models
 from stabjax.search.domain import Domain, Points
 from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.irrs import minimizing_set
@@ -103,7 +103,7 @@ def polish(objective: Objective, settings: IRRS, memory: Memory) -> Memory:
     descent, costs = asking(
         _POLISH,
         bounds,
-        lambda points, _: evaluator.linear(points),
+        linear_models(evaluator),
         Start(old.points, old.points),
         present,
         lanes=objective.pace.jacobians.size,

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stabjax.base.iterations import Iteration, Selection, compiled_loops, work_through
 from stabjax.base.pytree import pytree
-from stabjax.base.rows import Blocks, Iteration, RowMap, work_through
+from stabjax.base.rows import Blocks, RowMap
 
 COUNT = 11
 
@@ -108,3 +109,20 @@ def test_any_number_of_rows_of_any_type_keeps_its_values_and_its_order(blocks, w
     assert np.array_equal(found["z"], wanted[:, None] * z * (1000 + (2**60 + 1) % 10))
     assert np.array_equal(found["odd"], wanted & (n % 2 == 1)) and found["odd"].dtype == bool
     assert np.array_equal(found["n"], wanted * (n + 5)) and found["n"].dtype == int
+
+
+def next_number(_, n):
+    return {"next": rule(n, None), "unused": -n}
+
+
+def pick_next(outputs, _):
+    return outputs["next"]
+
+
+@given(st.lists(st.tuples(st.integers(2, 1000), st.booleans()), min_size=70, max_size=70))
+def test_a_loop_that_is_compiled_whole_gives_the_same(tasks):
+    numbers, wanted = map(np.array, zip(*tasks, strict=True))
+    answering = Selection(RowMap(next_number, None, Blocks(4, 2)), pick_next)
+    with compiled_loops(True):
+        outcomes = work_through(Collatz(), answering, numbers, wanted, lanes=1)
+    assert list(zip(*outcomes, strict=True)) == [by_hand(n) if w else (0, 0) for n, w in tasks]
