@@ -36,7 +36,7 @@ with _collector_paused():
     )
     from stabjax.inversion.spaces.optical import optical_space
     from stabjax.scattering.collision import Collision
-    from stabjax.scattering.observables import (
+    from stabjax.scattering.observables.functions import (
         amplitude,
         analyzing_power,
         converged_grid,
@@ -55,7 +55,7 @@ with _collector_paused():
     from stabjax.scattering.potentials.smooth import Smooth
     from stabjax.scattering.potentials.tails import Coulomb, Tail
     from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
-    from stabjax.scattering.solvers.grid import Grid
+    from stabjax.scattering.solvers.mesh import Grid
     from stabjax.search.local.cma_es import CMAES
     from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
     from stabjax.search.local.optax_adapter import Optax

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stabjax.analysis.conditions import beam_of
 from stabjax.analysis.forecast import Forecast, forecast
-from stabjax.analysis.observables import observable_of
+from stabjax.analysis.observables import beam_of, observable_of
 from stabjax.base.checks import InputError, finite, require
 from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data

@@ -74,7 +74,7 @@ def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     seeds = leaders = np.array([family.point for family in result.families])
     if result.points is not None:
         known = np.vstack([leaders, result.points])
-        seeds = spread_out(known, result.space.width, _MOST_SEEDS, keep=len(leaders))  # type: ignore[arg-type]
+        seeds = spread_out(known, result.space.width, _MOST_SEEDS, keep=len(leaders))
 
     with doing("profiling the predictions"):
         problem, readout = ScatteringProblem(result.data, result.space).predicting(
@@ -93,7 +93,7 @@ def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     predictions = [
         one.by_point(table.T).T + one.offset for one, table in zip(sets, tables, strict=False)
     ]
-    return Ensemble(points, predictions, problem.warnings)
+    return Ensemble(points, [*map(np.asarray, predictions)], problem.warnings)
 
 
 @pytree

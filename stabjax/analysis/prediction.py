@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.analysis import conditions
-from stabjax.analysis.conditions import Beam
 from stabjax.analysis.forecast import forecast
-from stabjax.analysis.observables import Observable, observable_named
+from stabjax.analysis.observables import (
+    Beam,
+    Observable,
+    at_energies,
+    beam_of,
+    describe,
+    given_beams,
+    measured_beams,
+    observable_named,
+    waves_of,
+)
 from stabjax.base.checks import finite, require
 from stabjax.base.pytree import Record
 from stabjax.inversion.result import Result, require_fit
@@ -53,10 +61,10 @@ class Prediction(Record):
             places = [f"l = {l}{spin}: " for l, spin in zip(self.l.flat, spins, strict=True)]
         title = self.observable
         if isinstance(self.collision, tuple):
-            names = map(conditions.describe, self.collision)
+            names = map(describe, self.collision)
             places = [f"{name}{', ' if at else ': '}{at}" for name in names for at in places]
         else:
-            title += f" for {conditions.describe(self.collision)}"
+            title += f" for {describe(self.collision)}"
         rows = zip(places, self.best.flat, self.low.flat, self.high.flat, strict=True)
         lines = [f"  {at}{best:.5g}  ({low:.5g} to {high:.5g})" for at, best, low, high in rows]
         if len(lines) > _MOST_PRINTED:
@@ -89,17 +97,17 @@ def predict(
     """
     require_fit(result, "predict")
     kind = observable_named(observable)
-    chosen = conditions.measured_beams(result)[:1]
+    chosen = measured_beams(result)[:1]
     if collision is not None or k is not None:
-        chosen = conditions.given_beams(result, collision, k)
+        chosen = given_beams(result, collision, k)
     if energies is not None:
         require(len(chosen) == 1, "give a list of collisions or of energies, and not both.")
-        chosen = conditions.at_energies(chosen, energies)
+        chosen = at_energies(chosen, energies)
     several = any(np.ndim(given) for given in (collision, k, energies))
 
     where, j = _places(result, kind, chosen[0], angles, l), None
     if kind.across == "wave":
-        waves = conditions.waves_of(result, chosen[0], where.ravel())
+        waves = waves_of(result, chosen[0], where.ravel())
         where, j = waves if result.space.has_spin_orbit else (where, None)
     sets = [kind.blank(beam, where.ravel(), j, absorbs=result.space.absorbs) for beam in chosen]
     *arrays, warnings = zip(*forecast(result, sets, _BUDGET), strict=True)
@@ -126,7 +134,7 @@ def _doubts(result: Result, chosen: list[Beam]) -> tuple[str, ...]:
         texts.append("There are too few data to estimate the noise, so the band is unbounded.")
     if result.caveats:
         texts.append(f"The verdict is {result.verdict}, so all these fits may be wrong.")
-    if result.units and not set(chosen) <= set(conditions.measured_beams(result)):
+    if result.units and not set(chosen) <= set(measured_beams(result)):
         texts.append(
             "This collision was not measured. The band assumes that the potential changes with "
             "energy and target only as its space says, which for most spaces is not at all."
@@ -143,7 +151,7 @@ def _places(result: Result, kind: Observable, beam: Beam, angles: Any, l: Any) -
         return np.zeros(())
     name, value = given[kind.across]
     if value is None:
-        sets = sorted(result.data, key=lambda data: conditions.beam_of(data) != beam)
+        sets = sorted(result.data, key=lambda data: beam_of(data) != beam)
         value = next((getattr(data, name) for data in sets if hasattr(data, name)), None)
         require(value is not None, f"{kind.name} needs {name}, and the data has none; give some.")
         value = np.unique(finite(name, value)) if kind.across == "wave" else value

@@ -1,11 +1,20 @@
-"""Checks at the public boundary: concrete values are examined, and traced ones pass."""
+"""Checks and limits at the public boundary. Concrete values are examined, and traced ones pass."""
 
+import importlib
 import operator
-from typing import Any
+import warnings
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+
+# What a user may give for an array: a number, nested lists, or an array of NumPy's or JAX's.
+Numbers: TypeAlias = npt.ArrayLike
+# Much of the code runs both on the host, with NumPy's arrays, and in programs, with JAX's.
+EitherArray: TypeAlias = jax.Array | np.ndarray
 
 
 class InputError(ValueError):
@@ -100,3 +109,42 @@ def interval(name: str, bounds: Any) -> Any:
             "and a larger upper bound."
         )
     return pair
+
+
+# Sizes past which input is refused before it takes memory. All are far above real use.
+
+MAX_L = 5_000
+MAX_LAYERS = 100_000
+MAX_LAYER_WAVES = 50_000_000  # layers times partial waves, of one potential
+MAX_PHASE = 1e7  # k r, past which rounding spoils a phase
+MAX_STRENGTH = 1e120  # |q| r^2
+MAX_STEPS = 16_384
+MAX_SEARCH_LAYERS = 50
+MAX_SAMPLES = 10_000_000
+MAX_STARTS = 10_000
+MAX_ROUNDS = 10_000
+MAX_FILE_BYTES = 50_000_000
+MAX_RESULT_BYTES = 500_000_000
+MAX_ROWS = 100_000
+MAX_LINES = 1_000_000
+MAX_LINE_LENGTH = 100_000
+MAX_CELLS = 2_000_000
+MAX_FILE_SETS = 10_000  # energies taken from one file
+
+
+# Libraries that only an extra installs, loaded when they are first needed.
+
+
+def load_extra(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which of this package's extras brings it."""
+    try:
+        with warnings.catch_warnings():
+            # Notices of a library's next version are for those who call it, not for our users.
+            warnings.simplefilter("ignore", FutureWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)
+            return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, which could not be imported ({error}); "
+            f'install stabjax[{extra}]: in the checkout, pip install ".[{extra}]".'
+        ) from error

@@ -47,7 +47,7 @@ def spread(function: Callable[[PyTree], PyTree], devices: Devices, rows: PyTree)
 def map_batch(
     function: Callable[..., PyTree], batched: PyTree, batch_shape: tuple[int, ...], *shared: PyTree
 ) -> PyTree:
-    """`function(one, *shared)` over the leading axes of a pytree, as one call that gives JAX arrays.
+    """`function(one, *shared)` over the leading axes of a pytree, in one call, as JAX arrays.
 
     `function` must be hashable. Every leaf of `batched` starts with the axes `batch_shape`.
     """

@@ -110,7 +110,9 @@ def pin(function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bo
         real = {n: leaf for n, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)}
 
         def of_reals(real: dict[int, jax.Array]) -> PyTree:
-            return use(*structure.unflatten([real.get(n, leaf) for n, leaf in enumerate(leaves)]))
+            return use(
+                *jax.tree.unflatten(structure, [real.get(n, leaf) for n, leaf in enumerate(leaves)])
+            )
 
         return jax.jvp(of_reals, (real,), (real,))
 

@@ -7,14 +7,16 @@ questions, and one advances them. Under a transformation, a few lanes work throu
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import Static, is_rehearsal, is_tracing, program
 from stabjax.base.pytree import choose
 from stabjax.base.rows import (
@@ -51,34 +53,43 @@ class Iteration:
         """For the names of its programs."""
         return "iteration"
 
-    def begin(self, task: Any) -> PyTree:
+    def begin(self, task: PyTree) -> PyTree:
         """The first state. It must be cheap, since a traced loop computes it in every pass."""
         raise NotImplementedError
 
-    def question(self, state: Any) -> PyTree:
+    def question(self, state: PyTree) -> PyTree:
         raise NotImplementedError
 
-    def advance(self, task: Any, state: Any, answer: Any) -> tuple[PyTree, Bool[Array, ""]]:
+    def advance(
+        self, task: PyTree, state: PyTree, answer: PyTree
+    ) -> tuple[PyTree, Bool[Array, ""]]:
         """The next state, and whether it is the last."""
         raise NotImplementedError
 
-    def outcome(self, state: Any) -> PyTree:
+    def outcome(self, state: PyTree) -> PyTree:
         """Arrays of numbers, picked from the state. It may also be given many states at once."""
         return state
 
 
 # From many questions, and the places of their tasks, to the answers.
-Answering = Callable[[Any, Int[ArrayLike, " questions"]], PyTree]
+Answering = Callable[[PyTree, Int[EitherArray, " questions"]], PyTree]
 
 
-class Selection(NamedTuple):
+@dataclass(frozen=True)
+class Selection:
     """An `Answering` that evaluates each question, and selects its answer from what that gives."""
 
     evaluate: Callable[[PyTree], PyTree]
-    select: Callable[[Any, Any], PyTree]  # also given the tasks' `choices`; does no arithmetic
+    select: Callable[
+        [PyTree, PyTree], PyTree
+    ]  # also given the tasks' `choices`; does no arithmetic
     choices: PyTree = None
 
-    def __call__(self, questions: PyTree, places: Int[ArrayLike, " questions"]) -> PyTree:
+    @property
+    def is_one_program(self) -> bool:
+        return isinstance(self.evaluate, RowMap)
+
+    def __call__(self, questions: PyTree, places: Int[EitherArray, " questions"]) -> PyTree:
         return self.select(self.evaluate(questions), take(self.choices, places))
 
 
@@ -126,7 +137,7 @@ def work_through(
             columns.layouts + answered.layouts,
         )
         states[active] = rows = advance.on_table(np.hstack([rows, answers]), both)[0]
-        if _COMPILES_LOOPS.get() and isinstance(getattr(answering, "evaluate", None), RowMap):
+        if _COMPILES_LOOPS.get() and isinstance(answering, Selection) and answering.is_one_program:
             states[active] = _in_one_call(answering, asked, advance, both, states, active)
             break
         going = (rows[:, -1] == 0) & (not is_rehearsal())
@@ -159,15 +170,16 @@ def _advance(iteration: Iteration, row: tuple[_Row, PyTree]) -> _Row:
 
 
 def _in_one_call(
-    answering: Any,
+    answering: Selection,
     asked: Columns,
     advance: RowMap,
     both: Columns,
     states: Table,
     active: np.ndarray,
-) -> Table:
+) -> EitherArray:
     """The last rows of the `active` tasks."""
-    evaluate, select, choices = answering
+    evaluate, select, choices = answering.evaluate, answering.select, answering.choices
+    assert isinstance(evaluate, RowMap)
     room = np.lcm(evaluate.capacity, advance.capacity)
     places = np.resize(active, room * -(-len(states) // room))
     programs = Static((select, asked)), evaluate.arguments(asked), advance.arguments(both)
@@ -187,7 +199,7 @@ def _whole_loop(
     (select, asked), numbers = task.value, jnp.arange(len(rows))
 
     def as_on_the_host(arguments: Arguments, table: Array, count: Array) -> tuple[Array, Static]:
-        """The barriers keep XLA from fusing more than it does there, which would round otherwise."""
+        """Without the barriers, XLA would fuse more than it does there, and round otherwise."""
         inputs = lax.optimization_barrier((*arguments, table, count))
         return lax.optimization_barrier(fill_table(*inputs))
 

@@ -13,7 +13,8 @@ import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import Any, Generic, ParamSpec, TypeVar
+from types import ModuleType
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,8 @@ from stabjax.base.tuning.store import entry_for
 from stabjax.base.tuning.tracing import sees_every_transformation, under_transformation
 from stabjax.base.tuning.xla import cpu_options
 
-P, T, Carry = ParamSpec("P"), TypeVar("T"), TypeVar("Carry")
+T = TypeVar("T")
+Carry = TypeVar("Carry")
 Layout = tuple[tuple[int, ...], np.dtype]  # of one array
 
 # Programs that stay loaded. A session of many different problems needs a few hundred.
@@ -51,12 +53,12 @@ def is_tracing(*inputs: PyTree) -> bool:
     return under_transformation() or is_traced(inputs)
 
 
-def namespace(*inputs: PyTree) -> Any:
+def namespace(*inputs: PyTree) -> ModuleType:
     """`jax.numpy` if any of the inputs is traced, and otherwise `numpy`."""
     return jnp if is_traced(inputs) else np
 
 
-def scan(step: Callable[[Carry, Any], tuple[Carry, T]], carry: Carry, rows: PyTree) -> Any:
+def scan(step: Callable[..., tuple[Carry, T]], carry: Carry, rows: PyTree) -> tuple[Carry, T]:
     """`lax.scan` under a transformation, and otherwise the same loop on the host."""
     if is_tracing(carry, rows):
         return jax.lax.scan(step, carry, rows)
@@ -165,15 +167,15 @@ def is_placed(tree: PyTree) -> bool:
     )
 
 
-class program(Generic[P, T]):
+class program(Generic[T]):
     """A decorator: the function as a step that gives NumPy arrays, unless it is being traced."""
 
-    def __init__(self, function: Callable[P, T], is_brief: bool = False) -> None:
+    def __init__(self, function: Callable[..., T], is_brief: bool = False) -> None:
         functools.update_wrapper(self, function)
         self._function, self._name = function, function.__name__.lstrip("_")
         self._nested, self._is_brief = jax.jit(function), is_brief
 
-    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
+    def __call__(self, *arguments: PyTree) -> T:
         outputs = self.on_device(*arguments)
         return outputs if is_traced(outputs) else jax.tree.map(np.asarray, outputs)
 
@@ -190,7 +192,7 @@ class program(Generic[P, T]):
         return jax.tree.unflatten(jax.tree.structure(found.outputs), found.ready()(*leaves))
 
 
-def brief_program(function: Callable[P, T]) -> program[P, T]:
+def brief_program(function: Callable[..., T]) -> program[T]:
     """A `program` that runs for so short a time that it is not worth optimising."""
     return program(function, is_brief=True)
 

@@ -20,6 +20,7 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import (
     Layout,
     Static,
@@ -32,7 +33,7 @@ from stabjax.base.programs import (
 )
 
 Table = Float[np.ndarray, "rows columns"]
-Mask = Bool[ArrayLike, " rows"]
+Mask = Bool[EitherArray, " rows"]
 
 # Each argument of a call costs as much as copying this many numbers, so smaller ones go together.
 _SMALL = 256
@@ -45,17 +46,17 @@ class Blocks(NamedTuple):
     """How a CPU takes the rows. An accelerator takes a whole table side by side."""
 
     size: int  # rows side by side
-    count: int  # blocks in a table
+    in_a_table: int  # blocks
     per_thread: int = 0  # the fewest blocks that are worth a thread; 0 for no threads
     is_brief: bool = False  # so that the program is not worth optimising
 
     @property
     def capacity(self) -> int:
-        return self.size * self.count
+        return self.size * self.in_a_table
 
 
 # For steps that only do a little algebra on each row: in every pass of a loop, or just once.
-LIGHT = Blocks(size=32, count=2)
+LIGHT = Blocks(size=32, in_a_table=2)
 BRIEF = LIGHT._replace(is_brief=True)
 
 
@@ -223,8 +224,9 @@ class RowMap:
 
     def arguments(self, columns: Columns) -> Arguments:
         """What `fill_table` needs to do this map's work on rows that lie in such columns."""
-        described, (small, *large) = self._arguments
-        return Static(_Task(self._function, self._blocks.size, *described, columns)), small, large
+        (structure, is_small, smalls), (small, *large) = self._arguments
+        task = _Task(self._function, self._blocks.size, structure, is_small, smalls, columns)
+        return Static(task), small, large
 
     def on_table(self, table: Table, columns: Columns) -> tuple[Table, Columns]:
         """The same for packed rows, on the host."""

@@ -14,9 +14,18 @@ import jax
 
 from stabjax.base.checks import InputError, require
 from stabjax.base.progress import counting
-from stabjax.cli import folder, options
+from stabjax.cli import options
 from stabjax.cli.job import Job
-from stabjax.cli.parts import Part, Source, parts_of, sources
+from stabjax.cli.parts import (
+    Part,
+    Source,
+    fingerprint,
+    finished_result,
+    parts_of,
+    result_names,
+    sources,
+    store,
+)
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.summary import is_summary, write_summary
 from stabjax.inversion.batch import Results
@@ -102,7 +111,7 @@ def batch(
     with counting(sys.stderr.isatty(), total=len(left), unit=unit) as advance:
         for first in range(0, len(left), size):
             for entry, result in _invert(left[first : first + size], reader, job, size):
-                folder.store(result, entry.path, entry.fingerprint)
+                store(result, entry.path, entry.fingerprint)
                 entry.settle(result)
             advance(len(left[first : first + size]))
             if not sys.stderr.isatty():
@@ -131,8 +140,7 @@ def _entries(source: Source, reader: Reader, job: Job) -> list[_Entry]:
     for text in skipped:
         click.echo(f"Skipped: {text}", err=True)
     return [
-        _Entry(source, part.label, _about(part, job), folder.fingerprint(part.data, job))
-        for part in parts
+        _Entry(source, part.label, _about(part, job), fingerprint(part.data, job)) for part in parts
     ]
 
 
@@ -146,7 +154,7 @@ def _about(part: Part, job: Job) -> dict[str, Any]:
 
 
 def _place(entries: Sequence[_Entry], out: Path, summary: Path) -> None:
-    names = folder.result_names([(entry.source.file, entry.label) for entry in entries])
+    names = result_names([(entry.source.file, entry.label) for entry in entries])
     for entry, name in zip(entries, names, strict=True):
         entry.path = out / name
     inputs = {os.path.realpath(entry.source.file) for entry in entries}
@@ -158,7 +166,7 @@ def _take_finished(entries: Sequence[_Entry], reader: Reader, job: Job) -> None:
     for entry in entries:
         if entry.row is None and entry.path.is_file():
             data = functools.partial(entry.data, reader)
-            if result := folder.finished_result(entry.path, entry.fingerprint, job, data):
+            if result := finished_result(entry.path, entry.fingerprint, job, data):
                 entry.settle(result)
 
 
@@ -180,7 +188,7 @@ def _invert(
     for entry in chunk:
         try:
             data = entry.data(reader)
-            entry.fingerprint = folder.fingerprint(data, job)
+            entry.fingerprint = fingerprint(data, job)
             if job.chooses_layers:
                 yield entry, job.invert(data)
             else:

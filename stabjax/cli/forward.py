@@ -12,10 +12,10 @@ from stabjax.base.checks import InputError, finite, require
 from stabjax.cli import options, parsing
 from stabjax.cli.options import Flags
 from stabjax.cli.runtime import set_up_jax
+from stabjax.files.results.node import write_array
 from stabjax.files.results.storage import to_json
-from stabjax.files.results.values import write_array
-from stabjax.scattering import observables
 from stabjax.scattering.collision import NUCLEAR, REDUCED, Collision
+from stabjax.scattering.observables import functions as observables
 from stabjax.scattering.potentials.global_sets import systematics
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.tails import Coulomb, charge_radius

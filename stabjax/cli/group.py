@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warn_once = functools.cache(lambda text: click.echo(f"Warning: {text}", err=True))
-            warnings.showwarning = lambda text, *_: warn_once(str(text))  # type: ignore[assignment]
+            warnings.showwarning = lambda text, *_: warn_once(str(text))
             status = stabjax.main(arguments, "stabjax", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -8,7 +8,7 @@ import click
 from stabjax.cli import parsing
 from stabjax.scattering.potentials.global_sets import NAMES
 from stabjax.scattering.potentials.tails import Coulomb
-from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.settings import METHODS
 
 Flags = dict[str, Any]

@@ -7,8 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from stabjax.base.checks import InputError
-from stabjax.base.limits import MAX_ROWS
+from stabjax.base.checks import MAX_ROWS, InputError
 
 
 class Parsed(click.ParamType):

@@ -3,15 +3,21 @@
 import atexit
 import contextlib
 import gc
+import glob
 import os
+import re
+import tempfile
+import warnings
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import click
 import jax
+import platformdirs
 
 from stabjax.base.programs import IS_LAST_CALL, cores
 from stabjax.base.tuning.xla import set_process_flags
-from stabjax.cli.cache import use_cache
 
 
 def set_up_jax() -> None:
@@ -29,3 +35,68 @@ def set_up_jax() -> None:
     if command := click.get_current_context(silent=True):
         command.call_on_close(partial(IS_LAST_CALL.reset, IS_LAST_CALL.set(True)))
     use_cache()
+
+
+# The command's folder of compiled programs: where it is, its bound, and its repair.
+
+# Room for the programs of a hundred or so shapes of problem.
+MOST_BYTES = 500_000_000
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+_UNWRITABLE = "Error writing persistent compilation cache entry"
+
+
+def use_cache() -> None:
+    """Keep compiled programs, if there is a folder to write to."""
+    chosen = os.getenv("JAX_COMPILATION_CACHE_DIR")
+    folder = Path(chosen or platformdirs.user_cache_dir("stabjax"))
+    usable = jax.config.values["jax_enable_compilation_cache"] and _is_writable(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder) if usable else None)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if usable:
+        # A folder that the user chose may hold other projects' programs.
+        entries = ("stabjax-*-program", "stabjax-*-draft", "jit_stabjax_*" if chosen else "*-cache")
+        trim([path for pattern in entries for path in folder.glob(pattern)], MOST_BYTES)
+        _heal_on_warning(folder)
+
+
+def trim(entries: list[Path], most_bytes: int) -> None:
+    """Remove the entries that were used longest ago, until the rest fit."""
+    found = []
+    for path in entries:
+        with contextlib.suppress(OSError):  # another command may have removed it
+            status = path.stat()
+            found.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(found, reverse=True):
+        most_bytes -= size
+        if most_bytes < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _heal_on_warning(folder: Path) -> None:
+    """JAX warns of a damaged entry and compiles anew, but it never overwrites one.
+
+    The warning comes in time to make room. It names only the function, so all its entries go.
+    """
+    show = warnings.showwarning
+
+    def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not (damaged := re.match(_UNREADABLE, str(message))):
+            show(message, *details, **more)
+            return
+        with contextlib.suppress(OSError):
+            for path in folder.glob(f"{glob.escape(damaged[1])}-*-cache"):
+                path.unlink(missing_ok=True)
+
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.filterwarnings("ignore", _UNWRITABLE)  # a full disk only makes the next run slower
+    warnings.showwarning = heal_or_show

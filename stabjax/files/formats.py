@@ -1,10 +1,10 @@
 """The kinds of file that are read. Each is a module with `recognizes` and `blocks`."""
 
 from stabjax.files import strangers
-from stabjax.files.blocks import Block
 from stabjax.files.codes import frescox, sfresco, talys
 from stabjax.files.exfor import c4, entries
 from stabjax.files.options import Options
+from stabjax.files.sheet import Block
 from stabjax.files.tables import latex, table, workbook
 from stabjax.files.text import File
 

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stabjax.base.checks import InputError
-from stabjax.files.assembly import Outcome, assemble, with_losses
-from stabjax.files.blocks import Block, Unusable
+from stabjax.files.assembly import Outcome, assemble, select, wants_all, with_losses
 from stabjax.files.formats import blocks_of
 from stabjax.files.options import Options
-from stabjax.files.selection import select, wants_all
+from stabjax.files.sheet import Block, Unusable
 from stabjax.files.text import File
 from stabjax.inversion.data.base import Data
 

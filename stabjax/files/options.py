@@ -9,7 +9,7 @@ import numpy as np
 
 from stabjax.base.checks import InputError, finite, positive
 from stabjax.files import units
-from stabjax.files.blocks import OBSERVABLES
+from stabjax.files.sheet import OBSERVABLES
 from stabjax.files.text import to_number
 
 

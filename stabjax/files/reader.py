@@ -3,11 +3,10 @@
 import os
 from collections.abc import Sequence
 
-from stabjax.files.assembly import Outcome, assemble, with_losses
+from stabjax.files.assembly import Outcome, assemble, select, with_losses
 from stabjax.files.formats import blocks_of
 from stabjax.files.options import Options
 from stabjax.files.quantities.energies import is_close
-from stabjax.files.selection import select
 from stabjax.files.sheet import NothingLeft
 from stabjax.files.text import File, problem
 from stabjax.inversion.data.base import Data

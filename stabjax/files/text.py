@@ -6,8 +6,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from stabjax.base.checks import InputError
-from stabjax.base.limits import MAX_FILE_BYTES, MAX_LINE_LENGTH, MAX_LINES
+from stabjax.base.checks import MAX_FILE_BYTES, MAX_LINE_LENGTH, MAX_LINES, InputError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {

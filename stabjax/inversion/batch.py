@@ -192,7 +192,7 @@ def _search(
 
 
 def _key_rows(keys: Any) -> np.ndarray:
-    return (
+    return np.asarray(
         np.array([key_data(key) for key in keys])
         if isinstance(keys, list | tuple)
         else key_data(keys)

@@ -50,8 +50,8 @@ def _valleys(result: Result, data_set: int) -> list[Valley | None]:
             problem = ScatteringProblem(data, result.space).refined(near)
             objective = problem.objective(result.settings)
             memory = blank_memory(objective, result.settings)
-            memory.distinct.points[: len(points)] = points  # type: ignore[index]
-            memory.distinct.costs[: len(points)] = 0.0  # type: ignore[index]
+            memory.distinct.points[: len(points)] = points
+            memory.distinct.costs[: len(points)] = 0.0
             verdict = judge(objective, result.settings, memory)
     except InputError:  # a user's function is absent
         return [None] * len(points)

@@ -15,11 +15,11 @@ from stabjax.inversion.solution import Family
 from stabjax.inversion.spaces.base import Space
 from stabjax.report.result import DERIVED as NAMES
 from stabjax.scattering.collision import NUCLEAR, Collision
+from stabjax.scattering.observables.integral import HIGH_BARRIER, Integral
 from stabjax.scattering.potentials.moments import moments_on_the_host, radii_of
 from stabjax.scattering.potentials.norms import Potential
-from stabjax.scattering.preparation import known_field, prepare
-from stabjax.scattering.quantities.integral import HIGH_BARRIER, Integral
-from stabjax.scattering.solvers.trials import Bench
+from stabjax.scattering.solvers.grid.preparation import known_field, prepare
+from stabjax.scattering.solvers.grid.trials import Bench
 from stabjax.uncertainty.errors import AT_BOUND, FAR
 
 # Of central differences, in widths of the box. They take the same program as the values.

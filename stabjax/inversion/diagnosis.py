@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.data.cross_sections import CrossSections
+from stabjax.inversion.data.measured import CrossSections
 from stabjax.report.warnings import Cause, Normalization, Outliers, Scatter
 from stabjax.uncertainty.verdict import POOR_CHANCE
 
@@ -24,7 +24,7 @@ def likely_cause(
     residuals: Sequence[np.ndarray],
     slopes: Sequence[np.ndarray],
 ) -> Cause:
-    """For each data set, `residuals` has one for each point, and `slopes` its rows of the Jacobian."""
+    """For each data set, `residuals` has one a point, and `slopes` its rows of the Jacobian."""
     return (
         _outliers(chi2, freedom, residuals)
         or _normalization(chi2, freedom, data, residuals, slopes)

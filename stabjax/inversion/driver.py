@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Int, PRNGKeyArray
 
-from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.checks import EitherArray, InputError, is_traced, require, require_x64
 from stabjax.base.iterations import compiled_loops
-from stabjax.base.programs import is_tracing, rehearsal, times_met
+from stabjax.base.programs import alike, is_tracing, rehearsal, times_met
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import pytree, replace
 from stabjax.inversion.problem import AbstractProblem
@@ -38,12 +38,12 @@ class State:
     _memory: Memory
 
     @property
-    def done(self) -> Bool[Array, ""]:
+    def done(self) -> Bool[EitherArray, ""]:
         """Whether the stopping criterion has been met, or the rounds have run out."""
         return self._memory.ending != RUNNING
 
     @property
-    def rounds(self) -> Int[Array, ""]:
+    def rounds(self) -> Int[EitherArray, ""]:
         return self._memory.rounds
 
     @property
@@ -222,9 +222,9 @@ def _require_unchanged(state: State) -> None:
     if is_traced(state) or np.ndim(state.rounds):
         return
     problem = state.problem.current()
-    now, then = map(jax.tree.structure, (problem.rough_objective(state.settings), state._objective))
+    kinds = alike([problem.rough_objective(state.settings), state._objective])
     require(
-        problem is state.problem and now == then,
+        problem is state.problem and len(kinds) == 1,
         "a function of this problem has changed since its search began; start again with init.",
     )
 
@@ -235,7 +235,7 @@ def key_data(key: PRNGKeyArray | ArrayLike) -> KeyWords:
     words: Any = jax.random.key_data(key) if typed else key
     if getattr(words, "dtype", None) != np.uint32 or words.shape[-1:] != (2,):
         raise InputError("the first argument must be a PRNG key, such as jax.random.key(0).")
-    return words if is_traced(words) else np.asarray(words)  # type: ignore[return-value]
+    return words if is_traced(words) else np.asarray(words)
 
 
 def _one_key(key: PRNGKeyArray) -> KeyWords:

@@ -14,19 +14,19 @@ from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
-from stabjax.scattering.preparation import Setup, known_field, prepare
-from stabjax.scattering.solvers.convergence import Demand
 from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.grid import Grid
-from stabjax.scattering.solvers.quantity import Quantity, Reading
-from stabjax.scattering.solvers.trials import MANY_WAVES
+from stabjax.scattering.solvers.grid.convergence import Demand
+from stabjax.scattering.solvers.grid.preparation import Setup, known_field, prepare
+from stabjax.scattering.solvers.grid.quantity import Quantity, Reading
+from stabjax.scattering.solvers.grid.trials import MANY_WAVES
+from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.waves import Channels
 
 SAMPLE = Demand(is_sample=True, probes=16, waves=MANY_WAVES)
 # A draft only has to lead the search into the right valleys. It begins by leaving out this share
 # of the potential, and its predictions are right to this share of the data's errors.
 _DRAFT_CUT, _DRAFT_ERRORS = 1e-3, 0.5
-_FINAL_ERRORS = 0.02
+_FINAL_ERRORS = 0.02  # the same share on the final grid, where it adds 0.0004 to chi2 for a datum
 # Exact data, or nearly so, is drafted to this share of the tolerance, and fitted to at most this.
 _EXACT_DRAFT, _EXACT_FINAL = 0.05, 1e-3
 
@@ -127,7 +127,7 @@ def reach_of(group: EnergyGroup) -> tuple[float, float]:
 
 
 def reaching(group: EnergyGroup, reach: tuple[float, float], given: Grid) -> EnergyGroup:
-    """With a mesh that covers these radii too, for the profiles that lead away from the best fits."""
+    """With a mesh that covers these radii too, for profiles that lead away from the best fits."""
     grid, (inner, outer) = group.setup.grid, reach
     layout = grid.layout
     if not layout or layout.edges or layout.distant_tail or layout.distant_potential:

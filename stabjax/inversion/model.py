@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from stabjax.base.limits import MAX_L
+from stabjax.base.checks import MAX_L, EitherArray
 from stabjax.base.programs import alike, namespace
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.base.rows import Blocks
 from stabjax.inversion.data.base import Data, as_real
 from stabjax.inversion.groups import EnergyGroup
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.solvers.grid import Grid
-from stabjax.scattering.solvers.quantity import Reading
+from stabjax.scattering.solvers.grid.quantity import Reading
+from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
 from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.likelihood import Residuals
@@ -82,11 +82,11 @@ def _few_more(count: int) -> int:
 class Solvers:
     """From what a space realizes to the waves of every energy group, stacked by kind of solver.
 
-    Each solver has the laboratory energy and the target's A and Z. A stack of one has no first axis.
+    Each has the laboratory energy and the target's A and Z. A stack of one has no first axis.
     """
 
     space: Space
-    stacks: tuple[tuple[Solver, Float[Array, "*groups 3"]], ...]
+    stacks: tuple[tuple[Solver, Float[EitherArray, "*groups 3"]], ...]
 
     def __call__(self, realized: PyTree) -> list[Waves]:
         def solve(group: tuple[Solver, Array]) -> Waves:
@@ -105,9 +105,11 @@ class _Readings:
 
     stack: int = static()
     readings: Reading
-    seats: Int[Array, " readings"] | None  # of their groups in that stack; None for one of one
+    seats: (
+        Int[EitherArray, " readings"] | None
+    )  # of their groups in that stack; None for one of one
 
-    def __call__(self, stacks: list[Waves]) -> Float[Array, " predictions"]:
+    def __call__(self, stacks: list[Waves]) -> Float[EitherArray, " predictions"]:
         waves, readings = stacks[self.stack], jax.tree.map(jnp.asarray, self.readings)
         if self.seats is None:
             return as_real(readings(waves))
@@ -121,10 +123,12 @@ class _Readings:
 
 @pytree
 class Readout:
-    """From the waves to the real predictions for some data sets, in their order, and then padding."""
+    """From the waves to the real predictions for some data sets, in order, and then padding."""
 
     kinds: tuple[_Readings, ...]
-    places: Int[Array, " residuals"]  # among all that is read; -1 is a 1, for priors and padding
+    places: Int[
+        EitherArray, " residuals"
+    ]  # among all that is read; -1 is a 1, for priors and padding
 
     def __call__(self, stacks: list[Waves]) -> Residuals:
         return jnp.concatenate([*(kind(stacks) for kind in self.kinds), jnp.ones(1)])[self.places]

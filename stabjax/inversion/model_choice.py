@@ -83,7 +83,7 @@ def shape_free(
 ) -> Result:
     """Fit a result's data again in a `SplineSpace`, starting from each of its families.
 
-    With `knots="auto"`, `choose_knots` takes from 4 to 12. `radius` is that of the last knot, in the
+    With `knots="auto"`, `choose_knots` takes from 4 to 12. `radius` is the last knot's, in the
     result's unit of length.
     """
     require(isinstance(result, Result), "give the Result of a fit with a formula, to begin from.")

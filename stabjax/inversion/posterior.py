@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.base.extras import load_extra
+from stabjax.base.checks import load_extra
 from stabjax.base.pytree import same
 from stabjax.report.numbers import rounded
 from stabjax.report.page import element

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stabjax.inversion.applicability import model_warnings
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.diagnosis import likely_cause
 from stabjax.inversion.result import Band, PotentialFamily, Result, with_derived
 from stabjax.inversion.solution import Solution, family_leaders
 from stabjax.inversion.spaces.base import BandArrays, Space
+from stabjax.report.applicability import model_warnings
 from stabjax.report.warnings import with_its_cause
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.uncertainty.verdict import POOR_FIT, Verdict

@@ -6,9 +6,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
+from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
-from stabjax.base.checks import InputError, finite, positive, require, require_x64
+from stabjax.base.checks import EitherArray, InputError, finite, positive, require, require_x64
 from stabjax.base.functions import pin
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree, replace, static
@@ -64,7 +64,7 @@ class AbstractProblem:
 class _Box(Domain):
     measure: Callable[[Point], Scalar] | None = static()
     metric: Callable[[Point, Point], Scalar] | None = static()
-    reduction: Callable[[Point], Array] | None = static()
+    reduction: Callable[[Point], EitherArray] | None = static()
 
     def norm(self, point: Point) -> Scalar:
         return (self.measure or jnp.linalg.norm)(point)
@@ -76,7 +76,7 @@ class _Box(Domain):
     def simplifies(self) -> bool:
         return self.reduction is not None
 
-    def simplifications(self, point: Point) -> tuple[Array, Array]:
+    def simplifications(self, point: Point) -> tuple[EitherArray, EitherArray]:
         if self.reduction is None:
             return super().simplifications(point)
         candidates = jax.vmap(self.project)(jnp.atleast_2d(jnp.asarray(self.reduction(point))))
@@ -94,14 +94,14 @@ class _Box(Domain):
 
 @pytree
 class _Function:
-    function: Callable[..., Array] = static()
+    function: Callable[..., EitherArray] = static()
     args: tuple[PyTree, ...]
 
-    def __call__(self, point: Point) -> Inexact[Array, "..."]:
+    def __call__(self, point: Point) -> Inexact[EitherArray, "..."]:
         return jnp.asarray(self.function(point, *self.args))
 
     def pinned(self, unknowns: int) -> Self:
-        def use(point: Point, args: tuple[PyTree, ...]) -> Array:
+        def use(point: Point, args: tuple[PyTree, ...]) -> EitherArray:
             return replace(self, args=args)(point)
 
         return replace(self, function=pin(self.function, use, np.ones(unknowns), self.args))
@@ -109,7 +109,7 @@ class _Function:
 
 @pytree
 class _AsReal:
-    def __call__(self, values: Inexact[Array, "..."]) -> Residuals:
+    def __call__(self, values: Inexact[EitherArray, "..."]) -> Residuals:
         values = jnp.ravel(values)
         return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
 
@@ -134,12 +134,12 @@ class Problem(AbstractProblem):
 
     _function: _Function
     _box: _Box
-    _error: Float[Array, "..."] | None
-    _observed: Inexact[Array, " data"] | None
+    _error: Float[EitherArray, "..."] | None
+    _observed: Inexact[EitherArray, " data"] | None
 
     def __init__(
         self,
-        residuals: Callable[..., Array],
+        residuals: Callable[..., EitherArray],
         lower: ArrayLike | Sequence[float],
         upper: ArrayLike | Sequence[float],
         *,
@@ -149,7 +149,7 @@ class Problem(AbstractProblem):
         names: Sequence[str] | None = None,
         norm: Callable[[Point], Scalar] | None = None,
         distance: Callable[[Point, Point], Scalar] | None = None,
-        reduction: Callable[[Point], Array] | None = None,
+        reduction: Callable[[Point], EitherArray] | None = None,
     ) -> None:
         require_x64()
         low, high = finite("lower", lower), finite("upper", upper)
@@ -176,14 +176,15 @@ class Problem(AbstractProblem):
                 "error for each residual.",
             )
             weights = weights / self._error
-        size, signal, observed = np.float64(1.0), None, self._observed
+        size: EitherArray = np.ones(())
+        signal, observed = None, self._observed
         if observed is not None:
-            size = (abs(observed) ** 2).sum()
+            size = (observed.real**2 + observed.imag**2).sum()
             require(size > 0, "observed is all zero, so it gives the misfit no scale.")
             if observed.size == shape.size:
                 signal = namespace(observed).concatenate([observed.real, observed.imag][:parts])
         weights = weights.ravel()[np.arange(len(ones)) % shape.size]
-        return Likelihood(0 * ones, ones, weights, ones > 0, size, signal)  # type: ignore[arg-type]
+        return Likelihood(0 * ones, ones, weights, ones > 0, size, signal)
 
     def objective(self, settings: IRRS) -> Objective:
         box, likelihood = self._box.pinned(), self._likelihood()

@@ -61,7 +61,7 @@ class Profiled:
         return jnp.concatenate(quantities)
 
     def around(self, curvature: Float[Array, "parameters parameters"], best: Point) -> Self:
-        """With radii that crowd where the fit that is extreme changes fastest, as at a band's waist.
+        """With radii that crowd where the extreme fit changes fastest, as at a band's waist.
 
         In a quadratic valley with covariance C, the extreme of a value with gradient g lies along
         C g. The radii are even in the angle through which that turns, as the data measures it.

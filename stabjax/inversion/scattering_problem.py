@@ -5,11 +5,11 @@ import hashlib
 from collections.abc import Sequence
 from typing import Self
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.checks import EitherArray, InputError, is_traced, require, require_x64
+from stabjax.base.programs import alike
 from stabjax.base.progress import doing
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
@@ -43,7 +43,7 @@ def as_data_sets(data: DataSets) -> tuple[Data, ...]:
             "the data must be PhaseShifts, CrossSections or the like, or a list of them; "
             "wrap an array as PhaseShifts(delta, k=...)."
         )
-    return sets  # type: ignore[return-value]
+    return sets
 
 
 def require_space(space: object) -> None:
@@ -57,7 +57,7 @@ class Predictor:
     model: Model
     data: tuple[Data, ...]
 
-    def __call__(self, point: Point) -> tuple[Array, ...]:
+    def __call__(self, point: Point) -> tuple[EitherArray, ...]:
         predictions = self.model(self.model.solve.space.realize(point))  # type: ignore[attr-defined]
         parts = zip(self.data, _split(self.data, predictions), strict=True)
         return tuple(one.by_point(part) + one.offset for one, part in parts)
@@ -153,8 +153,8 @@ class ScatteringProblem(AbstractProblem):
     def current(self) -> Self:
         if is_traced(self):
             return self
-        now, then = map(jax.tree.structure, (self.space.pinned(), self._pinned_space))
-        if now == then and _digest_of_tails(self.space) == self._tails:
+        is_same = len(alike([self.space.pinned(), self._pinned_space])) == 1
+        if is_same and _digest_of_tails(self.space) == self._tails:
             return self
         return type(self)(self.data, self.space, near=self._near)
 
@@ -214,7 +214,7 @@ class ScatteringProblem(AbstractProblem):
         }
         return replace(self, _model=model, **changes), assembly
 
-    def fitted(self, objective: Objective, residuals: np.ndarray) -> list[Fitted]:
+    def fitted(self, objective: Objective, residuals: EitherArray) -> list[Fitted]:
         """For each data set, the prediction that has these residuals, and its normalisation."""
         differences = _split(self.data, objective.likelihood.unwhitened(residuals))
         return [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
@@ -238,10 +238,10 @@ def _assembled(
     return Model(assembly.solvers, readout), assembly
 
 
-def _split(sets: Sequence[Data], rows: Array) -> list[Array]:
+def _split(sets: Sequence[Data], rows: EitherArray) -> list[np.ndarray]:
     """Each data set's own rows, without the padding."""
     ends = np.cumsum([one.residual_count for one in sets]).tolist()
-    return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]  # type: ignore[misc]
 
 
 def _check(sets: Sequence[Data], space: Space) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.devices import Devices, mesh_of, on_every_host, spread
 from stabjax.base.iterations import Iteration, in_lanes_of
 from stabjax.base.programs import Static, alike, program, rehearsal, times_met
@@ -102,10 +103,10 @@ def search_rows(
         verdicts = measure(*ahead) if ahead else []
         ahead = search(following) if following else None
         for objectives, outputs in verdicts:
-            for (place, objective), found in zip(
+            for (place, objective), (memory, verdict) in zip(
                 objectives.items(), table.collect(outputs), strict=False
             ):
-                yield place, objective, *found
+                yield place, objective, memory, verdict
 
 
 class _Table(NamedTuple):
@@ -118,7 +119,7 @@ class _Table(NamedTuple):
     def seats(self) -> np.ndarray:
         return np.arange(self.size).reshape(len(self.devices), -1).T.ravel()
 
-    def seat(self, rows: list[_Row]) -> tuple[_Row, Array]:
+    def seat(self, rows: list[_Row]) -> tuple[_Row, EitherArray]:
         """A full chunk, and which seats are taken. The others repeat a row."""
         occupant = np.argsort(self.seats)
         chunk = jax.tree.map(lambda *a: np.array(a)[np.minimum(occupant, len(rows) - 1)], *rows)
@@ -168,4 +169,4 @@ def _judge_chunk(
         memory = polish(row.objective, settings, row.memory) if polishes else row.memory
         return memory, judge(row.objective, settings, memory)
 
-    return spread(lambda share: each_wanted(one_row, *share, width), devices, seated)
+    return spread(lambda share: each_wanted(one_row, share[0], share[1], width), devices, seated)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import Lazy, Record
 from stabjax.inversion.posterior import Posterior
 from stabjax.report.solution import Report
@@ -244,11 +245,11 @@ def family_leaders(verdict: Verdict) -> list[int]:
     return [0, *sorted(leaders - {0}, key=verdict.solutions.costs.item)]
 
 
-def valley_of(verdict: Verdict, domain: Domain, members: np.ndarray) -> Valley:
+def valley_of(verdict: Verdict, domain: Domain, members: EitherArray) -> Valley:
     """`members` marks the solutions of one family."""
     leader, (points, costs, _) = np.argmax(members), verdict.solutions
     variance, delta_chi2 = map(float, verdict.noise)
-    room = delta_chi2 - max(costs[leader] - costs[0], 0.0)
-    reached = verdict.good[members[verdict.origins]]
-    normal, free = verdict.normals[leader], verdict.free[leader]
-    return measure_valley(domain, points[leader], free, normal, variance, room, reached)
+    room = delta_chi2 - max(float(costs[leader] - costs[0]), 0.0)
+    reached = np.asarray(verdict.good[members[verdict.origins]])
+    point, free, normal = (np.asarray(a[leader]) for a in (points, verdict.free, verdict.normals))
+    return measure_valley(domain, point, free, normal, variance, room, reached)

@@ -3,12 +3,10 @@
 `report` and `posterior` fill a whole figure. All need matplotlib, which is the `plot` extra.
 """
 
-from stabjax.plot.draws import posterior
 from stabjax.plot.fits import fit, residuals
-from stabjax.plot.page import PAGE, report
-from stabjax.plot.parameters import correlations, misfit_map
+from stabjax.plot.page import PAGE, index, report
+from stabjax.plot.parameters import correlations, misfit_map, posterior
 from stabjax.plot.potentials import potential, spin_orbit
-from stabjax.plot.rounds import index
 
 __all__ = [
     "PAGE",

@@ -2,13 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from stabjax.analysis.curves import curves, saved_curves
 from stabjax.inversion.result import Result, require_fit
-from stabjax.plot.canvas import new_figure
-from stabjax.plot.fits import draw_fit, draw_residuals, height_of
-from stabjax.plot.panels import panels, places_of
+from stabjax.plot.canvas import axes_for, new_figure
+from stabjax.plot.fits import draw_fit, draw_residuals, height_of, panels, places_of
 from stabjax.plot.potentials import potential, spin_orbit
-from stabjax.plot.rounds import index
 
 PAGE = (10.0, 6.5)  # inches, with one observable
 _FURTHER_COLUMN = 4.5
@@ -44,3 +44,18 @@ def report(result: Result, figure: Any = None, *, band: bool = True) -> Any:
         draw_fit(panel, ax)
         draw_residuals(panel, figure.add_subplot(grid[1, n], sharex=ax))
     return figure
+
+
+# The course of the search.
+
+
+def index(result: Result, ax: Any = None) -> Any:
+    """The stability index after each round, beside the tolerance."""
+    ax = axes_for(result, ax)
+    # An index of exactly 0 has no place on a logarithmic axis.
+    ax.semilogy(1 + np.arange(result.rounds), np.maximum(result.history.index, 1e-16), "o-")
+    ax.axhline(result.settings.tolerance, color="0.4", ls=":", label="tolerance")
+    ax.set(xlabel="round", ylabel="stability index D", xlim=(0.5, result.rounds + 0.5))
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.legend(fontsize="small")
+    return ax

@@ -1,13 +1,16 @@
-"""How the parameters depend on each other."""
+"""How the parameters depend on each other, in the fit and in the posterior."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stabjax.analysis.curves import misfit_grid
 from stabjax.base.checks import InputError, require, whole
+from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result, require_fit
-from stabjax.plot.canvas import axes_for, parameter_label, plain
+from stabjax.plot.canvas import MOST_FAMILIES, axes_for, new_figure, parameter_label, plain
 
 # With more parameters, the cells are too small to hold their numbers.
 _MOST_NUMBERED = 14
@@ -76,3 +79,88 @@ def misfit_map(
     ax.set(xlabel=parameter_label(result, x), ylabel=parameter_label(result, y))
     ax.legend(fontsize="small")
     return ax
+
+
+# The posterior, as a corner of histograms and pairs.
+
+_MOST_PARAMETERS = 12
+_MOST_DOTS = 4000
+_BINS = 40
+_PANEL = 1.3  # inches
+
+
+def posterior(source: Any, figure: Any = None, *, names: Sequence[str] | None = None) -> Any:
+    """Each parameter's distribution and each pair's draws, coloured by family. Returns the figure.
+
+    `source` is a `Posterior`, or a result that has one, which also gives the units. Of more than
+    12 parameters an even selection is drawn, unless `names` chooses.
+    """
+    draws = getattr(source, "posterior", source)
+    if not isinstance(draws, Posterior):
+        raise InputError("give the Posterior that sample returns, or a result that has one.")
+    names = _chosen(list(draws.samples), names)
+    count = len(names)
+    side = max(5.0, _PANEL * count)
+    figure = figure or new_figure((side, side))
+    grid = figure.subplots(count, count, sharex="col", squeeze=False)
+
+    # The lightest families share a grey, and light ones are drawn last, so that they show.
+    group = np.minimum(draws.family, MOST_FAMILIES)
+    weights = np.bincount(
+        np.minimum(np.arange(len(draws.family_weights)), MOST_FAMILIES), draws.family_weights
+    )
+    colours = np.array([f"C{n}" if n < MOST_FAMILIES else "0.6" for n in range(len(weights))])
+    dots = np.argsort(-weights[group[:_MOST_DOTS]], kind="stable")
+    for (row, column), ax in np.ndenumerate(grid):
+        across, up = draws.samples[names[column]], draws.samples[names[row]]
+        if column > row:
+            ax.remove()
+            continue
+        if column == row:
+            parts = [across[group == n] for n in range(len(weights))]
+            ax.hist(parts, _BINS, stacked=True, histtype="stepfilled", color=colours)
+            ax.set_yticks([])
+        else:
+            style = {"s": 2, "lw": 0, "alpha": 0.4, "rasterized": True}
+            ax.scatter(across[dots], up[dots], c=colours[group[dots]], **style)
+            ax.locator_params(axis="y", nbins=3)
+            ax.tick_params(labelleft=not column)
+            ax.set_ylabel("" if column else _label(source, names[row]))
+        ax.locator_params(axis="x", nbins=3)
+        ax.tick_params(labelsize="small")
+    for name, ax in zip(names, grid[-1], strict=True):
+        ax.set_xlabel(_label(source, name))
+    figure.align_labels()
+    _explain(figure, draws, weights, colours)
+    return figure
+
+
+def _chosen(known: list[str], names: Sequence[str] | None) -> list[str]:
+    if names is None:
+        places = np.linspace(0, len(known) - 1, min(len(known), _MOST_PARAMETERS))
+        return [known[place] for place in places.round().astype(int)]
+    names = [names] if isinstance(names, str) else list(names)
+    require(bool(names) and set(names) <= set(known), f"choose names among {', '.join(known)}.")
+    return names
+
+
+def _label(source: Any, name: str) -> str:
+    return parameter_label(source, name) if isinstance(source, Result) else plain(name)
+
+
+def _explain(figure: Any, draws: Posterior, weights: np.ndarray, colours: np.ndarray) -> None:
+    from matplotlib.patches import Patch
+
+    if len(weights) > 1:
+        names = [f"family {n + 1}" for n in range(MOST_FAMILIES)] + ["the others"]
+        patches = [
+            Patch(
+                color=colour,
+                label=f"{name}: " + (f"{weight:.1%}" if weight >= 1e-3 else "under 0.1%"),
+            )
+            for name, weight, colour in zip(names, weights, colours, strict=False)
+        ]
+        figure.legend(handles=patches, loc="upper right", title="probability", frameon=False)
+    if draws.doubts:
+        text = textwrap.fill(" ".join(["Do not trust these draws.", *draws.doubts]), 70)
+        figure.supxlabel(plain(text), color="C3", size="small")

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stabjax.analysis.conditions import given_beams, measured_beams
+from stabjax.analysis.observables import given_beams, measured_beams
 from stabjax.base.checks import InputError, require
 from stabjax.inversion.result import Band, Result, require_fit
 from stabjax.plot.canvas import BAND, MOST_FAMILIES, axes_for, plain, unit_of, with_unit

@@ -81,13 +81,15 @@ def _cause(cause: Cause, data: Sequence["Data"], space: str) -> str:
         named = " and ".join(_point(data, *place) for place in cause.places)
         return (
             f"The likely cause is an outlier: without {named}, chi2 would be under "
-            f"{math.ceil(cause.chi2)}. Check {'those values' if cause.places[1:] else 'that value'}."
+            f"{math.ceil(cause.chi2)}. "
+            f"Check {'those values' if cause.places[1:] else 'that value'}."
         )
     if isinstance(cause, Normalization):
         which = f"data set {cause.data_set + 1}" if len(data) > 1 else "the data"
         return (
             f"The likely cause is the normalisation: {which} seems {abs(cause.shift):.0%} too "
-            f"{'high' if cause.shift > 0 else 'low'}, and a fitted factor would bring chi2 to about "
+            f"{'high' if cause.shift > 0 else 'low'}, and a fitted factor would bring chi2 to "
+            "about "
             f"{cause.chi2:.0f}. Give a normalization_error (--normalization-error)."
         )
     too_narrow = f"that {space} within these bounds cannot describe the data"
@@ -102,7 +104,8 @@ def _cause(cause: Cause, data: Sequence["Data"], space: str) -> str:
             f"wrong unit, energy or error, or {too_narrow}. Check those, or search a richer space."
         )
     return (
-        f"The misses show no trend, so the likely cause is errors that are {cause.factor:.2g} times "
+        f"The misses show no trend, so the likely cause is errors that are "
+        f"{cause.factor:.2g} times "
         "too small. Check them, add to them with add_error (--add-error), or search a richer space."
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import Static, brief_program, is_needed, namespace, program
 from stabjax.base.rows import joined, take
 from stabjax.base.tuning.keys import light_key
@@ -24,7 +25,7 @@ from stabjax.search.objective import Bounds, Objective
 from stabjax.search.settings import IRRS
 from stabjax.search.significance import is_unlikely, pooled_noise
 
-Flag = Bool[Array, ""]
+Flag = Bool[EitherArray, ""]
 
 # Minimisers closer than this share of their norm are one solution: half the paper's epsilon.
 RESOLUTION = 0.01
@@ -55,7 +56,8 @@ def distinct_minimizers(bounds: Bounds, earlier: Minimizers, found: Minimizers) 
         return jnp.minimum(gaps, shares), (index, left[index])
 
     resolutions = np.repeat([_FAR_APART, RESOLUTION], DISTINCT_SOLUTIONS // 2)
-    _, (index, picked) = lax.scan(pick, jnp.full(len(ranks), jnp.inf), jnp.asarray(resolutions))
+    far = jnp.full(len(ranks), jnp.inf)
+    index, picked = lax.scan(pick, far, jnp.asarray(resolutions))[1]
     order = jnp.argsort(picked)
     chosen = take(candidates, index[order])
     return chosen._replace(costs=jnp.where(jnp.isfinite(picked[order]), chosen.costs, jnp.inf))

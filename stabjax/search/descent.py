@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.functions import Pinned, pin
 from stabjax.base.iterations import (
     Answering,
@@ -28,7 +29,7 @@ from stabjax.search.local.cma_es import CMAES
 from stabjax.search.local.stepwise import AskAndTell, Descent, Finished, LocalMethod, Stepwise
 from stabjax.search.objective import Bounds, Model, Objective
 
-KeyWords = UInt32[Array, "*starts 2"]
+KeyWords = UInt32[EitherArray, "*starts 2"]
 
 
 class Start(NamedTuple):
@@ -115,12 +116,9 @@ def _descents_with_the_model(
         subspace = objective.within_subspace(start.origin)
         return subspace.project(jnp.where(jnp.isnan(end), start.point, end))
 
-    if type(method).__call__ is Stepwise.__call__:
-        stepping, lanes = (
-            _Stepping(method, objective),
-            lanes_for(keys, objective.pace.jacobians.size),
-        )
-        ends, *work = in_lanes_of(stepping, None, (keys, starts), None, lanes)
+    if isinstance(method, Stepwise) and type(method).__call__ is Stepwise.__call__:
+        lanes = lanes_for(keys, objective.pace.jacobians.size)
+        ends, *work = in_lanes_of(_Stepping(method, objective), None, (keys, starts), None, lanes)
     else:
         ends, *work = jax.vmap(alone)(keys, starts)
     return Descent(jax.vmap(admissible)(starts, ends), *(jnp.asarray(one, int) for one in work))
@@ -146,7 +144,7 @@ class _Stepping(Iteration):
 
 
 def pinned(method: LocalMethod | None, objective: Objective) -> LocalMethod | None:
-    """A user's method, known by what it does to a stand-in for the model, which is quick to trace."""
+    """A user's method, known by what it does to a stand-in for the model that traces quickly."""
     if method is None or _only_asks(method) or type(method) is CMAES:
         return method
     count = len(objective.likelihood.weights)

@@ -5,12 +5,13 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, static
 
-Point = Float[Array, " parameters"]
-Points = Float[Array, "count parameters"]
+Point = Float[EitherArray, " parameters"]
+Points = Float[EitherArray, "count parameters"]
 
 # A parameter this close to a bound, in widths of the box, is at it.
 ON_BOUND = 1e-4
@@ -34,7 +35,7 @@ class Domain:
         return self.upper - self.lower
 
     @property
-    def natural_lower(self) -> Bool[Array | np.ndarray, " parameters"]:
+    def natural_lower(self) -> Bool[EitherArray | np.ndarray, " parameters"]:
         """Lower bounds that cut nothing off, such as a radius of 0."""
         return np.zeros(len(self.names), bool)
 
@@ -59,7 +60,7 @@ class Domain:
         """Whether a blend is more than a point between two others."""
         return type(self).blend is not Domain.blend
 
-    def blend(self, first: Point, second: Point, share: Array) -> PyTree:
+    def blend(self, first: Point, second: Point, share: EitherArray) -> PyTree:
         """The object `share` of the way from one point's object to another's."""
         return self.realize(first + share * (second - first))
 
@@ -67,23 +68,23 @@ class Domain:
         """An admissible point at or near `point`."""
         return jnp.clip(point, self.lower, self.upper)
 
-    def margins(self, point: Point) -> Float[Array, " constraints"]:
+    def margins(self, point: Point) -> Float[EitherArray, " constraints"]:
         """Linear functions that must not be negative, beside the box, in widths of the box."""
         return jnp.zeros(0)
 
-    def free(self, point: Point) -> Bool[Array | np.ndarray, " parameters"]:
+    def free(self, point: Point) -> Bool[EitherArray | np.ndarray, " parameters"]:
         """The parameters that span the reduced subspace in which `point` lies."""
         return np.ones(point.shape, bool)
 
-    def at_bounds(self, point: Point) -> tuple[Array, Array]:
+    def at_bounds(self, point: Point) -> tuple[EitherArray, EitherArray]:
         """The free parameters at a lower, and at an upper, bound that cuts something off."""
         share, free = (point - self.lower) / self.width, self.free(point)
         return free & (share < ON_BOUND) & ~self.natural_lower, free & (share > 1 - ON_BOUND)
 
-    def norm(self, point: Point) -> Float[Array, ""]:
+    def norm(self, point: Point) -> Float[EitherArray, ""]:
         return jnp.linalg.norm(point)
 
-    def distance(self, first: Point, second: Point) -> Float[Array, ""]:
+    def distance(self, first: Point, second: Point) -> Float[EitherArray, ""]:
         return self.norm(first - second)
 
     @property
@@ -93,7 +94,7 @@ class Domain:
 
     def simplifications(
         self, point: Point
-    ) -> tuple[Float[Array, "candidates parameters"], Bool[Array, " candidates"]]:
+    ) -> tuple[Float[EitherArray, "candidates parameters"], Bool[EitherArray, " candidates"]]:
         """Simpler points for Reduction to try, and which of them apply."""
         return jnp.zeros((0, len(point))), jnp.zeros(0, bool)
 
@@ -117,6 +118,6 @@ class Domain:
         anywhere = self.lower + self.width * jax.random.uniform(redraw, point.shape)
         return self.project(jnp.where(chosen, anywhere, near))
 
-    def band(self, fits: Float[Array, "fits parameters"], solutions: Array) -> PyTree:
+    def band(self, fits: Float[EitherArray, "fits parameters"], solutions: EitherArray) -> PyTree:
         """Arrays that describe the objects that fit, computed along with the verdict."""
         return None

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import is_tracing
 from stabjax.base.rows import Blocks, Mask, RowMap
 from stabjax.search.domain import Domain, Point, Points
@@ -28,8 +29,8 @@ class Linearized(NamedTuple):
     linear: Linear
     residuals: Residuals
     jacobian: Jacobian
-    values: Float[Array, " values"]  # the parameters, and then the objective's quantities
-    gradients: Float[Array, "values parameters"]
+    values: Float[EitherArray, " values"]  # the parameters, and then the objective's quantities
+    gradients: Float[EitherArray, "values parameters"]
 
 
 class _Solved(NamedTuple):
@@ -74,7 +75,9 @@ class Evaluator:
         self._measured = RowMap(_measured, measuring, pace.readings, name)
 
     def fits(
-        self, points: Float[Array, "*shape parameters"], wanted: Bool[Array, "*shape"] | None = None
+        self,
+        points: Float[EitherArray, "*shape parameters"],
+        wanted: Bool[EitherArray, "*shape"] | None = None,
     ) -> Fit:
         """Here `wanted` is only a hint, and a traced program evaluates every point."""
         wanted = None if wanted is None or is_tracing(points) else wanted.ravel()
@@ -91,7 +94,8 @@ class Evaluator:
         if with_values:
             return Linearized(*self._compared(solved, wanted), *self._measured(solved, wanted))
         gradients = np.diag(self.objective.domain.width) + np.zeros((len(points), 1, 1))
-        return Linearized(*self._compared(solved, wanted), points, gradients)  # type: ignore[arg-type]
+        linear, residuals, jacobian = self._compared(solved, wanted)
+        return Linearized(linear, residuals, jacobian, points, gradients)
 
     def linearizer(self, *, with_values: bool = True) -> Callable[[Points], Linearized]:
         """`linearized`. For a quick model it is one program, which a compiled loop can hold."""
@@ -102,7 +106,9 @@ class Evaluator:
     def linear(self, points: Points, wanted: Mask | None = None) -> Linear:
         return self.linearized(points, wanted, with_values=False).linear
 
-    def blended_costs(self, first: Points, second: Points, shares: Array, wanted: Mask) -> Array:
+    def blended_costs(
+        self, first: Points, second: Points, shares: EitherArray, wanted: Mask
+    ) -> EitherArray:
         """The costs of the objects that lie `shares` of the way between those of two points."""
         if self.objective.domain.blends_objects or is_tracing(first):
             return self._blended((first, second, shares), wanted)
@@ -125,7 +131,9 @@ def _fit(whole: tuple[Domain, Model, Likelihood], point: Point) -> Fit:
     return Fit(sum_of_squares(residuals), likelihood.misfit(residuals))
 
 
-def _blended_cost(whole: tuple[Domain, Model, Likelihood], blend: tuple[Array, ...]) -> Scalar:
+def _blended_cost(
+    whole: tuple[Domain, Model, Likelihood], blend: tuple[EitherArray, ...]
+) -> Scalar:
     domain, model, likelihood = whole
     return likelihood.cost(model(domain.blend(*blend)))
 
@@ -150,8 +158,8 @@ def _compared(stage: _Comparing, at: _Solved) -> tuple[Linear, Residuals, Jacobi
     return Linear.of(at.point, residuals, jacobian), residuals, jacobian
 
 
-def _measured(stage: _Measuring, at: _Solved) -> tuple[Array, Array]:
-    def values_of(point: Point, solved: PyTree) -> Array:
+def _measured(stage: _Measuring, at: _Solved) -> tuple[EitherArray, EitherArray]:
+    def values_of(point: Point, solved: PyTree) -> EitherArray:
         if stage.quantities is None:
             return point
         return jnp.concatenate([point, stage.quantities(point, solved)])
@@ -160,8 +168,10 @@ def _measured(stage: _Measuring, at: _Solved) -> tuple[Array, Array]:
 
 
 def _with_slopes(
-    function: Callable[..., Array], inputs: tuple[PyTree, ...], derivatives: tuple[PyTree, ...]
-) -> tuple[Array, Array]:
+    function: Callable[..., EitherArray],
+    inputs: tuple[PyTree, ...],
+    derivatives: tuple[PyTree, ...],
+) -> tuple[EitherArray, EitherArray]:
     """The chain rule for each parameter. A slope that is not finite steers no step."""
     along = partial(jax.jvp, function, inputs)
     values, slopes = jax.vmap(along, out_axes=(None, 1))(derivatives)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import Static, brief_program, namespace
 from stabjax.base.rows import joined, take
 from stabjax.base.tuning.keys import light_key
@@ -41,8 +42,8 @@ class Round(NamedTuple):
 
     starts: Points  # H_red
     found: Minimizers  # H_min
-    evaluations: Int[Array, " starts"]
-    derivative_evaluations: Int[Array, " starts"]
+    evaluations: Int[EitherArray, " starts"]
+    derivative_evaluations: Int[EitherArray, " starts"]
 
 
 def next_round(
@@ -127,7 +128,8 @@ def local_minimization(
     """Step 3, which is the Local Minimization Method (LMM) of section 4, for all starts at once."""
     reduces = evaluator.objective.domain.simplifies
     threshold = additions.reduction_threshold(evaluator.objective, settings)
-    points, evaluations, derivative_evaluations = starts, 0, 0
+    none: EitherArray = np.zeros(len(starts), int)
+    points, evaluations, derivative_evaluations = starts, none, none
 
     # LMM 2. Apply the Reduction Procedure to Q_0.
     if reduces:
@@ -147,8 +149,8 @@ def local_minimization(
     if reduces:
         found, values = reduce(evaluator, points, threshold)
     else:
-        found, values = Minimizers(points, *evaluator.fits(points)), 1
-    return Round(starts, found, evaluations + values, derivative_evaluations)  # type: ignore[arg-type]
+        found, values = Minimizers(points, *evaluator.fits(points)), none + 1
+    return Round(starts, found, evaluations + values, derivative_evaluations)
 
 
 @brief_program

@@ -10,11 +10,12 @@ from typing import Self
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import pytree
 
-Residuals = Float[Array, " residuals"]
-Scalar = Float[Array, ""]
+Residuals = Float[EitherArray, " residuals"]
+Scalar = Float[EitherArray, ""]
 
 
 @pytree
@@ -37,19 +38,23 @@ class Likelihood:
     observed: Residuals
     scale: Residuals
     weights: Residuals
-    is_datum: Bool[Array, " residuals"]
+    is_datum: Bool[EitherArray, " residuals"]
     size: Scalar
     signal: Residuals | None = None
     periods: Residuals | None = None
-    is_logarithmic: Bool[Array, " residuals"] | None = None
-    normalized: Float[Array, "factors residuals"] | None = None
+    is_logarithmic: Bool[EitherArray, " residuals"] | None = None
+    normalized: Float[EitherArray, "factors residuals"] | None = None
 
     def differences(self, predictions: Residuals) -> Residuals:
         """Prediction less datum, not yet divided by the errors."""
         xp = namespace(self, predictions)
         values = predictions * self.scale
         if self.normalized is not None:
-            values = values * (self._factors(values) @ self.normalized + 1 - self.normalized.sum(0))
+            values = values * (
+                self._factors(self.normalized, values) @ self.normalized
+                + 1
+                - self.normalized.sum(0)
+            )
         if self.is_logarithmic is not None:
             values = xp.where(self.is_logarithmic, self._logarithms(values), values)
         differences = values - self.observed
@@ -66,11 +71,13 @@ class Likelihood:
         """chi2, or without errors the plain sum of squares."""
         return sum_of_squares(self.residuals(predictions))
 
-    def unwhitened(self, residuals: Float[Array, "*points residuals"]) -> Array:
+    def unwhitened(self, residuals: Float[EitherArray, "*points residuals"]) -> EitherArray:
         """The differences that gave these residuals."""
         return residuals / self.weights
 
-    def misfit(self, residuals: Float[Array, "*points residuals"]) -> Float[Array, "*points"]:
+    def misfit(
+        self, residuals: Float[EitherArray, "*points residuals"]
+    ) -> Float[EitherArray, "*points"]:
         """The paper's Phi, its equation (2.14), which takes no account of errors."""
         xp = namespace(self, residuals)
         return sum_of_squares(xp.where(self.is_datum, self.unwhitened(residuals), 0.0)) / self.size
@@ -79,9 +86,11 @@ class Likelihood:
         xp = namespace(self, values)
         return xp.log(xp.where(self.is_logarithmic, values, 1.0))
 
-    def _factors(self, values: Residuals) -> Float[Array, " factors"]:
+    def _factors(
+        self, normalized: EitherArray, values: Residuals
+    ) -> Float[EitherArray, " factors"]:
         """The normalisations that make chi2 least, which have a closed form."""
-        xp, weights = namespace(self, values), self.normalized * self.weights**2
+        xp, weights = namespace(self, values), normalized * self.weights**2
         factors = (weights @ (values * self.observed)) / (weights @ values**2)
         if self.is_logarithmic is None:
             return factors
@@ -119,7 +128,9 @@ class Likelihood:
         )
 
 
-def sum_of_squares(residuals: Float[Array, "*points residuals"]) -> Float[Array, "*points"]:
+def sum_of_squares(
+    residuals: Float[EitherArray, "*points residuals"],
+) -> Float[EitherArray, "*points"]:
     """NaN becomes infinity, so that a point at which the model fails ranks last."""
     xp = namespace(residuals)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace
 from stabjax.base.tuning.lanes import along_lanes, in_lanes
 from stabjax.search.domain import Point
@@ -34,8 +35,8 @@ class Linear(NamedTuple):
 
     point: Point
     cost: Scalar
-    residuals: Float[Array, " parameters+1"]
-    jacobian: Float[Array, "parameters+1 parameters"]
+    residuals: Float[EitherArray, " parameters+1"]
+    jacobian: Float[EitherArray, "parameters+1 parameters"]
 
     @classmethod
     def of(cls, point: Point, residuals: Residuals, jacobian: Jacobian) -> "Linear":
@@ -49,23 +50,23 @@ class Linear(NamedTuple):
         rows = len(point) + 1
         return cls(point, jnp.array(jnp.inf), jnp.zeros(rows), jnp.zeros((rows, len(point))))
 
-    def change(self, step: Point) -> Array:
+    def change(self, step: Point) -> EitherArray:
         return jnp.sum(self.jacobian * step, axis=1)
 
     @property
     def gradient(self) -> Point:
         return self.jacobian.T @ self.residuals
 
-    def curvature(self, damping: Array | float) -> Array:
+    def curvature(self, damping: EitherArray | float) -> EitherArray:
         normal = self.jacobian.T @ self.jacobian
         diagonal = damping + _LEAST_DAMPING * namespace(self).trace(normal) + 1e-150
         return normal + diagonal * np.eye(len(normal))
 
 
-def _triangle(table: Float[Array, "rows columns lanes"]) -> tuple[Array]:
+def _triangle(table: Float[EitherArray, "rows columns lanes"]) -> tuple[EitherArray]:
     """R of the QR factorisation, by the modified Gram-Schmidt process."""
 
-    def project_out(table: Array, index: Array) -> tuple[Array, Array]:
+    def project_out(table: EitherArray, index: EitherArray) -> tuple[EitherArray, EitherArray]:
         column = table[:, index, None]
         products = jnp.sum(column * table, axis=0)
         inverse = jnp.where(products[index] > 1e-300, 1 / products[index], 0.0)
@@ -74,7 +75,7 @@ def _triangle(table: Float[Array, "rows columns lanes"]) -> tuple[Array]:
     return (lax.scan(project_out, table, jnp.arange(table.shape[1]))[1],)
 
 
-def solve(matrix: Array, columns: Array) -> Array:
+def solve(matrix: EitherArray, columns: EitherArray) -> EitherArray:
     """Solve a small positive definite system by elimination, which needs no pivoting.
 
     Under `vmap` this works on all systems at once, where LAPACK is called for each in turn.
@@ -83,10 +84,10 @@ def solve(matrix: Array, columns: Array) -> Array:
     return in_lanes(_eliminated, along_lanes(table.size), table)[0]
 
 
-def _eliminated(table: Float[Array, "rows columns lanes"]) -> tuple[Array]:
+def _eliminated(table: Float[EitherArray, "rows columns lanes"]) -> tuple[EitherArray]:
     count = len(table)
 
-    def eliminate(index: Array, table: Array) -> Array:
+    def eliminate(index: EitherArray, table: EitherArray) -> EitherArray:
         row = table[index] / table[index, index]
         is_pivot = jnp.arange(count)[:, None, None] == index
         return jnp.where(is_pivot, row, table - table[:, index, None] * row)
@@ -97,7 +98,7 @@ def _eliminated(table: Float[Array, "rows columns lanes"]) -> tuple[Array]:
 def admissible_step(
     bounds: Bounds,
     model: Linear,
-    damping: Array,
+    damping: EitherArray,
     push: Point | None = None,
     length: Callable[[Point, Point], Scalar] | None = None,
 ) -> Point:
@@ -108,7 +109,7 @@ def admissible_step(
     """
     width = bounds.domain.width
 
-    def margins(step: Point) -> Array:
+    def margins(step: Point) -> EitherArray:
         point = model.point + width * step
         box = [(point - bounds.lower) / width, (bounds.upper - point) / width]
         return jnp.concatenate([*box, bounds.domain.margins(point)])
@@ -118,7 +119,7 @@ def admissible_step(
     curvature, gradient = model.curvature(damping), model.gradient
     stiffness = _STIFFNESS * jnp.abs(normals) @ jnp.diag(curvature)
 
-    def hold(_: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+    def hold(_: EitherArray, carry: tuple[Point, EitherArray]) -> tuple[Point, EitherArray]:
         held = carry[1]
         springs = normals.T * jnp.where(held, stiffness, 0.0)
         pull = -gradient - springs @ room

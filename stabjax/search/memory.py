@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
-from stabjax.base.checks import finite, require
+from stabjax.base.checks import EitherArray, finite, require
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import pytree
 from stabjax.search.objective import Bounds, Objective
@@ -22,9 +22,9 @@ RUNNING, AGREED, LEVEL, EXHAUSTED = range(4)
 class Minimizers(NamedTuple):
     """Points with their costs and misfits. A place not yet filled has an infinite cost."""
 
-    points: Float[Array, "count parameters"]
-    costs: Float[Array, " count"]
-    misfits: Float[Array, " count"]
+    points: Float[EitherArray, "count parameters"]
+    costs: Float[EitherArray, " count"]
+    misfits: Float[EitherArray, " count"]
 
     @classmethod
     def empty(cls, objective: Objective, count: int) -> "Minimizers":
@@ -39,10 +39,10 @@ class History:
     Each field is an array over rounds, and `history[n]` is one round.
     """
 
-    index: Float[Array, "*rounds"]
-    misfit: Float[Array, "*rounds"]
-    evaluations: Int[Array, "*rounds"]
-    derivative_evaluations: Int[Array, "*rounds"]
+    index: Float[EitherArray, "*rounds"]
+    misfit: Float[EitherArray, "*rounds"]
+    evaluations: Int[EitherArray, "*rounds"]
+    derivative_evaluations: Int[EitherArray, "*rounds"]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -54,13 +54,15 @@ class History:
 class Memory(NamedTuple):
     minimizers: Minimizers  # the minimising set, from all rounds, best first
     distinct: Minimizers  # the best that differ from one another, best first
-    mean_norm: Float[Array, ""]  # the paper's d_av
-    rounds: Int[Array, ""]
-    quiet_rounds: Int[Array, ""]  # since a better fit, or another good one, was found
-    ending: Int[Array, ""]
+    mean_norm: Float[EitherArray, ""]  # the paper's d_av
+    rounds: Int[EitherArray, ""]
+    quiet_rounds: Int[EitherArray, ""]  # since a better fit, or another good one, was found
+    ending: Int[EitherArray, ""]
     latest: History
     history: History
-    known: Float[Array, "count parameters"]  # starts for the first round; NaN where there is none
+    known: Float[
+        EitherArray, "count parameters"
+    ]  # starts for the first round; NaN where there is none
 
     def after_round(self, latest: History) -> "Memory":
         """With one more round in its history."""
@@ -104,7 +106,7 @@ def _known_starts(objective: Objective, settings: IRRS, known: ArrayLike | None)
     return table
 
 
-def ranking(bounds: Bounds, candidates: Minimizers) -> Float[Array, " count"]:
+def ranking(bounds: Bounds, candidates: Minimizers) -> Float[EitherArray, " count"]:
     """The costs, with fewer free parameters winning among fits that are equal to rounding."""
     free = jnp.mean(jax.vmap(bounds.domain.free)(candidates.points), axis=1, dtype=float)
     tied = bounds.floor * (free + 1e-3 * candidates.costs / bounds.floor) / 1.001

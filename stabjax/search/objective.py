@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.base.rows import LIGHT, Blocks
 from stabjax.search.domain import Domain, Point
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar, sum_of_squares
 
-Jacobian = Float[Array, "residuals parameters"]
+Jacobian = Float[EitherArray, "residuals parameters"]
 
 # Below these, a smaller misfit is rounding and a smaller chi2 means nothing.
 _MISFIT_FLOOR = 1e-22
@@ -74,9 +75,9 @@ class Quantities(Protocol):
     def counts(self) -> tuple[int, int]:
         """How many come first and are wanted for each solution, and how many only over all."""
 
-    def __call__(self, point: Point, solved: PyTree, /) -> Float[Array, " quantities"]: ...
+    def __call__(self, point: Point, solved: PyTree, /) -> Float[EitherArray, " quantities"]: ...
 
-    def around(self, curvature: Float[Array, "parameters parameters"], best: Point) -> Self:
+    def around(self, curvature: Float[EitherArray, "parameters parameters"], best: Point) -> Self:
         """The same, suited to the valley of the best fit."""
 
 

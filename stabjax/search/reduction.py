@@ -1,10 +1,11 @@
-"""The paper's Reduction Procedure (its section 4): simplify a point while its fit hardly changes."""
+"""The paper's Reduction Procedure (section 4): simplify a point while its fit hardly changes."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.iterations import Iteration, work_through
 from stabjax.base.pytree import pytree
 from stabjax.base.rows import BRIEF
@@ -17,7 +18,7 @@ from stabjax.search.objective import Bounds
 
 def reduce(
     evaluator: Evaluator, points: Points, threshold: Scalar
-) -> tuple[Minimizers, Int[Array, " count"]]:
+) -> tuple[Minimizers, Int[EitherArray, " count"]]:
     """Each point reduced, and the evaluations that it took. `threshold` is epsilon_r."""
     reduction = _Reduction(evaluator.objective.bounds, threshold)
     return work_through(reduction, lambda c, _: evaluator.fits(*c), points, lanes=len(points))
@@ -55,7 +56,7 @@ class _Reduction(Iteration):
         return state.candidates
 
     def advance(self, task: Point, state: _Progress, answer: Fit) -> tuple[_Progress, Array]:
-        """Step 4: make the adjustment that changes the cost least, if by less than epsilon_r of it."""
+        """Step 4: make the adjustment that changes the cost least, if by under epsilon_r of it."""
         (points, apply), costs = state.candidates, answer.cost
         changes = jnp.where(apply & jnp.isfinite(costs), jnp.abs(costs - costs[0]), jnp.inf)
         allowed = self.threshold * jnp.maximum(costs[0], self.bounds.floor)

@@ -3,8 +3,17 @@
 import dataclasses
 from typing import Any
 
-from stabjax.base.checks import InputError, finite, is_traced, positive, require, whole
-from stabjax.base.limits import MAX_ROUNDS, MAX_SAMPLES, MAX_STARTS
+from stabjax.base.checks import (
+    MAX_ROUNDS,
+    MAX_SAMPLES,
+    MAX_STARTS,
+    InputError,
+    finite,
+    is_traced,
+    positive,
+    require,
+    whole,
+)
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.powell import Powell

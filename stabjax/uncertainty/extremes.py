@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from stabjax.base.checks import EitherArray
 from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.objective import Objective
 from stabjax.uncertainty.profile import Region, paths_to_extremes, profile
@@ -67,13 +68,13 @@ def survey(
         cell = np.argmin(np.sum(centres**2, axis=1) - 2 * (points / width) @ centres.T, axis=1)
         aims = unknowns + np.arange(turn, count, len(turns))
         members = cell == np.arange(len(centres))[:, None]
-        paths, wanted, _ = paths_to_extremes(points, values, members, aims[:0], aims)  # type: ignore[arg-type]
+        paths, wanted, _ = paths_to_extremes(points, values, members, aims[:0], aims)
         budget -= max(int(profile(evaluator, region, paths, wanted, witness).evaluations.sum()), 1)
     values = np.concatenate(found)
     return Survey(values[:, :unknowns], values[:, unknowns:])
 
 
-def spread_out(points: Points, width: np.ndarray, most: int, keep: int = 1) -> Points:
+def spread_out(points: Points, width: EitherArray, most: int, keep: int = 1) -> Points:
     """The first `keep` points, and then each time the point farthest from those already taken."""
     scaled = points / width
     taken: list[int] = []

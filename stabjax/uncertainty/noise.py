@@ -110,7 +110,7 @@ def _growing_with_the_data(
 
 
 def _span(jacobian: Jacobian) -> tuple[Float[Array, "residuals columns"], Bool[Array, " columns"]]:
-    """Orthonormal changes of the data that the parameters can make, and which columns are left 0."""
+    """Orthonormal changes of the data that the parameters can make, and which columns stay 0."""
     xp = namespace(jacobian)
     lengths: Scalar = xp.linalg.norm(jacobian, axis=0)
     left, strengths, _ = xp.linalg.svd(jacobian / (lengths + 1e-300), full_matrices=False)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.iterations import Iteration, Selection, work_through
 from stabjax.base.programs import is_needed, is_rehearsal, namespace
 from stabjax.base.pytree import choose, pytree
@@ -21,7 +22,7 @@ from stabjax.search.likelihood import Scalar
 from stabjax.search.linear import Linear, admissible_step
 from stabjax.search.objective import Bounds
 
-# Of one profile. Near a parabola it needs under ten, and a valley that crosses the box about thirty.
+# Of one profile. Near a parabola it needs under ten, and a valley across the box about thirty.
 _MOST_EVALUATIONS = 40
 _MOST_CORRECTIONS = 4
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.05, 0.3  # in widths of the box
@@ -57,13 +58,13 @@ class Path(NamedTuple):
     """
 
     start: Point
-    aim: Int[Array, ""]
+    aim: Int[EitherArray, ""]
     sign: Scalar
     goal: Point
     head_start: Scalar  # what counts as travelled already
 
     @property
-    def has_goal(self) -> Bool[Array, ""]:
+    def has_goal(self) -> Bool[EitherArray, ""]:
         return self.sign == 0
 
     @property
@@ -75,7 +76,7 @@ class Reached(NamedTuple):
     end: Point
     farthest: Point  # from the best fit, of all points on the way
     distance: Scalar  # of that one
-    evaluations: Int[Array, ""]
+    evaluations: Int[EitherArray, ""]
 
 
 def profile(
@@ -111,7 +112,7 @@ class _Position(NamedTuple):
     gradient: Point
 
 
-def _position(at: Linearized, aims: Int[Array, " paths"]) -> _Position:
+def _position(at: Linearized, aims: Int[EitherArray, " paths"]) -> _Position:
     aimed = np.arange(len(aims)), aims
     return _Position(at.linear, at.values[aimed], at.gradients[aimed])
 
@@ -122,10 +123,10 @@ class _Progress(NamedTuple):
     cost: Scalar  # of the point from which the trial was made
     travelled: Scalar
     stride: Scalar
-    corrections: Int[Array, ""]
+    corrections: Int[EitherArray, ""]
     farthest: Point
     distance: Scalar
-    evaluations: Int[Array, ""]
+    evaluations: Int[EitherArray, ""]
 
 
 @pytree
@@ -192,7 +193,7 @@ class _Profile(Iteration):
         return (task.goal - inside.model.point) / self.bounds.domain.width
 
     def _trial(
-        self, task: Path, here: _Position, inside: _Position, stride: Scalar, is_stride: Array
+        self, task: Path, here: _Position, inside: _Position, stride: Scalar, is_stride: EitherArray
     ) -> Point:
         """A stride from `here`, or else a correction, which refits and neither gains nor loses."""
         model, way = here.model, self._way_to_the_goal(task, inside)
@@ -225,11 +226,11 @@ def both_ways(aims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def paths_to_extremes(
     points: Points,
-    values: Float[Array, "count values"],
-    members: Bool[Array, "groups count"],
+    values: Float[EitherArray, "count values"],
+    members: Bool[EitherArray, "groups count"],
     own: np.ndarray,
     shared: np.ndarray,
-) -> tuple[Path, Bool[Array, " paths"], Int[Array, " paths"]]:
+) -> tuple[Path, Bool[EitherArray, " paths"], Int[EitherArray, " paths"]]:
     """Both ways along some values, from the known fits that take them furthest.
 
     The values numbered `own` are pursued in every group of fits, and those `shared` only where they

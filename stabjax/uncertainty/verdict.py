@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import brief_program, namespace, scan
 from stabjax.base.pytree import replace
 from stabjax.base.rows import joined, take
@@ -59,27 +60,31 @@ POOR_FIT, AT_A_BOUND = "poor fit", "at a bound"
 class Verdict(NamedTuple):
     """Arrays with the axis `solutions` have a row for each of the search's distinct minimisers."""
 
-    stable: Bool[Array, ""]
-    settled: Bool[Array, ""]  # False if the rounds ran out
-    poor_fit: Bool[Array, ""]
-    pressed: Bool[Array, " parameters"]  # against a bound, with clearly better fits beyond it
+    stable: Bool[EitherArray, ""]
+    settled: Bool[EitherArray, ""]  # False if the rounds ran out
+    poor_fit: Bool[EitherArray, ""]
+    pressed: Bool[EitherArray, " parameters"]  # against a bound, with clearly better fits beyond it
     uncertainty: Scalar  # the largest distance from the best fit within the noise, over its norm
     noise: Noise
 
     solutions: Minimizers
-    fits: Bool[Array, " solutions"]  # which are within the noise
-    leaders: Int[Array, " solutions"]  # the best of the family of each
-    normals: Float[Array, "solutions parameters parameters"]  # J^T J, in the parameters' own units
-    free: Bool[Array, "solutions parameters"]
-    at_bound: Bool[Array, "solutions parameters"]
+    fits: Bool[EitherArray, " solutions"]  # which are within the noise
+    leaders: Int[EitherArray, " solutions"]  # the best of the family of each
+    normals: Float[
+        EitherArray, "solutions parameters parameters"
+    ]  # J^T J, in the parameters' own units
+    free: Bool[EitherArray, "solutions parameters"]
+    at_bound: Bool[EitherArray, "solutions parameters"]
 
-    good: Float[Array, "points parameters"]  # within the noise; the solutions first, with repeats
-    origins: Int[Array, " points"]  # the solution from which each was reached
+    good: Float[
+        EitherArray, "points parameters"
+    ]  # within the noise; the solutions first, with repeats
+    origins: Int[EitherArray, " points"]  # the solution from which each was reached
     band: PyTree  # what the domain draws of them
 
     residuals: Residuals  # of the best fit
     jacobian: Jacobian  # likewise, in the parameters' own units
-    evaluations: Int[Array, ""]  # of the Jacobian, by the profiles
+    evaluations: Int[EitherArray, ""]  # of the Jacobian, by the profiles
 
 
 def promising(objective: Objective, memory: Memory) -> np.ndarray:
@@ -203,15 +208,15 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
 class _Layout(NamedTuple):
     """Where each solution lies in its domain, and the seeds of the parameters' profiles."""
 
-    free: Bool[Array, "solutions parameters"]
-    at_lower: Bool[Array, "solutions parameters"]
-    at_upper: Bool[Array, "solutions parameters"]
+    free: Bool[EitherArray, "solutions parameters"]
+    at_lower: Bool[EitherArray, "solutions parameters"]
+    at_upper: Bool[EitherArray, "solutions parameters"]
     seeds: Points
-    parents: Int[Array, " solutions"]
+    parents: Int[EitherArray, " solutions"]
 
 
 @brief_program
-def _layout(domain: Domain, points: Points, fits: Array) -> _Layout:
+def _layout(domain: Domain, points: Points, fits: EitherArray) -> _Layout:
     """Spare layers open ways out that a reduced point lacks. So the solutions that fit take turns
     as seeds, each spending its spare layers in its own way."""
     xp = namespace(points)
@@ -231,8 +236,8 @@ def _band(domain: Domain, fits: Points, solutions: Points) -> PyTree:
 
 class _Plan(NamedTuple):
     paths: Path
-    wanted: Bool[Array, " paths"]
-    origins: Int[Array, " paths"]  # the solution that each belongs to
+    wanted: Bool[EitherArray, " paths"]
+    origins: Int[EitherArray, " paths"]  # the solution that each belongs to
 
     def padded(self, count: int) -> "_Plan":
         places = np.arange(count)
@@ -240,18 +245,18 @@ class _Plan(NamedTuple):
         return longer._replace(wanted=longer.wanted & (places < len(self.wanted)))
 
 
-def _along_parameters(seeds: Points, parents: Array) -> _Plan:
+def _along_parameters(seeds: Points, parents: EitherArray) -> _Plan:
     """Both ways along every axis, from each seed that does not repeat another."""
     xp, (count, unknowns) = namespace(seeds), seeds.shape
     alike = xp.all(seeds[:, None] == seeds, axis=-1)
     new = ~xp.any(alike & np.tri(count, k=-1, dtype=bool), axis=1)
     aims, signs = (np.tile(one, count) for one in both_ways(np.arange(unknowns)))
     starts, wanted, origins = (xp.repeat(a, 2 * unknowns, axis=0) for a in (seeds, new, parents))
-    return _Plan(Path(starts, aims, signs, starts, np.zeros(len(starts))), wanted, origins)  # type: ignore[arg-type]
+    return _Plan(Path(starts, aims, signs, starts, np.zeros(len(starts))), wanted, origins)
 
 
 def _profiles(evaluator: Evaluator, region: Region, plan: _Plan) -> tuple[_Plan, Reached]:
-    """Those of the plan, and then those of any quantities, from where the plan took them furthest."""
+    """Those of the plan, then those of any quantities, from where the plan took them furthest."""
     quantities, unknowns = evaluator.objective.quantities, len(region.best)
     if quantities is None:
         return plan, profile(evaluator, region, plan.paths, plan.wanted)
@@ -259,7 +264,7 @@ def _profiles(evaluator: Evaluator, region: Region, plan: _Plan) -> tuple[_Plan,
     count = max(len(plan.wanted), 2 * (DISTINCT_SOLUTIONS * len(own) + 2 * len(shared)))
 
     # Two passes of one loop, so that under `jit` the model is compiled once for both.
-    def one_pass(plan: _Plan, is_first: Array) -> tuple[_Plan, tuple[_Plan, Reached]]:
+    def one_pass(plan: _Plan, is_first: EitherArray) -> tuple[_Plan, tuple[_Plan, Reached]]:
         reached = profile(evaluator, region, plan.paths, plan.wanted)
         counted = plan.wanted & is_first
         values = evaluator.linearized(reached.end, counted).values
@@ -273,23 +278,25 @@ def _profiles(evaluator: Evaluator, region: Region, plan: _Plan) -> tuple[_Plan,
     return jax.tree.map(lambda array: array.reshape(2 * count, *array.shape[2:]), passes)
 
 
-def _is_poor(objective: Objective, best: Linearized) -> Bool[Array, ""]:
+def _is_poor(objective: Objective, best: Linearized) -> Bool[EitherArray, ""]:
     xp = namespace(objective, best)
     if not objective.has_errors:
         return (objective.misfit(best.residuals) > _LARGE_MISFIT) & objective.size_is_data
     if xp is np:
         from scipy.special import gammaincc
     else:
-        from jax.scipy.special import gammaincc  # type: ignore[no-redef]
+        from jax.scipy.special import gammaincc
     return gammaincc(xp.maximum(objective.freedom, 1) / 2, best.linear.cost / 2) < POOR_CHANCE
 
 
-def _pressed(domain: Domain, best: Linear, at: _Layout, noise: Noise) -> Bool[Array, " parameters"]:
+def _pressed(
+    domain: Domain, best: Linear, at: _Layout, noise: Noise
+) -> Bool[EitherArray, " parameters"]:
     """The parameters at a bound, if the linear model sees clearly better fits beyond them."""
     xp = namespace(best, at)
     pressed = xp.where(best.gradient > 0, at.at_lower, at.at_upper)
 
-    def gain(movable: Array) -> Scalar:
+    def gain(movable: EitherArray) -> Scalar:
         model = best._replace(jacobian=xp.where(movable, best.jacobian, 0.0))
         # Damped so that a step as wide as the box would cost all that it could gain.
         return model.gradient @ xp.linalg.solve(model.curvature(best.cost), model.gradient)

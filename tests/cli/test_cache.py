@@ -2,20 +2,20 @@ import os
 import subprocess
 import sys
 
-from stabjax.cli import cache
+from stabjax.cli import runtime
 
 # One program for JAX's cache, and one for the store that calls LAPACK.
 SCRIPT = """
 import sys, jax, numpy as np
 from stabjax.base.programs import program
-from stabjax.cli import cache, runtime
+from stabjax.cli import runtime
 from stabjax.search import likelihood
 
 def sum_of_squares(x):
     return (jax.numpy.linalg.svd(x, compute_uv=False) ** 2).sum()
 
 sum_of_squares.__module__, likelihood.sum_of_squares = likelihood.__name__, sum_of_squares
-cache.MOST_BYTES = 1_000_000
+runtime.MOST_BYTES = 1_000_000
 runtime.set_up_jax()
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
@@ -50,5 +50,5 @@ def test_the_entries_that_were_used_last_are_kept(tmp_path):
     for age in range(5):
         (tmp_path / str(age)).write_bytes(bytes(10))
         os.utime(tmp_path / str(age), (100 - age, 100 - age))
-    cache.trim([*tmp_path.iterdir(), tmp_path / "gone"], 35)
+    runtime.trim([*tmp_path.iterdir(), tmp_path / "gone"], 35)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1", "2"]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from stabjax.analysis.posterior.mixture import Mixture, Points, Values
 from stabjax.analysis.posterior.target import Target
-from stabjax.base.checks import require
+from stabjax.base.checks import EitherArray, require
 from stabjax.base.pytree import replace
 from stabjax.base.rows import RowMap, joined, take
 from stabjax.search.descent import Start, asking
@@ -24,8 +24,8 @@ _DESCENTS, _BRANCHED_DESCENTS = 32, 512
 _MOST_QUADRATICS = 160
 # Draws that are followed down to learn their family.
 _PROBES = 96
-# A valley is left out if it seems lighter than the heaviest by this, in the logarithm. It is
-# generous, since a quadratic can misjudge a valley's volume by several factors of e.
+# A mode is left out if it seems lighter than the heaviest by this, in the logarithm. It is
+# generous, since a quadratic can misjudge a mode's volume by several factors of e.
 _HOPELESS = 12.0
 # A descent ends after so many steps, or when one promises less than this of chi2.
 _MOST_STEPS, _SETTLED = 50, 0.01
@@ -40,20 +40,21 @@ class Floors(NamedTuple):
 def descend(target: Target, starts: Points, anchors: Points, spring: np.ndarray) -> Floors:
     """Minimise chi2 + |spring @ (x - anchor)|^2, by the search's own Levenberg-Marquardt.
 
-    The spring stands in for the prior: it decides where a point stays in a valley that is level.
+    The spring stands in for the prior: it decides where a point stays in a mode that is level.
     """
     assert target.weighting is not None
     prior, weighting = target.prior, target.weighting
     noise = np.sqrt(weighting.variance(target.cost(starts)).min()) + 1e-150
 
-    def answering(points: Points, places: np.ndarray) -> Linear:
+    def answering(points: Points, places: EitherArray) -> Linear:
         shares = prior.shares(points)
         own, pulls = target.linearized(shares), (shares - anchors[places]) @ spring.T
         fit = np.concatenate([own.jacobian, own.residuals[..., None]], axis=2) / noise
         pull = np.concatenate([np.tile(spring, (len(pulls), 1, 1)), pulls[..., None]], axis=2)
-        table = np.linalg.qr(np.nan_to_num(np.hstack([fit, pull]), posinf=0, neginf=0), mode="r")
+        whole = np.nan_to_num(np.hstack([fit, pull]), posinf=0, neginf=0)
+        table = np.asarray(np.linalg.qr(whole, mode="r"))
         cost = own.cost / noise**2 + np.sum(pulls**2, axis=1)
-        return Linear(points, cost, table[..., -1], table[..., :-1])  # type: ignore[arg-type]
+        return Linear(points, cost, table[..., -1], table[..., :-1])
 
     method = LevenbergMarquardt(_MOST_STEPS, 1e-4, _SETTLED / max(weighting.freedom, 1.0))
     bounds = replace(weighting.objective.bounds, floor=np.float64(_SETTLED))
@@ -67,9 +68,9 @@ def descend(target: Target, starts: Points, anchors: Points, spring: np.ndarray)
 def cover(
     random: np.random.Generator, target: Target, families: Points, known: Points, prior: Points
 ) -> Mixture:
-    """A component for each valley, and several along a long one, shaped by the curvature there.
+    """A component for each mode, and several along a long one, shaped by the curvature there.
 
-    The search lists the valleys with good fits, but a wide one with worse fits, or one that the
+    The search lists the modes with good fits, but a wide one with worse fits, or one that the
     prior favours, can hold as much probability. So descents start from the best of `prior`, its
     draws, as well as from the `families` and other `known` fits, and then from variations of all.
     """
@@ -80,7 +81,7 @@ def cover(
 
     explorers = prior[np.argsort(target.cost(prior))[: count * 3 // 4]]
     fits = known[random.integers(len(known), size=count // 2)]
-    # Each anchor pulls its point to another place along the valley.
+    # Each anchor pulls its point to another place along the mode.
     anchors = [np.tile(centre, (len(families), 1)), prior[-len(fits) :], explorers]
     starts = np.vstack([families, fits, explorers])
     floors = descend(target, starts, np.vstack(anchors), spring)
@@ -107,7 +108,7 @@ def _distinct(target: Target, floors: Floors, spring: np.ndarray, centre: np.nda
     for n in np.argsort(-masses):
         if masses[n] > -_HOPELESS - size / 2 and not np.any(near[kept, n] & near[n, kept]):
             kept.append(n)
-    # Flattened, so that a valley that was misjudged still gets the draws to show it.
+    # Flattened, so that a mode that was misjudged still gets the draws to show it.
     return quadratics._replace(shares=np.exp(masses / 2) + 0.03).take(kept[:_MOST_QUADRATICS])
 
 
@@ -148,7 +149,7 @@ class Basins(NamedTuple):
     family: Float[np.ndarray, " probes"]
 
     def nearest(self, mixture: Mixture, points: Points) -> np.ndarray:
-        """For each point its nearest probe, in the widths of the valley where the point lies."""
+        """For each point its nearest probe, in the widths of the mode where the point lies."""
         owner, nearest = mixture.owners(points), np.zeros(len(points), int)
         for k in np.unique(owner):
             own, probes = (mixture.standardized(k, x.T) for x in (points[owner == k], self.probes))

@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from stabjax.analysis.posterior.integration import Integral, integrate
-from stabjax.analysis.posterior.mixture import Mixture, Points, effective_count
-from stabjax.analysis.posterior.modes import basins, cover
+from stabjax.analysis.posterior.mixture import Mixture, Points, Values, effective_count
+from stabjax.analysis.posterior.modes import Floors, basins, cover, distances
 from stabjax.analysis.posterior.prior import Prior, UserPrior, as_prior
-from stabjax.analysis.posterior.remarks import remarks
 from stabjax.analysis.posterior.target import Target, Weighting
-from stabjax.base.checks import InputError, is_traced, require, require_x64, whole
-from stabjax.base.extras import load_extra
+from stabjax.base.checks import InputError, is_traced, load_extra, require, require_x64, whole
 from stabjax.base.progress import counting, doing
 from stabjax.inversion.driver import key_data
 from stabjax.inversion.posterior import Posterior
@@ -25,7 +23,8 @@ from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.layers import LayerSpace
 from stabjax.search.objective import Objective
-from stabjax.uncertainty.verdict import Status
+from stabjax.uncertainty.families import distances_and_norms
+from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status
 
 MOST_DRAWS = 100_000
 # However few draws are asked for, this many effective ones give each weight to about 0.01.
@@ -79,7 +78,7 @@ def sample(
             return _sampled(random, target, result, fits, draws)
 
         # A solver's grid is converged only near the points that it is given: first the fits, and
-        # then also the draws, if a prior or a wide valley has taken them elsewhere.
+        # then also the draws, if a prior or a wide mode has taken them elsewhere.
         objective = _objective(problem, result, np.vstack([best, _extremes(fits)]))
         posterior = run(objective)
         if _share_beyond(posterior.points, fits) > _STRAYS:
@@ -146,10 +145,10 @@ def _sampled(
     guard = first.joined(volume.mixture, 0.25)
     integral = integrate(random, target, first, guard, max(draws, _LEAST_EFFECTIVE))
 
-    valleys = basins(target, families, integral.points[_resampled(random, integral.weights, 256)])
-    probe = valleys.nearest(integral.mixture, integral.points)
-    family, chosen = valleys.family[probe], _resampled(random, integral.weights, draws)
-    shares = np.bincount(probe, integral.weights, len(valleys.probes))
+    modes = basins(target, families, integral.points[_resampled(random, integral.weights, 256)])
+    probe = modes.nearest(integral.mixture, integral.points)
+    family, chosen = modes.family[probe], _resampled(random, integral.weights, draws)
+    shares = np.bincount(probe, integral.weights, len(modes.probes))
     points = integral.points[chosen]
     return Posterior(
         samples=dict(zip(domain.names, np.array(target.prior.point(points).T), strict=True)),
@@ -164,7 +163,7 @@ def _sampled(
         method=integral.method,
         prior=target.prior.description,
         doubts=integral.doubts + tuple(f"Of the prior alone: {text}" for text in volume.doubts),
-        notes=remarks(result, target, valleys.floors, shares),
+        notes=remarks(result, target, modes.floors, shares),
     )
 
 
@@ -191,3 +190,58 @@ def _resampled(random: np.random.Generator, weights: np.ndarray, count: int) -> 
     return random.permutation(
         np.minimum(np.searchsorted(np.cumsum(weights), ladder), len(weights) - 1)
     )
+
+
+# What a reader should know of a posterior whose draws are sound.
+
+# A share of the posterior that would show in the families' weights.
+_NOTICEABLE = 0.02
+# The verdict's profiles stop a little short of the ends of a mode.
+_BEYOND = 1.25
+# A factor on the errors that shows in two digits.
+_TOO_NARROW = 1.05
+
+
+def remarks(result: Solution, target: Target, floors: Floors, shares: Values) -> tuple[str, ...]:
+    """`shares` are the parts of the posterior that descend to each of `floors`."""
+    noise, notes = result.noise, []
+    assert noise is not None
+    if noise.source == "residuals":
+        notes.append(
+            "The data has no errors, so the level of its noise was integrated out. Compare the "
+            "evidence only with that of another model of the same data."
+        )
+    elif POOR_FIT in result.caveats and noise.level < _TOO_NARROW:  # an added error hides it
+        notes.append("The fit is poor, so the whole posterior may be far from the truth.")
+    elif POOR_FIT in result.caveats:
+        notes.append(
+            f"The fit is poor, and the posterior takes the errors as stated, so it is about "
+            f"{noise.level:.2g} times too narrow and its weights are too sure. Add to the errors."
+        )
+    if AT_A_BOUND in result.caveats:
+        notes.append("The best fit presses on a bound, so the box shapes the posterior.")
+    if result.status == Status.EXHAUSTED:
+        notes.append("The search did not settle, and a valley that it missed may be missing here.")
+
+    def place(n: int) -> str:
+        values = zip(result.parameters, target.prior.point(floors.points[n]), strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in values)
+
+    lowest = int(np.argmin(floors.costs))
+    if floors.costs[lowest] < noise.cost - noise.level**2:
+        notes.append(
+            f"Sampling found a better fit than the search, with {floors.costs[lowest]:.4g} for "
+            f"{noise.cost:.4g} as its sum of squares: {place(lowest)}. Search again."
+        )
+    # A floor is in no family if it fits too badly, or lies beyond all that the verdict reached.
+    size = distances_and_norms(target.prior.domain, result.point[None], result.point[None])[1][0]
+    reach = _BEYOND * result.uncertainty * size
+    stray = floors.costs > noise.cost + noise.allowance
+    stray |= distances(target, floors.points, floors.points[:1])[:, 0] > reach
+    if shares @ stray > _NOTICEABLE:
+        notes.append(
+            f"About {shares @ stray:.0%} of the posterior lies in valleys that are not among the "
+            f"families, as around {place(int(np.argmax(shares * stray)))}. Each is counted with "
+            "the family nearest to it."
+        )
+    return tuple(notes)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from stabjax.analysis.posterior.mixture import Points, Values
 from stabjax.analysis.posterior.prior import Prior
+from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import pytree
 from stabjax.base.rows import Blocks, RowMap
@@ -38,7 +39,7 @@ class Weighting:
         excess = max(freedom * noise.level**2 - noise.cost, 0.0)
         return cls(objective, freedom + len(solution.parameters), freedom, excess)
 
-    def log(self, cost: Values) -> Values:
+    def log(self, cost: EitherArray) -> EitherArray:
         if self.objective.has_errors:
             return -cost / 2
         log = namespace(cost).log
@@ -86,7 +87,7 @@ class Target:
     def log_likelihood(self, points: Points) -> Values:
         if self.weighting is None:
             return np.zeros(len(points))
-        return self.weighting.log(self.cost(points))
+        return np.asarray(self.weighting.log(self.cost(points)))
 
     def projected(self, points: Points) -> Points:
         """Admissible points at or near these."""

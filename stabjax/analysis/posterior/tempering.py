@@ -17,8 +17,8 @@ from stabjax.analysis.posterior.importance import weigh
 from stabjax.analysis.posterior.mixture import Mixture, bent, products
 from stabjax.analysis.posterior.prior import Prior
 from stabjax.analysis.posterior.target import Target, Weighting, log_density
+from stabjax.base.checks import load_extra
 from stabjax.base.devices import local_devices, spread
-from stabjax.base.extras import load_extra
 from stabjax.base.programs import Static, program
 
 # Independent runs, whose differences measure the error.

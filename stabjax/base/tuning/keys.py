@@ -29,7 +29,7 @@ def light_key(words: Array | np.ndarray) -> PRNGKeyArray:
 
 def ordinary_key(words: Array | np.ndarray) -> PRNGKeyArray:
     """A key of JAX's default kind, for other people's code."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def _hash(x: Array) -> Array:

@@ -8,12 +8,11 @@ from functools import partial
 import numpy as np
 
 from stabjax.files import units
-from stabjax.files.blocks import Block, Unusable
 from stabjax.files.codes.rows import Row, at_energy, cells_of, sheet_of
 from stabjax.files.headings import Heading
 from stabjax.files.options import Options
 from stabjax.files.quantities.cross_sections import rutherford
-from stabjax.files.sheet import Sheet
+from stabjax.files.sheet import Block, Sheet, Unusable
 from stabjax.files.text import File, problem, to_number
 from stabjax.scattering.collision import Collision
 

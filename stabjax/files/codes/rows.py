@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from stabjax.base.limits import MAX_ROWS
+from stabjax.base.checks import MAX_ROWS
 from stabjax.files.headings import Heading
 from stabjax.files.sheet import Column, Sheet
 from stabjax.files.text import problem, to_number

@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from stabjax.files import units
-from stabjax.files.blocks import Block, Unusable
 from stabjax.files.codes.rows import Row, at_energy, cells_of, sheet_of
 from stabjax.files.headings import Heading
 from stabjax.files.options import Options
-from stabjax.files.sheet import Sheet
+from stabjax.files.sheet import Block, Sheet, Unusable
 from stabjax.files.text import File, problem, to_number
 
 _START = re.compile(r"\s*&data\b", re.I)

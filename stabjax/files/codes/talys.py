@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 
-from stabjax.files.blocks import Block, Unusable
 from stabjax.files.codes.rows import at_energy
 from stabjax.files.exfor.reactions import LEGENDRE, PHOTONS
 from stabjax.files.options import Options
-from stabjax.files.sheet import Sheet
+from stabjax.files.sheet import Block, Sheet, Unusable
 from stabjax.files.tables.cells import as_line
 from stabjax.files.tables.table import blocks_of_lines
 from stabjax.files.text import File, problem, to_number

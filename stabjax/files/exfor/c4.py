@@ -10,14 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from stabjax.base.limits import MAX_ROWS
+from stabjax.base.checks import MAX_ROWS
 from stabjax.files import units
-from stabjax.files.blocks import Block, Unusable
 from stabjax.files.exfor import reactions
 from stabjax.files.exfor.x4 import Field, Record
 from stabjax.files.headings import Heading
 from stabjax.files.options import Options
-from stabjax.files.sheet import Column, Sheet
+from stabjax.files.sheet import Block, Column, Sheet, Unusable
 from stabjax.files.text import File, problem
 
 # Projectile, target, its state, ENDF's MF and MT, the product's state, status, and frame.

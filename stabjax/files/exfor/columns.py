@@ -6,10 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from stabjax.files import units
-from stabjax.files.exfor import measurement as x4
-from stabjax.files.exfor.measurement import Measurement, first_given, span
+from stabjax.files.exfor import x4
 from stabjax.files.exfor.reactions import RELATIVE
-from stabjax.files.exfor.x4 import Field
+from stabjax.files.exfor.x4 import Field, Measurement, first_given, span
 from stabjax.files.headings import Heading
 from stabjax.files.sheet import Column
 

@@ -10,13 +10,11 @@ from functools import partial
 import numpy as np
 
 from stabjax.files import units
-from stabjax.files.blocks import Block, Unusable
 from stabjax.files.exfor import columns, reactions, uncertainties
-from stabjax.files.exfor.measurement import Measurement, measurements
-from stabjax.files.exfor.x4 import is_x4, read_subentries
+from stabjax.files.exfor.x4 import Measurement, is_x4, measurements, read_subentries
 from stabjax.files.headings import Heading
 from stabjax.files.options import Options
-from stabjax.files.sheet import Column, Sheet
+from stabjax.files.sheet import Block, Column, Sheet, Unusable
 from stabjax.files.text import File, counted, one_line, problem
 from stabjax.scattering.collision import Collision
 

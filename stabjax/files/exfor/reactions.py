@@ -5,7 +5,7 @@ modifiers,origin). The codes are those of EXFOR's dictionaries 30 to 36 and 236.
 import re
 from dataclasses import dataclass
 
-from stabjax.files.blocks import Unusable
+from stabjax.files.sheet import Unusable
 
 _CODE = re.compile(r"\(([^(),]+)\(([^(),]+),([^()]*)\)([^()]*)\)")
 _NUCLIDE = re.compile(r"\d+-([A-Z]+)-(\d+)(?:-([GML]\d?))?")

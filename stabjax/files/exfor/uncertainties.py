@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabjax.files.exfor.measurement import Measurement, first_given, span
-from stabjax.files.exfor.x4 import Field
+from stabjax.files.exfor.x4 import Field, Measurement, first_given, span
 from stabjax.files.text import one_line
 
 _TOTAL, _STATISTICAL, _DIGITISING = "ERR-T", "ERR-S", "ERR-DIG"

@@ -12,7 +12,7 @@ from stabjax.files.quantities.distributions import in_centre_of_mass
 from stabjax.files.quantities.energies import Part
 from stabjax.files.quantities.errors import completed, in_unit_of, with_errors
 from stabjax.files.sheet import Sheet
-from stabjax.inversion.data.cross_sections import CrossSections
+from stabjax.inversion.data.measured import CrossSections
 from stabjax.scattering.collision import NUCLEAR, Collision
 
 _UNIT_CURE = "pass --unit, such as mb/sr, b/sr or ratio (to Rutherford)"

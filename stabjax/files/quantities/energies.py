@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stabjax.base.limits import MAX_FILE_SETS
+from stabjax.base.checks import MAX_FILE_SETS
 from stabjax.files import units
 from stabjax.files.options import Options
 from stabjax.files.quantities import frames

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stabjax.base.limits import MAX_L
+from stabjax.base.checks import MAX_L
 from stabjax.files import units
 from stabjax.files.options import Options
 from stabjax.files.quantities.angles import stated_unit

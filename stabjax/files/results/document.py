@@ -1,31 +1,25 @@
-"""A `Result` as plain lists and dictionaries, and back."""
+"""A `Result`, its families and its posterior, as plain lists and dictionaries, and back."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from stabjax.files.results import inputs
-from stabjax.files.results.families import (
-    read_family,
-    read_parameters,
-    read_potential,
-    require_inside,
-    write_errors,
-    write_family,
-)
-from stabjax.files.results.node import Node
-from stabjax.files.results.posterior import read_posterior, write_posterior
-from stabjax.files.results.values import Document, Functions, write_array, write_size
+from stabjax.files.results.node import Document, Functions, Node, write_array, write_size
 from stabjax.inversion.completion import completed
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.result import Band, KnotEvidence, LayerEvidence, Result
+from stabjax.inversion.derived import NAMES, Derived, Estimate
+from stabjax.inversion.posterior import Posterior
+from stabjax.inversion.result import Band, KnotEvidence, LayerEvidence, PotentialFamily, Result
 from stabjax.inversion.solution import NoiseLevel
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import REDUCED
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.search.memory import DISTINCT_SOLUTIONS, History
+from stabjax.uncertainty.errors import Valley
 from stabjax.uncertainty.verdict import Status
 
 FORMAT_VERSION = 2
@@ -205,4 +199,153 @@ def _read_evidence(node: Node) -> LayerEvidence | KnotEvidence:
         node["uncertainty"].size(),
         node["verdict"].text(),
         node["sufficient"].flag(),
+    )
+
+
+# Families, with their potentials, errors and derived values, as plain values and back.
+
+_ESTIMATE = ("value", "error", "low", "high")
+
+
+def write_errors(fit: Any) -> Document:
+    """What a result and each of its families say of their errors."""
+    return {
+        "errors": fit.errors and {name: write_array(x) for name, x in fit.errors.items()},
+        "unreliable": fit.unreliable,
+        "covariance": write_array(fit.covariance),
+        "ranges": fit.ranges,
+        "derived": _write_derived(fit.derived) if fit.derived else None,
+    }
+
+
+def _write_derived(derived: Derived) -> Document:
+    return {
+        name: {key: write_array(getattr(one, key)) for key in (*_ESTIMATE, "reliable")}
+        for name, one in derived.items()
+    }
+
+
+def write_family(family: PotentialFamily, space: Space) -> Document:
+    return {
+        "parameters": family.parameters,
+        "misfit": family.misfit,
+        "chi2": family.chi2,
+        "at_bound": list(family.at_bound),
+        "potential": space.saved_potential(family.potential),
+        **write_errors(family),
+        "reach": family.valley and family.valley.reach,
+        "points": write_array(family.points),
+        "curve": write_array(family.curve),
+        "spin_orbit_curve": write_array(family.spin_orbit_curve),
+    }
+
+
+def read_family(node: Node, space: Space, radii: int) -> PotentialFamily:
+    """`radii` is the length of its curves."""
+    return PotentialFamily(
+        parameters=read_parameters(node["parameters"], space),
+        misfit=node["misfit"].number(),
+        chi2=node["chi2"].optional(Node.number),
+        at_bound=tuple(name.choice(space.names) for name in node["at_bound"].rows()),
+        potential=read_potential(node["potential"], space),
+        curve=node["curve"].optional(Node.vector, radii),
+        spin_orbit_curve=node["spin_orbit_curve"].optional(Node.vector, radii),
+        valley=None if node["covariance"].value is None else _read_valley(node, space),
+        derived=node["derived"].optional(_read_derived),
+    )
+
+
+def read_parameters(node: Node, space: Space) -> dict[str, float]:
+    parameters = {name: one.number() for name, one in node.items(space.names).items()}
+    require_inside(node, np.array(list(parameters.values())), space)
+    return parameters
+
+
+def require_inside(node: Node, points: np.ndarray, space: Space) -> None:
+    slack = 1e-9 * (np.abs(space.lower) + np.abs(space.upper))
+    inside = (points >= space.lower - slack) & (points <= space.upper + slack)
+    node.require(inside, "must lie within the bounds of the space")
+
+
+def read_potential(node: Node, space: Space) -> Any:
+    """It must be what the space would save of it, which shows that nothing is missing."""
+    for member in node.items().values():
+        finite = member.vector() if isinstance(member.value, list) else member.real()
+        member.require(np.isfinite(finite), "must be finite")
+    with node.blamed():
+        potential = space.restored_potential(node.value)
+        node.items(list(space.saved_potential(potential)))
+        node.require(potential.batch_shape == (), "must be one potential")
+    return potential
+
+
+def _read_valley(node: Node, space: Space) -> Valley:
+    count = len(space.names)
+    covariance = node["covariance"].array(count, count, finite=False)
+    variances = np.diag(covariance)
+    with np.errstate(invalid="ignore"):
+        limits = np.outer(np.sqrt(variances), np.sqrt(variances))
+    bounded = np.isfinite(covariance) & ~(np.abs(covariance) / (1 + 1e-6) > limits)
+    node["covariance"].require(
+        np.where(np.eye(count), variances >= 0, bounded), "must be a covariance matrix"
+    )
+    points = node["points"].array(None, count)
+    require_inside(node["points"], points, space)
+    unreliable = {name: reason.text() for name, reason in node["unreliable"].items().items()}
+    node["unreliable"].require(unreliable.keys() <= set(space.names), "must name parameters")
+    return Valley(covariance, points, node["reach"].number(), unreliable)
+
+
+def _read_derived(node: Node) -> Derived:
+    return {
+        name: Estimate(*(one[key].real() for key in _ESTIMATE), one["reliable"].flag())  # type: ignore[call-arg, arg-type]
+        for name, one in node.items(NAMES).items()
+    }
+
+
+# A `Posterior` as plain lists and dictionaries, and back.
+
+_NUMBERS = ("log_evidence", "log_evidence_error", "ess")
+_LARGEST_DRAW = 1e150  # whose square is still finite
+
+
+def write_posterior(posterior: Posterior) -> Document:
+    return {
+        "family_weights": write_array(posterior.family_weights),
+        **{name: write_array(getattr(posterior, name)) for name in (*_NUMBERS, "pareto_k")},
+        "evaluations": int(posterior.evaluations),
+        "method": posterior.method,
+        "prior": posterior.prior,
+        "doubts": list(posterior.doubts),
+        "notes": list(posterior.notes),
+        "samples": {name: write_array(draws) for name, draws in posterior.samples.items()},
+        "family": write_array(posterior.family),
+        "chi2": write_array(posterior.chi2),
+    }
+
+
+def read_posterior(
+    node: Node, names: Sequence[str] | None = None, families: int | None = None
+) -> Posterior:
+    """`names` and `families` are those of the result that it belongs to, if any."""
+    weights, family = node["family_weights"].array(families), node["family"].array(None)
+    node["family_weights"].require((weights >= 0) & (weights <= 1 + 1e-9), "must be from 0 to 1")
+    node["family"].require(len(family), "is empty")
+    node["family"].require(np.isin(family, np.arange(len(weights))), "must count the families")
+    samples = {name: one.array(len(family)) for name, one in node["samples"].items(names).items()}
+    node["samples"].require(bool(samples), "is empty")
+    for name, draws in samples.items():
+        node["samples"][name].require(np.abs(draws) < _LARGEST_DRAW, "is out of range")
+    return Posterior(
+        samples=samples,
+        family=family.astype(int),
+        chi2=node["chi2"].array(len(family), finite=False),
+        family_weights=weights,
+        **{name: node[name].real() for name in _NUMBERS},
+        pareto_k=node["pareto_k"].optional(Node.real),
+        evaluations=node["evaluations"].count(),
+        method=node["method"].text(),
+        prior=node["prior"].text(),
+        doubts=node["doubts"].texts(),
+        notes=node["notes"].texts(),
     )

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from stabjax.files.results import inputs
-from stabjax.files.results.node import Node
-from stabjax.files.results.values import Document
+from stabjax.files.results.node import Document, Node
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Space
 from stabjax.search.settings import IRRS

@@ -7,15 +7,22 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.pytree import replace
-from stabjax.files.results.node import NOT_FINITE, Node
-from stabjax.files.results.values import Document, Functions, function_named, name_of, write_array
+from stabjax.files.results.node import (
+    NOT_FINITE,
+    Document,
+    Functions,
+    Node,
+    function_named,
+    name_of,
+    write_array,
+)
 from stabjax.inversion import spaces
 from stabjax.inversion.data import KINDS
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.tails import Coulomb, Tail
-from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.local.cma_es import CMAES
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.optax_adapter import Optax

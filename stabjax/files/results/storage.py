@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from stabjax.base.checks import InputError, require
-from stabjax.base.limits import MAX_RESULT_BYTES
+from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results import format1
-from stabjax.files.results.document import FORMAT_VERSION, read_result, write_result
-from stabjax.files.results.node import DamageError, Node
-from stabjax.files.results.posterior import read_posterior, write_posterior
-from stabjax.files.results.values import Document, Functions
+from stabjax.files.results.document import (
+    FORMAT_VERSION,
+    read_posterior,
+    read_result,
+    write_posterior,
+    write_result,
+)
+from stabjax.files.results.node import DamageError, Document, Functions, Node
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result
 

@@ -3,7 +3,7 @@
 import re
 from decimal import Decimal
 
-from stabjax.base.limits import MAX_LINE_LENGTH
+from stabjax.base.checks import MAX_LINE_LENGTH
 from stabjax.files.text import to_number
 
 _DIGITS = r"(?:\d+(?:[.,]\d*)?|\.\d+)"

@@ -2,8 +2,8 @@
 
 import re
 
-from stabjax.files.blocks import Block
 from stabjax.files.options import Options
+from stabjax.files.sheet import Block
 from stabjax.files.tables.cells import as_line
 from stabjax.files.tables.several import blocks_of_tables
 from stabjax.files.text import File, problem

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from stabjax.base.checks import InputError
-from stabjax.files.blocks import Block, Unusable
 from stabjax.files.options import Options
+from stabjax.files.sheet import Block, Unusable
 from stabjax.files.tables.table import blocks_of_lines
 
 

@@ -7,12 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from stabjax.base.limits import MAX_ROWS
+from stabjax.base.checks import MAX_ROWS
 from stabjax.files import units
-from stabjax.files.blocks import OBSERVABLES, Block
 from stabjax.files.headings import Heading, understand
 from stabjax.files.options import Options
-from stabjax.files.sheet import Column, Sheet
+from stabjax.files.sheet import OBSERVABLES, Block, Column, Sheet
 from stabjax.files.tables.cells import with_error
 from stabjax.files.tables.grid import Grid, find_grid
 from stabjax.files.tables.roles import LOWER_ERROR, assign_roles, observable_of

@@ -5,11 +5,9 @@ import warnings
 import zipfile
 from typing import Any
 
-from stabjax.base.checks import InputError
-from stabjax.base.extras import load_extra
-from stabjax.base.limits import MAX_CELLS, MAX_FILE_BYTES, MAX_LINES
-from stabjax.files.blocks import Block
+from stabjax.base.checks import MAX_CELLS, MAX_FILE_BYTES, MAX_LINES, InputError, load_extra
 from stabjax.files.options import Options
+from stabjax.files.sheet import Block
 from stabjax.files.tables.cells import as_line
 from stabjax.files.tables.several import blocks_of_tables
 from stabjax.files.text import File, one_line, plain_typography, problem

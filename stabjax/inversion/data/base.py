@@ -5,11 +5,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from stabjax.base.checks import InputError, as_numbers, finite, is_traced, positive, require
+from stabjax.base.checks import (
+    EitherArray,
+    InputError,
+    as_numbers,
+    finite,
+    is_traced,
+    positive,
+    require,
+)
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.scattering.collision import Collision
-from stabjax.scattering.preparation import k_or_collision
-from stabjax.scattering.solvers.quantity import Quantity
+from stabjax.scattering.solvers.grid.preparation import k_or_collision
+from stabjax.scattering.solvers.grid.quantity import Quantity
 from stabjax.search.likelihood import Likelihood
 
 
@@ -177,17 +185,17 @@ class Data:
         """Values like `observed`, as the real predictions that its `likelihood` takes."""
         return np.append(as_real(values - self.offset), 1.0)[self.places_among(len(values))]
 
-    def by_point(self, residuals: np.ndarray) -> np.ndarray:
+    def by_point(self, residuals: EitherArray) -> EitherArray:
         """One of its residuals for each point, which is complex if the data is."""
         count = len(self.observed)
         if np.iscomplexobj(self.observed):
             return residuals[:count] + 1j * residuals[count:]
         return residuals[:count]
 
-    def residuals(self, fit: np.ndarray, normalization: float | None) -> np.ndarray:
+    def residuals(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
         """For each point, its whitened residual under a result's `fit` and `normalization`."""
-        predictions = self.flattened(fit / (normalization or 1.0))
-        return self.by_point(self.likelihood().residuals(predictions))
+        predictions = self.flattened(np.asarray(fit) / (normalization or 1.0))
+        return np.asarray(self.by_point(self.likelihood().residuals(predictions)))
 
     @property
     def residual_count(self) -> int:
@@ -205,7 +213,7 @@ class Data:
 
     def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
         """A potential's prediction, and its normalisation if any, from its `differences`."""
-        return self.observed + self.by_point(differences), None
+        return np.asarray(self.observed + self.by_point(differences)), None
 
     def row(self, index: int) -> Self:
         """One data set of a batch, not yet checked."""

@@ -5,12 +5,11 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from stabjax.base.checks import InputError, as_numbers, finite, is_traced, require, whole
-from stabjax.base.limits import MAX_L
+from stabjax.base.checks import MAX_L, InputError, as_numbers, finite, is_traced, require, whole
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.inversion.data.base import Data, Labels, as_real
 from stabjax.scattering.collision import Collision
-from stabjax.scattering.quantities.partial import PartialWaves
+from stabjax.scattering.observables.partial import PartialWaves
 from stabjax.search.likelihood import Likelihood
 
 # Shifts fall to nothing at high l, where a purely relative error would claim endless precision.
@@ -82,7 +81,7 @@ class _WaveData(Data):
 
     @classmethod
     def _from_arguments(cls, **arguments: Any) -> Self:
-        return cls(arguments.pop("values"), **arguments)  # type: ignore[call-arg]
+        return cls(arguments.pop("values"), **arguments)
 
     def check_space(self, *, absorbs: bool, has_spin_orbit: bool) -> None:
         require(

@@ -11,8 +11,8 @@ from stabjax.base.pytree import pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.tails import Coulomb, Tail
-from stabjax.scattering.solvers.grid import Grid
-from stabjax.search.domain import Domain, Point
+from stabjax.scattering.solvers.mesh import Grid
+from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.settings import IRRS, settings_for
 
 # Numbers, strings, lists and dictionaries, as strict JSON holds them.
@@ -124,7 +124,7 @@ class Space(Domain):
         """Whether a parameter is a "length" or an "energy", where that is known."""
         return None
 
-    def band(self, fits: Float[Array, "fits parameters"], solutions: Array) -> BandArrays:
+    def band(self, fits: Points, solutions: Points) -> BandArrays:
         r = self.drawing_radii(fits)
 
         def draw(part: Callable[[Any], Any]) -> BandArrays:
@@ -141,7 +141,7 @@ class Space(Domain):
             return central
         return replace(central, spin_orbit=draw(lambda potential: potential.spin_orbit_part()))
 
-    def drawing_radii(self, fits: Array) -> Array:
+    def drawing_radii(self, fits: Points) -> Array:
         return jnp.linspace(0.0, self.extent, 161)
 
     # How it is saved. A user's function is saved by name, and may be absent when it is restored.

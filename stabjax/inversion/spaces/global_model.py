@@ -15,15 +15,15 @@ from stabjax.base.programs import Static, brief_program
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
-from stabjax.inversion.spaces.curves import CurveSpace, fastest_wave, is_complex
 from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
+from stabjax.inversion.spaces.smooth import CurveSpace, fastest_wave, is_complex
 from stabjax.inversion.spaces.woods_saxon import woods_saxon_formula
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.norms import parts
 from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
-from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.domain import Point
 
 Model = Callable[..., Smooth]

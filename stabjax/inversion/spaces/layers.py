@@ -9,17 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from stabjax.base.checks import InputError, interval, is_traced, positive, require, whole
-from stabjax.base.limits import MAX_SEARCH_LAYERS
+from stabjax.base.checks import (
+    MAX_SEARCH_LAYERS,
+    EitherArray,
+    InputError,
+    interval,
+    is_traced,
+    positive,
+    require,
+    whole,
+)
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved, Space
-from stabjax.inversion.spaces.layer_changes import Changes
-from stabjax.inversion.spaces.layer_tables import Table, extended, without
+from stabjax.inversion.spaces.layer_changes import Changes, Table, extended, without
 from stabjax.scattering.potentials.layers import Layers, distance, mix, norm, ordered
 from stabjax.scattering.potentials.tails import Tails, as_tails
-from stabjax.scattering.solvers.grid import Grid, as_grid
-from stabjax.search.domain import Point
+from stabjax.scattering.solvers.mesh import Grid, as_grid
+from stabjax.search.domain import Point, Points
 
 _NUMBERS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
 
@@ -194,7 +201,7 @@ class LayerSpace(Space):
         table[:4, 1], table[:4, 2:] = [[0], [1], [0], [1]], [[[0]], [[0]], [[1]], [[1]]]
         return self.potential(self.lower + self.width * xp.asarray(shares))
 
-    def blend(self, first: Point, second: Point, share: Array) -> Layers:
+    def blend(self, first: Point, second: Point, share: EitherArray) -> Layers:
         return mix(self.potential(first), self.potential(second), (1 - share, share))
 
     def norm(self, point: Point) -> Float[Array, ""]:
@@ -210,7 +217,7 @@ class LayerSpace(Space):
     def margins(self, point: Point) -> Float[Array, " constraints"]:
         return jnp.diff(point[: self.layers]) / self.radius
 
-    def free(self, point: Point) -> Bool[Array, " parameters"]:
+    def free(self, point: Point) -> Bool[EitherArray, " parameters"]:
         return point[np.arange(len(point)) % self.layers] > 0
 
     def simplifications(
@@ -238,7 +245,7 @@ class LayerSpace(Space):
     def _changes(self) -> Changes:
         return Changes(self._table(self.lower), self._table(self.upper), *self._wave)
 
-    def drawing_radii(self, fits: Array) -> Array:
+    def drawing_radii(self, fits: Points) -> Array:
         """Even radii, and both sides of each interface at its best, least and greatest radius."""
         radii = fits[:, : self.layers]
         edges = jnp.concatenate([radii[0], radii.min(axis=0), radii.max(axis=0)])

@@ -11,7 +11,7 @@ from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.global_sets import LightIon, choose_set, light_ion
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
-from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.solvers.mesh import Grid
 
 Range = tuple[float, float]
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from stabjax.base.pytree import pytree
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, parts
-from stabjax.scattering.solvers.probes import curves as sampled_rows
-from stabjax.scattering.solvers.probes import flattened
+from stabjax.scattering.solvers.grid.probes import curves as sampled_rows
+from stabjax.scattering.solvers.grid.probes import flattened
 
 _NODES = 256
 # This share of the nodes is even in log r. The others go where the potentials are.
@@ -82,7 +82,7 @@ class RadialQuadrature:
 def quadrature_for(
     probes: Potential, k: float | None = None, energy: float | None = None
 ) -> RadialQuadrature:
-    """A quadrature that resolves each of a batch of potentials. Without a wave, there are no cores."""
+    """One that resolves each of a batch of potentials. Without a wave, there are no cores."""
     edges = ALL_LENGTHS / (k or 1.0)
     for _ in range(2):  # find the potentials, and then look closely
         survey = RadialQuadrature(edges, np.float64(k or 0.0), energy)

@@ -1,17 +1,151 @@
 """The potentials of one formula, each parameter fixed or free."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from stabjax.base.pytree import assign, pytree, replace
-from stabjax.inversion.spaces.base import Saved
-from stabjax.inversion.spaces.curves import CurveSpace, is_complex
+from stabjax.base.checks import InputError, finite, interval, is_traced, require, require_x64
+from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.spaces.base import Saved, Space
+from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
+from stabjax.scattering.potentials.norms import parts
 from stabjax.scattering.potentials.smooth import Formula, Smooth
-from stabjax.scattering.potentials.tails import Tails
-from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.potentials.tails import Tails, as_tails
+from stabjax.scattering.solvers.mesh import Grid, as_grid
+from stabjax.search.domain import Point, Points
+from stabjax.search.settings import IRRS, for_wide_valleys, settings_for
+
+# What the spaces of smooth potentials share: named parameters, probes and a norm.
+
+_PROBES = 64
+_DRAWN_RADII = 161
+# A core is drawn from this share of its turning point: its wall shows, and does not fill the page.
+_DRAWN_WALL = 0.95
+
+
+@pytree
+class CurveSpace(Space):
+    """Smooth potentials with named parameters, each a fixed number or a range (low, high)."""
+
+    constants: dict[str, Any]  # the fixed parameters
+    order: tuple[str, ...] = static()
+    is_complex: bool = static()
+    # These follow from the data, and `adapted` sets them. A saved space keeps only its reach.
+    quadrature: RadialQuadrature | None = dataclasses.field(compare=False)
+    reach: Any = dataclasses.field(compare=False)
+
+    is_smooth = True
+
+    def _store(self, parameters: Mapping[str, Any], tail: Tails, grid: Grid | None) -> None:
+        require(isinstance(parameters, Mapping), "parameters must be a dict, as {'V': (0, 50)}.")
+        if is_traced(dict(parameters)):
+            raise InputError("a smooth space chooses its grid from its bounds; build it untraced.")
+        given = {name: finite(name, value) for name, value in parameters.items()}
+        ranges = {name: interval(name, value) for name, value in given.items() if value.ndim}
+        require(bool(ranges), "every parameter is fixed; give at least one a range (low, high).")
+        lower, upper = np.array(list(ranges.values())).T
+        assign(self, lower=lower, upper=upper, names=tuple(ranges), order=tuple(given))
+        assign(self, constants={name: a for name, a in given.items() if name not in ranges})
+        assign(self, tail=as_tails(tail), grid=as_grid(grid), quadrature=None, reach=None)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A number for each fixed parameter, and a range for each free one."""
+        free = dict(zip(self.names, zip(self.lower, self.upper, strict=True), strict=True))
+        return {name: (self.constants | free)[name] for name in self.order}
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: float(self.constants[name]) for name in self.order if name in self.constants}
+
+    @property
+    def absorbs(self) -> bool:
+        return self.is_complex
+
+    @property
+    def extent(self) -> Any:
+        return self._quadrature().edges[-1] if self.reach is None else self.reach
+
+    def _values(self, point: Float[Any, "*batch parameters"]) -> dict[str, Any]:
+        """Every parameter of a point or a batch, fixed or free."""
+        values = {name: point[..., n] for n, name in enumerate(self.names)}
+        values |= {name: a + np.zeros(point.shape[:-1]) for name, a in self.constants.items()}
+        return {name: values[name] for name in self.order}
+
+    def probes(self) -> Any:
+        return self.realize(self._probe_points())
+
+    def _probe_points(self) -> Float[Any, "probes parameters"]:
+        """The corners of the box, or a sample of them, and then points inside it."""
+        random, count = np.random.default_rng(0), len(self.names)
+        shares = random.uniform(size=(_PROBES, count))
+        if 2**count <= _PROBES:
+            shares[: 2**count] = list(itertools.product((0.0, 1.0), repeat=count))
+        else:
+            shares = np.vstack([np.zeros(count), np.ones(count), shares[2:].round()])
+        return self.lower + self.width * shares
+
+    def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
+        return settings_for(for_wide_valleys(method), tolerance)
+
+    def adapted(self, data: Sequence[Data]) -> Self:
+        quadrature = quadrature_for(self.potential(self._probe_points()), *fastest_wave(data))
+        return replace(self, quadrature=quadrature, reach=quadrature.edges[-1])
+
+    def _quadrature(self) -> RadialQuadrature:
+        require_x64()
+        return self.quadrature or quadrature_for(self.potential(self._probe_points()))
+
+    def norm(self, point: Point) -> Float[Array, ""]:
+        return self._quadrature().norm(self.potential(point))
+
+    def distance(self, first: Point, second: Point) -> Float[Array, ""]:
+        return self._quadrature().distance(self.potential(first), self.potential(second))
+
+    def drawing_radii(self, fits: Points) -> Array:
+        """Even radii, which keep out of the best fit's core and off a singular origin."""
+        quadrature, best = self._quadrature(), self.potential(fits[0])
+        turning = jnp.asarray(quadrature.edges)[jnp.argmax(quadrature.reached(best(quadrature.r)))]
+        regular = jnp.isfinite(best(jnp.zeros(1))[0]) & (not self.has_spin_orbit)
+        innermost = jnp.where(regular | (turning > 0), 0.0, self.extent / _DRAWN_RADII)
+        return jnp.linspace(innermost + _DRAWN_WALL * turning, self.extent, _DRAWN_RADII)
+
+    def saved(self, name_of: Callable[[Any], str]) -> Saved:
+        return {
+            "parameters": {name: np.asarray(a).tolist() for name, a in self.parameters.items()},
+            "absorbs": self.absorbs,
+            "extent": None if self.reach is None else float(self.reach),
+        }
+
+    @classmethod
+    def _restored_box(cls, saved: Saved, tail: Tails, grid: Grid) -> Self:
+        """Built without the constructor, which would call a function that may be absent."""
+        space = object.__new__(cls)
+        space._store(saved["parameters"], tail, grid)
+        reach = None if saved["extent"] is None else np.float64(saved["extent"])
+        return replace(space, is_complex=bool(saved["absorbs"]), reach=reach)
+
+
+def fastest_wave(data: Sequence[Data]) -> tuple[float, float]:
+    """The greatest wave number of the data, and its energy in the units of the potential."""
+    require(not is_traced([one.k for one in data]), "only layers take a traced k; pass a number.")
+    fastest = max(data, key=lambda one: float(one.k))
+    k, collision = float(fastest.k), fastest.collision
+    return k, k**2 * (collision.energy_scale if collision else 1.0)
+
+
+def is_complex(potential: Any) -> bool:
+    """Whether any part of a potential is complex. It is traced, and not computed."""
+    require_x64()
+    shapes = jax.eval_shape(lambda one: [part(np.ones(2)) for part in parts(one)], potential)
+    return any(shape.dtype.kind == "c" for shape in shapes)
 
 
 @pytree

@@ -11,8 +11,7 @@ from stabjax.base.checks import InputError, require
 from stabjax.base.pytree import assign, pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
-from stabjax.inversion.spaces.curves import CurveSpace
-from stabjax.inversion.spaces.smooth import SmoothSpace
+from stabjax.inversion.spaces.smooth import CurveSpace, SmoothSpace
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Tails
@@ -21,7 +20,7 @@ from stabjax.scattering.potentials.woods_saxon import (
     WoodsSaxon,
     woods_saxon_parameters,
 )
-from stabjax.scattering.solvers.grid import Grid
+from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.domain import Point
 
 

@@ -8,10 +8,139 @@ from typing import NamedTuple
 
 from stabjax.base.checks import InputError, require
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
-from stabjax.scattering.potentials import global_formulas as formulas
-from stabjax.scattering.potentials.global_formulas import Parameters
 from stabjax.scattering.potentials.tails import Coulomb
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
+
+# Published global optical potentials, as formulas in the energy and the target.
+#
+# Each takes the projectile's laboratory energy E in MeV and the target's A and Z, and gives the
+# parameters of `WoodsSaxon` and the Coulomb radius Rc, in MeV and absolute fm. Throughout, c is
+# A^(1/3) and `excess` is (N - Z) / A. The coefficients were compared between public programs and
+# not with the papers; docs/global-potentials.md says where those disagree.
+
+Parameters = dict[str, float]
+
+_E_SQUARED = 1.43996455  # MeV fm
+
+
+def koning_delaroche(E: float, A: float, Z: int, *, proton: bool) -> Parameters:
+    """A. J. Koning and J. P. Delaroche, Nucl. Phys. A 713, 231 (2003): the global set."""
+    c, excess = A ** (1 / 3), 1 - 2 * Z / A
+    if proton:
+        fermi, sign = -8.4075 + 0.01378 * A, 1
+        v2, v3 = 0.007067 + 4.23e-6 * A, 1.729e-5 + 1.136e-8 * A
+        w1, ad = 14.667 + 0.009629 * A, 0.5187 + 5.205e-4 * A
+    else:
+        fermi, sign = -11.2814 + 0.02646 * A, -1
+        v2, v3 = 0.007228 - 1.48e-6 * A, 1.994e-5 - 2.0e-8 * A
+        w1, ad = 12.195 + 0.0167 * A, 0.5446 - 1.656e-4 * A
+    v1, v4, w2 = 59.30 + sign * 21.0 * excess - 0.024 * A, 7e-9, 73.55 + 0.0795 * A
+    d1, d2 = 16.0 + sign * 16.0 * excess, 0.0180 + 0.003802 * _fermi((A - 156) / 8)
+    Rc = (1.198 + 0.697 / c**2 + 12.994 / c**5) * c * proton
+    coulomb_energy = 1.73 * Z / Rc if proton else 0.0
+
+    x = E - fermi
+    depth, fall = 1 - v2 * x + v3 * x**2 - v4 * x**3, v2 - 2 * v3 * x + 3 * v4 * x**2
+    R, a = 1.3039 * c - 0.4054, 0.6778 - 1.487e-4 * A
+    return {
+        **_term("V R a", v1 * (depth + coulomb_energy * fall), R, a),
+        **_term("W Rw aw", w1 * x**2 / (x**2 + w2**2), R, a),
+        **_term(
+            "Wd Rd ad",
+            d1 * math.exp(-d2 * x) * x**2 / (x**2 + 11.5**2),
+            (1.3424 - 0.01585 * c) * c,
+            ad,
+        ),
+        **_term(
+            "Vso Rso aso", (5.922 + 0.0030 * A) * math.exp(-0.0040 * x), 1.1854 * c - 0.647, 0.59
+        ),
+        "Wso": -3.1 * x**2 / (x**2 + 160**2),
+        "Rc": Rc,
+    }
+
+
+def chapel_hill(E: float, A: float, Z: int, *, proton: bool) -> Parameters:
+    """R. L. Varner et al., Phys. Rep. 201, 57 (1991)."""
+    c, excess = A ** (1 / 3), (1 - 2 * Z / A) * (1 if proton else -1)
+    Rc, Rw = 1.24 * c + 0.12, 1.33 * c - 0.42
+    x = E - proton * 6 * Z * _E_SQUARED / (5 * Rc)
+    return {
+        **_term("V R a", 52.9 + 13.1 * excess - 0.299 * x, 1.250 * c - 0.225, 0.690),
+        **_term("W Rw aw", 7.8 * _fermi((35 - x) / 16), Rw, 0.69),
+        **_term("Wd Rd ad", (10.0 + 18 * excess) * _fermi((x - 36) / 37), Rw, 0.69),
+        **_term("Vso Rso aso", 5.9, 1.34 * c - 1.2, 0.63),
+        "Rc": Rc * proton,
+    }
+
+
+def an_cai(E: float, A: float, Z: int) -> Parameters:
+    """H. An and C. Cai, Phys. Rev. C 73, 054605 (2006), for deuterons."""
+    c = A ** (1 / 3)
+    V = 91.85 - 0.249 * E + 1.16e-4 * E**2 + 0.642 * Z / c
+    return {
+        **_term("V R a", V, 1.152 * c - 0.00776, 0.719 + 0.0126 * c),
+        **_term("W Rw aw", 1.104 + 0.0622 * E, 1.305 * c + 0.0997, 0.855 - 0.100 * c),
+        **_term("Wd Rd ad", 10.83 - 0.0306 * E, 1.334 * c + 0.152, 0.531 + 0.062 * c),
+        **_term("Vso Rso aso", 3.557, 0.972 * c, 1.011),
+        "Rc": 1.303 * c,
+    }
+
+
+def becchetti_greenlees(E: float, A: float, Z: int, *, triton: bool) -> Parameters:
+    """F. D. Becchetti and G. W. Greenlees, in Polarization Phenomena in Nuclear Reactions (1971).
+
+    It is for tritons and 3He.
+    """
+    c, excess = A ** (1 / 3), 1 - 2 * Z / A
+    if triton:
+        V, W, aw = 165.0 - 6.4 * excess, 46.0 - 110 * excess, 0.84
+    else:
+        V, W, aw = 151.9 + 50 * excess, 41.7 + 44 * excess, 0.88
+    return {
+        **_term("V R a", V - 0.17 * E, 1.20 * c, 0.72),
+        **_term("W Rw aw", W - 0.33 * E, 1.40 * c, aw),
+        **_term("Vso Rso aso", 2.5, 1.20 * c, 0.72),
+        "Rc": 1.30 * c,
+    }
+
+
+def mcfadden_satchler(E: float, A: float, Z: int) -> Parameters:
+    """L. McFadden and G. R. Satchler, Nucl. Phys. A 84, 177 (1966), for alpha particles."""
+    c = A ** (1 / 3)
+    return {
+        **_term("V R a", 185.0, 1.40 * c, 0.52),
+        **_term("W Rw aw", 25.0, 1.40 * c, 0.52),
+        "Rc": 1.3 * c,
+    }
+
+
+def nolte(E: float, A: float, Z: int) -> Parameters:
+    """M. Nolte, H. Machner and J. Bojowald, Phys. Rev. C 36, 1312 (1987), for alpha particles."""
+    c = A ** (1 / 3)
+    return {
+        **_term("V R a", 101.1 + 6.051 * Z / c - 0.248 * E, 1.245 * c, 0.817 - 0.0085 * c),
+        **_term("W Rw aw", 26.82 - 1.706 * c + 0.006 * E, 1.57 * c, 0.692 - 0.020 * c),
+        "Rc": 1.3 * c,
+    }
+
+
+def avrigeanu(E: float, A: float, Z: int) -> Parameters:
+    """V. Avrigeanu, P. E. Hodgson and M. Avrigeanu, Phys. Rev. C 49, 2136 (1994).
+
+    It is Nolte's set, with less absorption up to 73 MeV.
+    """
+    weaker = {"W": 12.64 - 1.706 * A ** (1 / 3) + 0.20 * E} if E <= 73 else {}
+    return nolte(E, A, Z) | weaker
+
+
+def _term(names: str, depth: float, radius: float, diffuseness: float) -> Parameters:
+    return dict(zip(names.split(), (depth, radius, diffuseness), strict=True))
+
+
+def _fermi(x: float) -> float:
+    """1 / (1 + exp(x)), which cannot overflow in this form."""
+    return (1 - math.tanh(x / 2)) / 2
+
 
 Range = tuple[float, float]
 
@@ -36,23 +165,23 @@ def _nucleon(
 
 
 def _mass_three(particle: str) -> GlobalSet:
-    formula = partial(formulas.becchetti_greenlees, triton=particle == "t")
+    formula = partial(becchetti_greenlees, triton=particle == "t")
     return GlobalSet("Becchetti-Greenlees", particle, formula, (0, 40), (40, math.inf))
 
 
 # The default is the first for the projectile that covers the energy. The ranges are those commonly
 # quoted. McFadden and Satchler fitted one energy, 24.7 MeV, so their upper limit is our own.
 SETS = (
-    _nucleon("KD03", formulas.koning_delaroche, "n", (0.001, 200), (24, 209)),
-    _nucleon("KD03", formulas.koning_delaroche, "p", (0.001, 200), (24, 209)),
-    _nucleon("CH89", formulas.chapel_hill, "n", (10, 26), (40, 209)),
-    _nucleon("CH89", formulas.chapel_hill, "p", (16, 65), (40, 209)),
-    GlobalSet("An-Cai", "d", formulas.an_cai, (0, 183), (12, 238)),
+    _nucleon("KD03", koning_delaroche, "n", (0.001, 200), (24, 209)),
+    _nucleon("KD03", koning_delaroche, "p", (0.001, 200), (24, 209)),
+    _nucleon("CH89", chapel_hill, "n", (10, 26), (40, 209)),
+    _nucleon("CH89", chapel_hill, "p", (16, 65), (40, 209)),
+    GlobalSet("An-Cai", "d", an_cai, (0, 183), (12, 238)),
     _mass_three("t"),
     _mass_three("3He"),
-    GlobalSet("McFadden-Satchler", "alpha", formulas.mcfadden_satchler, (0, 30), (16, math.inf)),
-    GlobalSet("Nolte", "alpha", formulas.nolte, (80, math.inf), (12, math.inf)),
-    GlobalSet("Avrigeanu94", "alpha", formulas.avrigeanu, (0, 80), (12, math.inf)),
+    GlobalSet("McFadden-Satchler", "alpha", mcfadden_satchler, (0, 30), (16, math.inf)),
+    GlobalSet("Nolte", "alpha", nolte, (80, math.inf), (12, math.inf)),
+    GlobalSet("Avrigeanu94", "alpha", avrigeanu, (0, 80), (12, math.inf)),
 )
 NAMES = tuple(dict.fromkeys(one.name for one in SETS))
 

@@ -8,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from stabjax.base.checks import InputError, finite, positive, require, require_x64, whole
-from stabjax.base.limits import MAX_LAYERS
+from stabjax.base.checks import (
+    MAX_LAYERS,
+    InputError,
+    finite,
+    positive,
+    require,
+    require_x64,
+    whole,
+)
 from stabjax.base.pytree import assign, pytree, replace
 
 # Up to this many layers, comparing all pairs beats sorting and searching.

@@ -1,22 +1,83 @@
-"""From a grid to the numbers that a scheme runs on. Runs on the host."""
+"""A `Grid`, which is the solver's settings, and the `Mesh` of numbers that the host makes of it."""
 
 import dataclasses
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stabjax.base.checks import MAX_L, constant, require, whole
+from stabjax.base.pytree import assign
 from stabjax.scattering.solvers import distant
-from stabjax.scattering.solvers.cells import GAUSS, halves
+from stabjax.scattering.solvers.arithmetic import polynomial
 from stabjax.scattering.solvers.coulomb import coulomb_waves, regular_directions
 from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.grid import Layout
 from stabjax.scattering.solvers.interpolation import REACH, shared_out
-from stabjax.scattering.solvers.march import BLOCK, Steps, wronskian
 from stabjax.scattering.solvers.numerov import FACTOR_SLOPE, HIGHEST_BARRIER, Numerov
-from stabjax.scattering.solvers.split import polynomial
+from stabjax.scattering.solvers.propagate import BLOCK, Steps, wronskian
+from stabjax.scattering.solvers.slabs import GAUSS, halves
 from stabjax.scattering.solvers.waves import Channels
+
+# Numerical settings of the solver.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a mesh lies and how it is graded. The grid's step says how fine it is."""
+
+    inner: float
+    outer: float
+    knee: float = 0.0  # Numerov's steps are in proportion to r inside this, and even outside
+    edges: tuple[float, ...] = ()  # of cells, which take the place of Numerov's steps
+    distant_tail: bool = False  # whether a tail reaches beyond the mesh; see `distant`
+    distant_potential: bool = False
+    careful: bool = (
+        False  # whether scattering is so weak that it must be integrated; see `propagate`
+    )
+
+    def __post_init__(self) -> None:
+        assign(self, edges=tuple(map(float, self.edges)))
+        require(0 < self.inner < self.outer, "a grid's layout must run outward from above 0.")
+        require(self.knee > 0 or len(self.edges) > 1, "a grid's layout needs a knee or edges.")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """What is left as None is chosen so that what you ask for converges.
+
+    Attributes:
+        step: The longest radial step, for smooth potentials and for tails. Layers alone are exact.
+        radius: The matching radius, beyond which only the known tails act.
+        lmax: The highest partial wave in amplitudes and cross sections.
+        tolerance: Of phase shifts, in radians. Tiny shifts converge to 100 times this share of
+            themselves, and cross sections to 1000 times.
+        layout: The rest of what `converged_grid` chose.
+    """
+
+    step: float | None = None
+    radius: float | None = None
+    lmax: int | None = None
+    tolerance: float = 1e-6
+    layout: Layout | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("step", "radius", "tolerance"):
+            if getattr(self, name) is not None or name == "tolerance":
+                assign(self, **{name: constant(f"the grid's {name}", getattr(self, name))})
+                require(getattr(self, name) > 0, f"the grid's {name} must be positive.")
+        if self.lmax is not None:
+            assign(self, lmax=whole("lmax", self.lmax, 0, MAX_L))
+        if isinstance(self.layout, Mapping):  # as `dataclasses.asdict` leaves it
+            assign(self, layout=Layout(**self.layout))
+
+
+def as_grid(grid: Grid | None) -> Grid:
+    require(grid is None or isinstance(grid, Grid), "grid must be a Grid(step, radius, lmax).")
+    return grid or Grid()
+
 
 _SUBSTEPS = 8  # of the free waves, across one of Numerov's steps
 _DEEPEST_STEP = -6.0  # T; beyond it a wave has under three nodes in a wavelength
@@ -116,7 +177,7 @@ def _without_tails(field: Field, layout: Layout, steps: int, channels: Channels)
     return Mesh(r, weight, known, steps // BLOCK, start, regular, irregular, size)
 
 
-def cell_mesh(field: Field, layout: Layout, steps: int, channels: Channels) -> Mesh:
+def slab_mesh(field: Field, layout: Layout, steps: int, channels: Channels) -> Mesh:
     """Lengths are in units of the outer radius. `known.width` holds each slab's outer edge."""
     unit, cells = layout.outer, len(layout.edges) - 1
     edges = np.interp(np.linspace(0, cells, steps // 2 + 1), np.arange(cells + 1), layout.edges)
@@ -156,7 +217,7 @@ def _across_a_kink(values: np.ndarray, function: Any, kink: float) -> np.ndarray
 
 
 def _carried(field: Field, waves: np.ndarray, origin: float, goal: float) -> np.ndarray:
-    """Waves of point charges a short way on, by the slabs of `cells`. The axes are l, u or u'."""
+    """Waves of point charges a short way on, by the slabs of `slabs`. The axes are l, u or u'."""
     l, width = np.arange(len(waves)), (goal - origin) / _SUBSTEPS
     r = origin + width * (np.arange(_SUBSTEPS) + GAUSS)
     values = halves(field.of_points(r))[:, None] + halves(r**-2.0)[:, None] * l * (l + 1)

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stabjax.scattering.solvers.march import BLOCK, Crossing, Pair, Steps
-from stabjax.scattering.solvers.split import Number, Split, polynomial
+from stabjax.scattering.solvers.arithmetic import Number, Split, polynomial
+from stabjax.scattering.solvers.propagate import BLOCK, Crossing, Pair, Steps
 from stabjax.scattering.solvers.waves import Channels
 
 # The series of 2 cosh(sqrt(T)) - 2, and of its derivative.

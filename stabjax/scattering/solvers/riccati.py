@@ -14,12 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stabjax.scattering.solvers.elementary import cos_sin, cos_sinc_of_root, divide
+from stabjax.scattering.solvers.arithmetic import cos_sin, cos_sinc_of_root, divide
 
 # The upward recurrence of j magnifies rounding by about exp(lmax^2 Im x / |x|^2). Past this
 # exponent the downward one has converged from twice lmax, so there is no gap between the two.
 _TOLERATED_LOSS = 6.0
-_FEWEST_STEPS = 22
+_FEWEST_STEPS = 22  # of the downward one, which a small lmax would cut short
 
 
 class LowestOrder(NamedTuple):

@@ -7,21 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stabjax.base.checks import require
-from stabjax.base.limits import MAX_LAYER_WAVES, MAX_STEPS
+from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, require
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers import distant
-from stabjax.scattering.solvers.cells import Cells
 from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.grid import Grid
-from stabjax.scattering.solvers.layered import scatter_layers
-from stabjax.scattering.solvers.march import BLOCK
-from stabjax.scattering.solvers.mesh import Mesh, cell_mesh, numerov_mesh, step_count
+from stabjax.scattering.solvers.mesh import Grid, Mesh, numerov_mesh, slab_mesh, step_count
 from stabjax.scattering.solvers.numerov import Numerov
-from stabjax.scattering.solvers.sampling import sample_layers, sample_smooth
-from stabjax.scattering.solvers.stepped import Plan, scatter
+from stabjax.scattering.solvers.propagate import BLOCK
+from stabjax.scattering.solvers.slabs import Slabs
+from stabjax.scattering.solvers.stepped import Plan, sample_layers, sample_smooth, scatter
+from stabjax.scattering.solvers.transfer import scatter_layers
 from stabjax.scattering.solvers.waves import Channels, Waves
 
 
@@ -79,7 +76,7 @@ class SteppedSolver(Solver):
     def __call__(self, potential: Any) -> Waves:
         sample = sample_layers if isinstance(potential, Layers) else sample_smooth
         parameters, steps, moved = sample(potential, self.mesh)
-        scheme = Numerov() if self.mesh.known.width is None else Cells()
+        scheme = Numerov() if self.mesh.known.width is None else Slabs()
         plan = Plan(scheme, self.channels, self.careful, steps, tuple(moved.items()))
         waves = scatter(plan, *jax.tree.map(jnp.asarray, (self.mesh, parameters)))
         if self.far is not None:
@@ -145,7 +142,7 @@ def build(
     assert layout is not None and grid.step is not None and grid.radius is not None
     steps = step_count(layout, grid.step)
     require(steps <= MAX_STEPS, f"the grid has over {MAX_STEPS:,} steps; give a longer step.")
-    mesh = (cell_mesh if layout.edges else numerov_mesh)(field, layout, steps, channels)
+    mesh = (slab_mesh if layout.edges else numerov_mesh)(field, layout, steps, channels)
     mesh = mesh._replace(reach=grid.radius, blocks=math.ceil((steps + layers) / BLOCK))
     if not layout.distant_potential:
         mesh = mesh._replace(weight=mesh.weight * (mesh.r <= grid.radius * (1 + 1e-9)))

@@ -7,7 +7,7 @@ complex q. So one pass through the mesh gives the derivatives in all parameters.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from stabjax.scattering.potentials.smooth import Part
-from stabjax.scattering.solvers.elementary import arctan_of_ratio, divide
-from stabjax.scattering.solvers.march import Arrival, Scheme, Steps, march, wronskian
+from stabjax.scattering.potentials.layers import Layers
+from stabjax.scattering.potentials.smooth import Part, Smooth, is_closed
+from stabjax.scattering.solvers.arithmetic import Number, Split, arctan_of_ratio, divide, split
 from stabjax.scattering.solvers.mesh import Mesh
-from stabjax.scattering.solvers.numerov import Numerov
-from stabjax.scattering.solvers.split import Split
+from stabjax.scattering.solvers.numerov import HIGHEST_BARRIER, Numerov
+from stabjax.scattering.solvers.propagate import Propagated, Scheme, Steps, propagate, wronskian
+from stabjax.scattering.solvers.slabs import halves
 from stabjax.scattering.solvers.waves import Channels, Waves
 
 Parameters = dict[str, Array]  # all real
@@ -40,17 +41,17 @@ class Plan:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def scatter(plan: Plan, mesh: Mesh, parameters: Parameters) -> Waves:
-    return _matched(mesh, _march(plan, mesh, plan.steps(mesh, parameters), ()))[0]
+    return _matched(mesh, _propagate(plan, mesh, plan.steps(mesh, parameters), ()))[0]
 
 
-def _march(plan: Plan, mesh: Mesh, steps: Steps, directions: tuple[Array, ...]) -> Arrival:
+def _propagate(plan: Plan, mesh: Mesh, steps: Steps, directions: tuple[Array, ...]) -> Propagated:
     start = (mesh.start[0], mesh.start[1])
-    return march(
+    return propagate(
         plan.scheme, plan.channels, steps, start, mesh.blocks, directions, careful=plan.careful
     )
 
 
-def _matched(mesh: Mesh, end: Arrival) -> tuple[Waves, Array]:
+def _matched(mesh: Mesh, end: Propagated) -> tuple[Waves, Array]:
     """The waves, and the change of their result for a unit growth of the Wronskian."""
     cosine = wronskian(end.wave, mesh.irregular)
     if end.overlap is None:
@@ -97,7 +98,7 @@ def _derivatives(plan: Plan, point: tuple[Mesh, Parameters], tangents: Any) -> t
     kinds = columns if columns[1] else columns[:1]
     empty = np.zeros((len(steps.free), 0))
     directions = tuple(jnp.hstack([empty, *(one[0] for one in kind)])[rows] for kind in kinds)
-    end = _march(plan, mesh, steps, directions)
+    end = _propagate(plan, mesh, steps, directions)
     waves, scale = _matched(mesh, end)
 
     coupling, ones = plan.channels.coupling, np.ones(len(plan.channels.l))
@@ -114,3 +115,115 @@ def _derivatives(plan: Plan, point: tuple[Mesh, Parameters], tangents: Any) -> t
 
 
 scatter.defjvp(_derivatives, symbolic_zeros=True)
+
+
+# Each kind of potential as real parameters, and as the steps of a scheme.
+
+# u'' / u in the cells' units: a wall that no wave enters, and whose square does not overflow.
+_HIGHEST_WALL = 1e40
+
+
+class Sampled(NamedTuple):
+    parameters: Parameters
+    steps: Callable[[Mesh, Parameters], Steps]
+    moved: dict[str, tuple[int, ...]]
+
+
+def sample_smooth(potential: Smooth, mesh: Mesh) -> Sampled:
+    if is_closed(potential):
+        moved = {name: tuple(potential.parts_moved_by(name)) for name in potential.parameters}
+        return Sampled(potential.parameters, _Formula(jax.tree.structure(potential)), dict(moved))
+    # The function has traced values of its own, so its values at the nodes stand for them.
+    steps = _smooth_steps(mesh, potential)
+    parameters = _as_real(steps.central, steps.spin_orbit)
+    return Sampled(parameters, _tabulated, {name: (Part[name],) for name in parameters})
+
+
+def sample_layers(potential: Layers, mesh: Mesh) -> Sampled:
+    """The layers are inside any window, so one weight serves them all."""
+    scale = mesh.weight.ravel()[0]
+    parts = (split(a * scale) for a in jax.tree.leaves((potential.values, potential.spin_orbit)))
+    parameters = _as_real(*parts)
+    moved: dict[str, tuple[int, ...]] = {name: (Part[name],) for name in parameters}
+    return Sampled(parameters | {"radii": potential.radii}, _merged, moved | {"radii": (WIDTH,)})
+
+
+def _as_real(central: Number, spin_orbit: Number = None) -> Parameters:
+    parameters = {}
+    for first, number in ((Part.REAL, central), (Part.SPIN_ORBIT_REAL, spin_orbit)):
+        for offset, values in enumerate(jax.tree.leaves(number)):
+            parameters[Part(first + offset).name] = values
+    return parameters
+
+
+def _from_real(parameters: Parameters) -> list[Number]:
+    """The central and the spin-orbit part."""
+    real, imaginary, coupled, coupled_imaginary = (parameters.get(part.name) for part in Part)
+    pairs: Any = ((real, imaginary), (coupled, coupled_imaginary))
+    return [a if b is None else Split(a, b) for a, b in pairs]
+
+
+@dataclass(frozen=True)
+class _Formula:
+    structure: Any
+
+    def __call__(self, mesh: Mesh, parameters: Parameters) -> Steps:
+        return _smooth_steps(mesh, jax.tree.unflatten(self.structure, jax.tree.leaves(parameters)))
+
+
+def _smooth_steps(mesh: Mesh, potential: Smooth) -> Steps:
+    in_slabs = mesh.known.width is not None
+    highest = _HIGHEST_WALL if in_slabs else HIGHEST_BARRIER
+
+    def limited(values: Array) -> Array:
+        values = jnp.where(mesh.weight > 0, values * mesh.weight, 0.0)
+        values = jnp.where(values > highest, highest, values)
+        return halves(values) if in_slabs else values
+
+    def sampled(part: Smooth | None) -> Number:
+        if part is None:
+            return None
+        return jax.tree.map(limited, split(part(mesh.r.ravel()).reshape(mesh.r.shape)))
+
+    central = sampled(potential) + mesh.known.central
+    return _with_parts(mesh, central, sampled(potential.spin_orbit_part()))
+
+
+def _tabulated(mesh: Mesh, parameters: Parameters) -> Steps:
+    return _with_parts(mesh, *_from_real(parameters))
+
+
+def _with_parts(mesh: Mesh, central: Number, spin_orbit: Number) -> Steps:
+    width = None if mesh.known.width is None else jnp.diff(mesh.known.width)
+    return mesh.known._replace(central=central, spin_orbit=spin_orbit, width=width)
+
+
+def _merged(mesh: Mesh, parameters: Parameters) -> Steps:
+    """The slabs of the known field, cut at each interface of the layers.
+
+    They are merged by rank, not by position, so that equal radii keep their own derivatives.
+    """
+    known = jax.tree.map(jnp.asarray, mesh.known)
+    first, edges = known.width[0], known.width[1:]
+    radii = parameters["radii"] / mesh.unit
+    radii = radii + lax.stop_gradient(jnp.maximum(first - radii, 0.0))
+
+    slots = np.arange(len(radii) + len(edges))
+    places = np.arange(len(radii)) + jnp.sum(edges < radii[:, None], axis=1)
+    layer = jnp.sum(places < slots[:, None], axis=1)
+    slab = jnp.minimum(slots - layer, len(edges) - 1)
+    is_interface = jnp.append(places, -1)[layer] == slots
+    ends = jnp.where(is_interface, jnp.append(radii, 0.0)[layer], edges[slab])
+    central, spin_orbit = jax.tree.map(
+        lambda values: jnp.append(jnp.minimum(values, _HIGHEST_WALL), 0.0)[layer],
+        _from_real(parameters),
+    )
+    # Only traced layers can have escaped the check on the matching radius.
+    spoilt = jnp.where(jnp.any(radii > mesh.reach / mesh.unit), jnp.nan, 0.0)
+    return Steps(
+        known.free[slab] + spoilt,
+        known.centrifugal[slab],
+        central + known.central[slab],
+        spin_orbit,
+        jnp.diff(ends, prepend=first),
+    )

@@ -1,18 +1,35 @@
-"""The transfer-matrix scan through the layers, and the derivatives that it gives in closed form.
+"""The phase shifts of a layered potential, by the transfer matrices of the paper's section 2.
 
-A wave u is carried as its slope w = l + r u' / u, which is continuous at an interface. A layer's
-transfer matrix acts on w as a Moebius map, so thick barriers and tiny radii overflow nothing.
-Arrays have the axes (l, interface, lane); see `base.lanes`.
+In layer i, where q = q_i and kappa_i^2 = k^2 - q_i (2.2), the radial equation (2.4) has the solution
+
+    u = A_i j_l(kappa_i r) + B_i n_l(kappa_i r)                                         (2.5)
+
+in Riccati-Bessel functions, and B_1 = 0. u and u' are continuous at each interface (2.7). So a
+matrix takes (A_i, B_i) to the next layer's (2.8), and a Moebius map takes x_i = B_i / A_i to
+x_(i+1) (2.9). Outside (2.11), tan(delta) = -x_(N+1) (2.12).
+
+Under a barrier or at a tiny radius, j and n overflow. So the scan carries, in place of x_i, the slope
+w = l + r u' / u, which (2.7) makes continuous, and which is a Moebius function of x_i:
+
+    w = (j w_j + x_i n w_n) / (j + x_i n),      where w_j and w_n are the slopes of j and n.
+
+That needs only ratios of Bessel functions, which `riccati` gives. The derivatives of delta in the
+radii and values have closed forms. Arrays have the axes (l, interface, lane); a lane is one potential
+of a batch (see `base.tuning.lanes`).
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Inexact
 
-from stabjax.scattering.solvers.elementary import divide
+from stabjax.base.tuning.lanes import along_lanes, in_lanes
+from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide
 from stabjax.scattering.solvers.riccati import LowestOrder, lowest_order, next_ratio, regular_ratios
 
 # Stands in for a radius of 0. What lies inside it changes no digit.
@@ -43,7 +60,7 @@ class Basis(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """The wave at each interface, and the tangent of its phase shift as a fraction."""
+    """The wave at each interface, and tan(delta) = sine / cosine, which is -B / A of (2.12)."""
 
     basis: Basis
     slopes: Array
@@ -119,11 +136,13 @@ def passage(radii: Array, values: Array, k: Array, lmax: int) -> Passage:
     basis = _basis(radii, values, k, lmax)
 
     def cross(slope: Array, interface: Array) -> tuple[Array, tuple[Array, Array]]:
+        """One step of (2.9): from w at a layer's inner edge to w at its outer edge."""
         inner, outer = _at(basis, interface), _at(basis, interface + 1)
         j_inner, n_inner = inner.outside.slopes()
         j_outer, n_outer = outer.inside.slopes()
         # The Wronskian gives the growth of j from the decay of n.
         scale = inner.decay * (inner.radii / outer.radii) * (j_outer - n_outer)
+        # A j and B n at the outer edge, up to a common factor.
         j_part = (slope - n_inner) * (j_inner - n_inner)
         n_part = (j_inner - slope) * scale * inner.decay
         following = divide(j_part * j_outer + n_part * n_outer, j_part + n_part)
@@ -177,3 +196,75 @@ def sensitivities(wave: Passage, values: Array, k: Array) -> tuple[Array, Array]
     at_inner_edge = (weight * _integral(basis.outside, wave.slopes))[:, :-1]
     by_value = at_outer_edge - jnp.pad(at_inner_edge, ((0, 0), (1, 0), (0, 0)))
     return density * (values - _step_outward(values, 0.0)), by_value
+
+
+# Phase shifts and S-matrix of one layered potential, with derivatives in closed form.
+
+# Ratios have poles at the zeros of Bessel functions. Values and first derivatives pass through
+# them unharmed, but second derivatives cancel there, so those are taken this far aside.
+_ASIDE = 2.0**-32
+
+
+def scatter_layers(
+    radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int
+) -> Inexact[Array, " waves"]:
+    """For l = 0..lmax, the phase shifts of real values, or S - 1 of complex ones.
+
+    Both keep their relative precision where they are tiny, which S itself would not. `radii` are
+    the r_i, in any unit of length; `k` is in its inverse, and `values`, the q_i, in the square of that.
+    """
+    radii, k = jnp.asarray(radii, float), jnp.asarray(k, float)
+    values = jnp.asarray(values, complex if jnp.iscomplexobj(values) else float)
+    if not len(radii):
+        radii, values = jnp.zeros(1), jnp.zeros(1, values.dtype)
+    return _scatter(radii, values, k, lmax)
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    """The phase shifts of a real potential, or S - 1 of a complex one."""
+
+    lmax: int
+    derivatives: bool
+
+    def __call__(self, radii: Array, values: Array, k: Array) -> tuple[Array, ...]:
+        wave = passage(radii, values, k, self.lmax)
+        if jnp.iscomplexobj(values):
+            incoming = divide(1.0, wave.cosine - 1j * wave.sine)
+            result, scale = 2j * wave.sine * incoming, 2j * incoming**2
+        else:
+            result = arctan_of_ratio(wave.sine, wave.cosine)  # (2.13)
+            scale = 1 / (wave.sine**2 + wave.cosine**2)
+        if not self.derivatives:
+            return (result,)
+        return result, *(scale[:, None] * part for part in sensitivities(wave, values, k))
+
+    def run(self, radii: Array, values: Array, k: Array) -> tuple[Array, ...]:
+        return in_lanes(self, along_lanes(2 * len(radii) * (self.lmax + 1)), radii, values, k)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _scatter(radii: Array, values: Array, k: Array, lmax: int) -> Array:
+    return _Kernel(lmax, derivatives=False).run(radii, values, k)[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _with_derivatives(radii: Array, values: Array, k: Array, lmax: int) -> tuple[Array, ...]:
+    return _Kernel(lmax, derivatives=True).run(radii, values, k)
+
+
+@_scatter.defjvp
+def _first_derivatives(lmax: int, point: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    (radii, values, k), (d_radii, d_values, d_k) = point, tangents
+    result, by_radius, by_value = _with_derivatives(radii, values, k, lmax)
+    # Scaling r by c, k by 1 / c and q by 1 / c^2 changes nothing, which gives the derivative in k.
+    d_radii, d_values = d_radii + radii * (d_k / k), d_values - 2 * values * (d_k / k)
+    return result, by_radius @ d_radii + by_value @ d_values
+
+
+@_with_derivatives.defjvp
+def _higher_derivatives(lmax: int, point: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    radii, values, k = point
+    aside = (radii + lax.stop_gradient(radii) * _ASIDE, values, k)
+    _, changes = jax.jvp(_Kernel(lmax, derivatives=True).run, aside, tangents)
+    return _with_derivatives(radii, values, k, lmax), changes

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from stabjax.base.checks import positive, require, whole
-from stabjax.base.extras import load_extra
+from stabjax.base.checks import load_extra, positive, require, whole
 from stabjax.base.pytree import choose
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Scalar

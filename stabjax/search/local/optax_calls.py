@@ -90,7 +90,12 @@ class Caller:
     def step(
         self, parameters: Any, state: Any, value: Scalar, grad: Point, loss: Loss
     ) -> tuple[Any, Any]:
-        offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
+        offered: dict[str, object] = {
+            "value": value,
+            "grad": grad,
+            "value_fn": loss,
+            "obj_fn": loss,
+        }
         offered["grad_fn"] = lambda angles, _: jax.grad(loss)(angles)
         if _parts(state, optax.contrib.DifferentiallyPrivateAggregateState):
             grad = grad[None]  # it takes a gradient for each example, and the loss is one example

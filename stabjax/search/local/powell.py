@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from stabjax.base.checks import positive_number, whole
+from stabjax.base.checks import EitherArray, positive_number, whole
 from stabjax.base.pytree import assign, choose, register, static
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Scalar
 from stabjax.search.local.stepwise import AskAndTell, Descent, Finished
 from stabjax.search.objective import Bounds, Objective
 
-Costs = Float[Array, " points"]
+Costs = Float[EitherArray, " points"]
 
 # Where a parabola brackets the minimum, the next look spans this share of a spacing on each side.
 _ZOOM = 0.2
@@ -47,7 +47,7 @@ class LineSearch(NamedTuple):
         return cls(spot.point, direction, jnp.float64(0.0), jnp.float64(1.0), spot)
 
     def steps(self, bounds: Bounds, count: int) -> Float[Array, " points"]:
-        """The t of the next look: even, but for the nearest to the centre, which is moved onto it."""
+        """The t of the next look: even, but the nearest to the centre is moved onto it."""
         moves = self.direction != 0
         walls = jnp.stack([bounds.lower, bounds.upper]) - self.origin
         walls = walls / jnp.where(moves, self.direction, 1.0)
@@ -199,4 +199,4 @@ class Powell(AskAndTell):
         stalled = done.spot.cost >= (1 - self.tolerance) * done.start.cost
         converged = (stalled & (reach < _SHORTEST * self.reach)) | (done.spot.cost < bounds.floor)
         reach = jnp.where(stalled, _SHORTENING * done.reach, reach)
-        return _Sweep.begin(done.spot, reach), converged
+        return _Sweep.begin(done.spot, reach), jnp.asarray(converged)

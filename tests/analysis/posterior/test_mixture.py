@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from stabjax.analysis.posterior.diagnostics import agreement, pareto_k
-from stabjax.analysis.posterior.fitting import refitted
-from stabjax.analysis.posterior.mixture import Mixture, bent, pairs
+from stabjax.analysis.posterior.integration import agreement, pareto_k
+from stabjax.analysis.posterior.mixture import Mixture, bent, pairs, refitted
 from stabjax.analysis.posterior.tempering import _Components, _Particle, _proposal
 
 SEEDS = st.integers(0, 1000)

@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stabjax as sj
-from stabjax.files.results.node import Node
+from stabjax.files.results.node import Node, write_array
 from stabjax.files.results.storage import load_result
-from stabjax.files.results.values import write_array
 
 
 def test_a_result_loads_back_equal_and_can_be_repeated(space, measure, tmp_path):

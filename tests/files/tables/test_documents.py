@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_allclose
 
-from stabjax.base.limits import MAX_FILE_BYTES
+from stabjax.base.checks import MAX_FILE_BYTES
 
 NEUTRONS = {"projectile": "n", "target": "40Ca", "energy": 14}
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stabjax.base import limits
+from stabjax.base import checks
 from stabjax.base.checks import InputError
 from stabjax.files import read
 from stabjax.files.headings import understand
@@ -152,9 +152,9 @@ def test_headings(text, expected):
         ("l,delta,delta\n" + ROWS, "both"),
         ("0 0 -0.5\n1 1 0.2\n", "--columns"),
         ("l  delta  error\n0  0.500  0.01\n1         0.02\n", "line 3: a cell is empty"),
-        ("l,delta\n" + "0,1\n" * (limits.MAX_ROWS + 1), "limit"),
-        ("1," * limits.MAX_LINE_LENGTH, "limit"),
-        ("\n" * limits.MAX_LINES + CLEAN, "limit"),
+        ("l,delta\n" + "0,1\n" * (checks.MAX_ROWS + 1), "limit"),
+        ("1," * checks.MAX_LINE_LENGTH, "limit"),
+        ("\n" * checks.MAX_LINES + CLEAN, "limit"),
     ],
     ids=lambda value: repr(value[:30]),
 )
@@ -166,7 +166,7 @@ def test_bad_files_are_refused_with_their_place(refusal, content, words):
 
 def test_paths_that_hold_no_table(tmp_path):
     with open(tmp_path / "huge", "wb") as file:
-        file.truncate(limits.MAX_FILE_BYTES + 1)
+        file.truncate(checks.MAX_FILE_BYTES + 1)
     for name, words in (("absent", "no such file"), ("", "directory"), ("huge", "limit")):
         with pytest.raises(InputError, match=words):
             read(tmp_path / name, k=1)

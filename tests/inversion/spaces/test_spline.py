@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 import stabjax as sj
 from stabjax.inversion.model_choice import choose_knots
 from stabjax.inversion.spaces import KINDS, GlobalSpace, SplineSpace
-from stabjax.inversion.spaces.spline_formula import basis
+from stabjax.inversion.spaces.spline import basis
 
 R = np.linspace(0.05, 12.0, 120)
 OPTICAL = sj.WoodsSaxon(100.0, 4.5, 0.7, 20.0, 5.5, 0.6)

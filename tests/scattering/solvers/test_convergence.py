@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.scattering.solvers.roughness import roughness
+from stabjax.scattering.solvers.grid.survey import roughness
 
 
 def gaussian(r, V, b):

@@ -128,9 +128,8 @@ def test_batched_derivatives_under_jit():
         jax.jit(lambda V: sj.cross_section(sj.WoodsSaxon(V, 5, 0.6), 40.0, 1.0))(1.0)
 
 
-def test_a_batch_too_large_for_one_call_keeps_its_order(monkeypatch):
-    monkeypatch.setattr("stabjax.scattering.batches._STEPS_AT_ONCE", 1500)
-    depths = 1e-7 * np.arange(1.0, 16).reshape(3, 5)
+def test_a_batch_too_large_for_one_call_keeps_its_order():
+    depths = 1e-7 * np.linspace(1.0, 15.0, 900).reshape(3, 300)
     found = sj.phase_shifts(sj.Smooth(lambda r, V: -V * jnp.exp(-r), {"V": depths}), 1.0, 0)
     assert_allclose(found[..., 0], 2 / 5 * depths, rtol=1e-5)  # Born's 2k / (1 + 4k^2)
 

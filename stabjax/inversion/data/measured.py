@@ -1,0 +1,350 @@
+"""What experiments measure: cross sections and analysing powers, whose scale may be uncertain."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from stabjax.base.checks import InputError, as_numbers, constant, is_traced, require
+from stabjax.base.programs import namespace
+from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.inversion.data.base import Data, Labels
+from stabjax.scattering.collision import Collision
+from stabjax.scattering.observables.angular import (
+    ANALYZING_POWER,
+    CROSS_SECTION,
+    Angular,
+    check_angles,
+    require_spin,
+)
+from stabjax.scattering.observables.integral import (
+    HIGH_BARRIER,
+    INTEGRALS,
+    Integral,
+    require_finite,
+)
+from stabjax.search.likelihood import Likelihood
+
+# Stands for the infinite error of a free normalisation, whose weight must not be quite 0.
+_UNBOUNDED = 1e60
+
+
+@pytree
+class NormalizedData(Data):
+    """With a `normalization_error`, the prediction is multiplied by a fitted factor."""
+
+    normalization_error: float | None = static()
+
+    # Whether values are positive, and differences are shares of them so that no decade rules.
+    _is_relative: ClassVar[bool] = True
+
+    def _store_normalization(self, error: float | None) -> None:
+        if error is not None and not (isinstance(error, float) and error == math.inf):
+            error = constant("normalization_error", error)
+            require(0 < error < 1, "normalization_error is a fraction; 5% is 0.05.")
+        assign(self, normalization_error=error)
+
+    @property
+    def values(self) -> Float[Array, "*rows points"]:
+        return self.observed
+
+    def arguments(self) -> dict[str, Any]:
+        return Data.arguments(self) | {"normalization_error": self.normalization_error}
+
+    def check(self) -> None:
+        Data.check(self)
+        if self._is_relative and not is_traced(self.observed):
+            message = "a cross section is {:g}; leave that point out, since all must be positive."
+            require(self.observed > 0, message, self.observed)
+        require(
+            self.error is not None or self.normalization_error in (None, math.inf),
+            "a normalisation is weighed against the points' errors; give them some, or add_error.",
+        )
+
+    @property
+    def _units(self) -> Any:
+        """What each difference is divided by."""
+        return self.observed if self._is_relative else np.ones(self.observed.shape)
+
+    def precision(self, predictions: np.ndarray) -> Any:
+        if self.error is None or not self._is_relative:
+            return self.error
+        # A probe's deep minimum is far from the data, and need not be as sharp as it.
+        return self.error / self.observed * np.maximum(predictions, np.median(predictions, axis=0))
+
+    def likelihood(self, periodic: bool = True) -> Likelihood:
+        xp, count = namespace(self), len(self.observed)
+        signal, scale = self.observed / self._units, 1 / self._units
+        weights = np.ones(count) if self.error is None else self._units / self.error
+        is_datum, normalized = np.ones(count, bool), None
+        is_logarithmic = np.full(count, self._is_relative and self.error is None)
+        if self.normalization_error is not None:
+            is_datum[0] = self.normalization_error < math.inf  # a free factor uses up one datum
+            weights = xp.append(weights, 1 / min(self.normalization_error, _UNBOUNDED))
+            signal, scale = xp.append(signal, 1.0), xp.append(scale, 1.0)
+            is_datum, is_logarithmic = np.append(is_datum, False), np.append(is_logarithmic, False)
+            normalized = np.ones((1, count + 1))
+        return Likelihood(
+            xp.where(is_logarithmic, 0.0, signal),
+            scale,
+            weights,
+            is_datum,
+            xp.sum(is_datum * signal**2),
+            signal,
+            is_logarithmic=is_logarithmic if is_logarithmic.any() else None,
+            normalized=normalized,
+        )
+
+    def places_among(self, points: int) -> np.ndarray:
+        own = np.arange(self.observed.shape[-1])
+        return own if self.normalization_error is None else np.append(own, -1)
+
+    def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
+        own, prior = np.split(differences, [len(self.observed)])
+        if self._is_relative and self.error is None:
+            own = np.expm1(own)
+        return self.observed + self._units * own, 1 + float(prior[0]) if len(prior) else None
+
+
+@pytree
+class AngularData(NormalizedData):
+    angles: Float[Array, " points"]
+
+    _by_point = ("angles",)
+
+    def _store_angles(self, angles: Any) -> None:
+        collision = self.collision
+        angles = check_angles(
+            angles, bool(collision and collision.eta), bool(collision and collision.exchange)
+        )
+        if angles.shape != self.observed.shape[-1:]:
+            raise InputError(
+                f"angles has shape {angles.shape} and values {self.observed.shape}; give one angle "
+                "for each value."
+            )
+        assign(self, angles=angles)
+
+    @property
+    def abscissa(self) -> np.ndarray:
+        return np.asarray(self.angles)
+
+    def arguments(self) -> dict[str, Any]:
+        return NormalizedData.arguments(self) | {"angles": self.angles}
+
+    def between(self, low: float = 0.0, high: float = 180.0) -> Self:
+        """The points from `low` to `high` degrees, ends included."""
+        kept = (self.angles >= low) & (self.angles <= high)
+        require(kept.any(), f"no angle lies from {low:g} to {high:g} degrees; widen the range.")
+        note = f"; {kept.sum()} kept, {low:g} to {high:g} degrees"
+        return replace(self._taking(kept), source=self.source and self.source + note)
+
+
+ANGLE = "centre-of-mass angle (degrees)"
+
+
+# Angular distributions as data.
+
+
+@pytree
+class CrossSections(AngularData):
+    """Elastic differential cross sections at centre-of-mass `angles`, in degrees.
+
+    They are in mb/sr for nuclei and else a square length per sr, or with `ratio` they are ratios
+    to Rutherford's, which for identical particles is Mott's. With `normalization_error`, a
+    fraction, the prediction is multiplied by a fitted factor that is 1 within that error; infinity
+    leaves it free, as for arbitrary units. Without errors, logarithms are fitted, so that every
+    decade counts alike.
+    """
+
+    ratio: bool = static()
+
+    tag = "cross_sections"
+
+    def __init__(
+        self,
+        angles: Any,
+        values: Any,
+        k: Any = None,
+        *,
+        error: Any = None,
+        collision: Collision | None = None,
+        ratio: bool = False,
+        normalization_error: float | None = None,
+        source: str = "",
+    ) -> None:
+        self._store(as_numbers("values", values), error, k, collision, source)
+        self._store_angles(angles)
+        charged = bool(self.collision and self.collision.eta)
+        require(charged or not ratio, "a ratio to Rutherford needs a collision of two charges.")
+        self._store_normalization(normalization_error)
+        assign(self, ratio=bool(ratio))
+
+    @property
+    def observable(self) -> str:
+        return "rutherford_ratio" if self.ratio else "cross_section"
+
+    @property
+    def labels(self) -> Labels:
+        if self.ratio:
+            reference = "Mott" if self.collision and self.collision.exchange else "Rutherford"
+            return Labels(ANGLE, f"σ / σ({reference})", "", True)
+        unit = self.collision.units.cross_section if self.collision else "length²/sr"
+        return Labels(ANGLE, "dσ/dΩ", unit, True)
+
+    def arguments(self) -> dict[str, Any]:
+        return AngularData.arguments(self) | {"ratio": self.ratio}
+
+    def quantity(self) -> Angular:
+        return Angular(CROSS_SECTION, self.angles, self.ratio)
+
+
+# Vector analysing powers as data.
+
+# How far noise may carry a measured value past 1: a least margin, and one in standard errors.
+_MARGIN, _ERRORS = 0.1, 3.0
+# A_y passes through 0, where a purely relative error would claim endless precision.
+_SMALLEST_RELATIVE_SIZE = 0.1
+
+
+@pytree
+class AnalyzingPowers(AngularData):
+    """A_y at centre-of-mass `angles`, in the Madison convention; for spin 1 it is 2 iT11 / sqrt(3).
+
+    `normalization_error` is that of the beam's polarisation; see `CrossSections`.
+    """
+
+    tag = "analyzing_powers"
+    _is_relative = False
+
+    def __init__(
+        self,
+        angles: Any,
+        values: Any,
+        k: Any = None,
+        *,
+        error: Any = None,
+        collision: Collision | None = None,
+        normalization_error: float | None = None,
+        source: str = "",
+    ) -> None:
+        self._store(as_numbers("values", values), error, k, collision, source)
+        self._store_angles(angles)
+        self._store_normalization(normalization_error)
+        require_spin(self.collision)
+
+    def _check_conditions(self) -> None:
+        AngularData._check_conditions(self)
+        if is_traced((self.observed, self.error)):
+            return
+        margin = _MARGIN if self.error is None else np.maximum(_MARGIN, _ERRORS * self.error)
+        require(
+            ~(abs(self.observed) > 1 + margin),
+            "an analysing power is {:g}, far beyond 1; if the values are in percent, divide them "
+            "and their errors by 100.",
+            self.observed,
+        )
+
+    def check_space(self, *, absorbs: bool, has_spin_orbit: bool) -> None:
+        require(
+            has_spin_orbit,
+            "analysing powers are 0 without a spin-orbit term; add one to the space, such as "
+            "Vso, or leave them out.",
+        )
+
+    @property
+    def observable(self) -> str:
+        return "analyzing_power"
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(ANGLE, "analysing power", "", False)
+
+    def quantity(self) -> Angular:
+        return Angular(ANALYZING_POWER, self.angles)
+
+    def _sizes(self) -> Any:
+        sizes = abs(self.observed)
+        return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))
+
+
+# Reaction, total and angle-integrated elastic cross sections as data.
+
+
+@pytree
+class IntegralCrossSection(NormalizedData):
+    """One "reaction", "total" or "elastic" cross section: mb for nuclei, else a square length.
+
+    Several values make a batch. For `normalization_error`, see `CrossSections`.
+    """
+
+    kind: str = static()
+
+    tag = "integral_cross_section"
+
+    def __init__(
+        self,
+        value: Any,
+        k: Any = None,
+        *,
+        error: Any = None,
+        kind: str = "reaction",
+        collision: Collision | None = None,
+        normalization_error: float | None = None,
+        source: str = "",
+    ) -> None:
+        require(
+            isinstance(kind, str) and kind in INTEGRALS,
+            f'kind must be "reaction", "total" or "elastic", not {kind!r:.40}.',
+        )
+        value = as_numbers("value", value)
+        require(
+            value.size == value.shape[0] if value.ndim else True,
+            "give one value for each data set, and each energy as a data set of its own.",
+        )
+        value = value.reshape((-1, 1) if value.ndim == 2 or value.size > 1 else (1,))
+        if error is not None and (error := as_numbers("error", error)).size == value.size:
+            error = error.reshape(value.shape)
+        self._store(value, error, k, collision, source)
+        require_finite(kind, self.collision.eta if self.collision else 0.0)
+        self._store_normalization(normalization_error)
+        assign(self, kind=kind)
+
+    @property
+    def value(self) -> Any:
+        return self.observed[..., 0]
+
+    @property
+    def observable(self) -> str:
+        return f"{self.kind}_cross_section"
+
+    @property
+    def abscissa(self) -> np.ndarray:
+        return np.array([self.collision.energy if self.collision else float(self.k)])
+
+    @property
+    def labels(self) -> Labels:
+        if self.collision is None:
+            return Labels("k (1/length)", f"{self.kind} cross section", "length²", False)
+        units = self.collision.units
+        area = units.cross_section.removesuffix("/sr")
+        return Labels(
+            f"laboratory energy ({units.energy})", f"{self.kind} cross section", area, False
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        return NormalizedData.arguments(self) | {"integral": self.kind}
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> Self:
+        return cls(arguments.pop("values"), kind=arguments.pop("integral"), **arguments)
+
+    def check_space(self, *, absorbs: bool, has_spin_orbit: bool) -> None:
+        require(
+            absorbs or self.kind != "reaction",
+            "real potentials have no reaction cross section; allow absorption, or leave it out.",
+        )
+
+    def quantity(self) -> Integral:
+        eta = self.collision.eta if self.collision else 0.0
+        return Integral(self.kind, is_relative=eta > HIGH_BARRIER)

@@ -1,0 +1,1 @@
+"""From partial waves to what is measured. `functions` has the public calls."""

@@ -1,0 +1,299 @@
+"""What is measured at an angle: the amplitude, the cross section and the analysing power."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from stabjax.base.checks import MAX_LAYER_WAVES, InputError, finite, is_traced, require
+from stabjax.base.pytree import pytree, static
+from stabjax.scattering.collision import Collision
+from stabjax.scattering.observables.partial import PartialWaves
+from stabjax.scattering.solvers import distant
+from stabjax.scattering.solvers.coulomb import coulomb_phases
+from stabjax.scattering.solvers.field import Field
+from stabjax.scattering.solvers.grid.quantity import (
+    Quantity,
+    at_most,
+    highest_summed,
+    share_allowed,
+)
+from stabjax.scattering.solvers.grid.survey import SMALLEST_SHIFT
+from stabjax.scattering.solvers.mesh import Grid
+from stabjax.scattering.solvers.waves import Channels, Waves
+
+# Legendre functions of the scattering angle, in NumPy unless the angles are traced.
+
+_LARGEST_KEPT = 2**18  # numbers in a table
+
+
+def legendre(theta: Any, count: int, order: int = 0) -> Any:
+    """sin(theta)^m times the m-th derivative of P_l, with a row for each l below `count`."""
+    if isinstance(theta, np.ndarray) and count * len(theta) < _LARGEST_KEPT:
+        return _kept(theta.tobytes(), count, order)
+    return _table(theta, count, order)
+
+
+@lru_cache(maxsize=16)  # the trials of a grid ask for the same ones again
+def _kept(theta: bytes, count: int, order: int) -> np.ndarray:
+    return _table(np.frombuffer(theta), count, order)
+
+
+def _table(theta: Any, count: int, order: int) -> Any:
+    xp: Any = np if isinstance(theta, np.ndarray) else jnp
+    cosine = xp.cos(theta)
+    lowest = math.prod(range(1, 2 * order, 2)) * xp.sin(theta) ** order
+    ascend = partial(_ascend, cosine, order)
+    pair, orders = (0 * cosine, lowest), np.arange(order, max(count, order + 1), dtype=float)
+    if xp is jnp:
+        rows = jax.jit(partial(lax.scan, ascend))(pair, orders)[1]
+    else:
+        rows = np.empty((len(orders), len(theta)))
+        for place, l in enumerate(orders.tolist()):
+            pair, rows[place] = ascend(pair, l)
+    return xp.pad(rows, ((order, 0), (0, 0)))[:count]
+
+
+def _ascend(cosine: Any, order: int, pair: tuple[Any, Any], l: Any) -> tuple[tuple[Any, Any], Any]:
+    lower, this = pair
+    return (this, ((2 * l + 1) * cosine * this - (l + order) * lower) / (l + 1 - order)), this
+
+
+# The amplitudes of a projectile with spin on a target without, and what follows from them.
+#
+# Each amplitude is the sum over l of exp(2i sigma_l) / 2ik, times a Legendre function of some
+# order, times a combination of that l's S - 1. For spin 1/2 they are A, which keeps the spin, and
+# B, which flips it. For spin 1 they are the five elements of the matrix between spin states along
+# the beam: A = M(0, 0), B = M(1, 1), C = M(1, 0), D = M(0, 1) and E = M(-1, 1), up to signs.
+
+
+class Amplitude(NamedTuple):
+    order: int  # of its Legendre functions. At 0 the spin is kept, and Coulomb's amplitude adds.
+    weight: float  # of its square in the unpolarised cross section
+    combination: np.ndarray  # with the axes (l, j)
+
+
+@lru_cache(maxsize=32)
+def spin_amplitudes(channels: Channels) -> list[Amplitude]:
+    l = np.arange(channels.lmax + 1.0)
+    one, pairs = np.ones_like(l), np.maximum(l * (l + 1), 1.0)
+    terms: list[tuple[int, float, Any]]
+    if channels.spin == 0:
+        terms = [(0, 1.0, [2 * l + 1])]
+    elif channels.spin == 0.5:
+        terms = [(0, 1.0, [l, l + 1]), (1, 1.0, [-one, one])]
+    else:
+        terms = [
+            (0, 1 / 3, [l, 0 * l, l + 1]),
+            (0, 2 / 3, np.array([l - 1, 2 * l + 1, l + 2]) / 2),
+            (1, 2 / 3, np.array([-one, 0 * l, one]) / 2**0.5),
+            (1, 2 / 3, np.array([1 - l**2, -2 * l - 1, l * (l + 2)]) / (2**0.5 * pairs)),
+            (2, 2 / 3, np.array([l + 1, -2 * l - 1, l]) / (2 * pairs)),
+        ]
+    exist = channels.exist.reshape(channels.shape)
+    return [Amplitude(order, weight, np.transpose(by_j) * exist) for order, weight, by_j in terms]
+
+
+def asymmetry(f: list[Any]) -> Any:
+    """A_y times the cross section, with y along k_in x k_out (the Madison convention)."""
+    if len(f) == 2:
+        return 2 * (f[0] * f[1].conj()).imag
+    a, b, c, d, e = f
+    return 8**0.5 / 3 * (a * c.conj() + b * d.conj() + d * e.conj()).imag
+
+
+# The amplitude of the waves that pass outside the mesh, under a long-range force.
+#
+# Their shifts are tiny, so they add up linearly, but under 1 / r^4 the sum converges only as 1 / l.
+# It is faded out smoothly, and what the fading leaves is an integral over l, with P_l as J_0.
+
+_FEWEST_WAVES = 2048
+_LOG_STEP = 0.04  # of the integral over l
+# Beyond l theta of this, J_0 oscillates too fast to add anything.
+_LAST_PHASE = 30.0
+_J0_ANGLES = np.pi / 2 * (np.arange(24) + 0.5) / 24  # J_0(x) is the mean of cos(x sin t)
+
+
+def passing_waves(field: Field, outer: float, lmax: int, theta: Any) -> Any:
+    """The matrix from q at the distant nodes to the amplitude of all l above `lmax`."""
+    xp: Any = theta.__array_namespace__()
+    count = max(_FEWEST_WAVES, 4 * (lmax + 1))
+
+    def summed(l: np.ndarray) -> np.ndarray:
+        return distant.fade(np.log((l + 0.5) / count) / np.log(distant.WINDOW) + 1)
+
+    l = np.arange(lmax + 1, count)
+    weights = (2 * l + 1) * summed(l) * np.exp(2j * coulomb_phases(field.eta, count)[l]) / field.k
+    terms = distant.turns(field, outer, l).T * weights
+    functions = legendre(theta, count)[lmax + 1 :]
+    matrix = terms.real @ functions + 1j * (terms.imag @ functions)
+    if field.eta:  # at angles so small that the rest would count, Rutherford's amplitude is all
+        return matrix
+
+    first, last = count / distant.WINDOW, distant.highest_wave(field, outer)
+    order = np.exp(np.arange(np.log(first), np.log(last), _LOG_STEP))  # l + 1/2
+    weights = 2 * order**2 * _LOG_STEP * (1 - summed(order - 0.5)) / field.k
+    phase = xp.minimum(order[:, None] * theta, _LAST_PHASE)
+    bessel = xp.cos(phase[..., None] * np.sin(_J0_ANGLES)).mean(axis=-1)
+    fading = xp.exp(-((2.2 * phase / _LAST_PHASE) ** 4))
+    return matrix + (distant.turns(field, outer, order - 0.5).T * weights) @ (bessel * fading)
+
+
+AMPLITUDE, CROSS_SECTION, ANALYZING_POWER = "amplitude", "cross_section", "analyzing_power"
+# Where a grid is tried when the angles that it will serve are not known, and how far down.
+ALL_ANGLES, DEEPEST_FALL = np.arange(2.5, 180, 5), 1e-12
+
+
+@pytree
+class Detector:
+    """All of a measurement that does not depend on the potential.
+
+    For identical particles, each angle's supplement follows the angles themselves.
+    """
+
+    functions: tuple[Float[Array, "waves angles"], ...]  # Legendre's, of each order
+    weights: Complex[Array, " waves"]  # exp(2i sigma_l) / 2ik
+    known: Complex[Array, " angles"]  # Coulomb's amplitude, and that of a distant tail
+    passing: Complex[Array, "nodes angles"] | None  # from a distant potential to its amplitude
+    scale: Any  # from |f|^2 to what is measured
+    exchange: Any  # None for distinguishable particles
+    channels: Channels = static()
+    measures: str = static()
+
+    def __call__(self, waves: Waves) -> Any:
+        terms, f = spin_amplitudes(self.channels), self._amplitudes(waves)
+        if self.measures == AMPLITUDE:
+            return sum(t.weight * one for t, one in zip(terms, f, strict=True) if t.order == 0)
+        square = sum(t.weight * _square(one) for t, one in zip(terms, f, strict=True))
+        if self.measures == ANALYZING_POWER:
+            return asymmetry(f) / (square + 1e-300) if self.channels.spin else 0 * square
+        return self.scale * (square if self.exchange is None else _mixed(f[0], self.exchange))
+
+    def _amplitudes(self, waves: Waves) -> list[Any]:
+        scattered = waves.scattered.reshape(*waves.result.shape[:-1], *self.channels.shape)
+        known = self.known
+        if self.passing is not None and waves.distant is not None:
+            known = known + waves.distant @ self.passing
+        amplitudes = []
+        for order, _, combination in spin_amplitudes(self.channels):
+            terms = self.weights * sum(
+                scattered[..., j] * row for j, row in enumerate(combination.T)
+            )
+            summed = terms.real @ self.functions[order] + 1j * (terms.imag @ self.functions[order])
+            amplitudes.append(summed if order else summed + known)
+        return amplitudes
+
+
+def _square(f: Any) -> Any:
+    return f.real**2 + f.imag**2
+
+
+def _mixed(f: Any, exchange: Any) -> Any:
+    """The cross section of identical particles, from f at the angles and at their supplements."""
+    half = f.shape[-1] // 2
+    direct, crossed = f[..., :half], f[..., half:]
+    return (1 + exchange) / 2 * _square(direct + crossed) + (1 - exchange) / 2 * _square(
+        direct - crossed
+    )
+
+
+def check_angles(angles: Any, charged: bool, identical: bool = False) -> Any:
+    angles = finite("angles", angles)
+    inside = (angles >= 0) & (angles <= 180)
+    require(inside, "angles are degrees from 0 to 180, but one is {:g}.", angles)
+    if charged:
+        require(angles > 0, "Coulomb scattering is infinite at 0 degrees; leave that angle out.")
+    if charged and identical:
+        message = "identical charges recoil infinitely often at 180 degrees; leave that angle out."
+        require(angles < 180, message)
+    return angles
+
+
+def require_spin(collision: Collision | None) -> None:
+    if collision is not None and collision.spin == 0:
+        raise InputError(
+            f"{collision.projectile} has no spin, and so no analysing power; check its name."
+        )
+
+
+@dataclass(frozen=True)
+class Angular(Quantity):
+    """At centre-of-mass degrees. A `ratio` is to Rutherford's cross section, or to Mott's."""
+
+    measures: str
+    angles: Any
+    ratio: bool = False
+    deepest: float = 0.0  # smaller values than this share of the largest converge as if they had it
+
+    @property
+    def lengths(self) -> int:
+        return {AMPLITUDE: 1, CROSS_SECTION: 2, ANALYZING_POWER: 0}[self.measures]
+
+    def shape(self, channels: Channels) -> tuple[int, ...]:
+        return jnp.shape(finite("angles", self.angles))
+
+    def for_trials(self) -> list[Quantity]:
+        if is_traced(self.angles):
+            return [replace(self, angles=ALL_ANGLES, deepest=DEEPEST_FALL)]
+        # An angle that happens to converge early says little, so the waves must converge too.
+        return [self, PartialWaves(None, as_phase=False)]
+
+    def reading(self, field: Field, grid: Grid, channels: Channels) -> Detector:
+        require(
+            bool(field.eta) or not self.ratio,
+            "a ratio to Rutherford needs a charged projectile and target.",
+        )
+        exchanges = bool(field.exchange) and self.measures == CROSS_SECTION
+        angles = check_angles(self.angles, bool(field.eta), exchanges).ravel()
+        count, lmax = channels.lmax + 1, highest_summed(grid, channels)
+        require(
+            count * len(angles) <= MAX_LAYER_WAVES,
+            f"angles times waves may be {MAX_LAYER_WAVES:,} at most; use fewer angles at a time.",
+        )
+        xp: Any = angles.__array_namespace__()
+        theta = xp.radians(xp.concatenate([angles, 180 - angles]) if exchanges else angles)
+
+        phases = coulomb_phases(field.eta, count) if field.eta else np.zeros(count)
+        known, scale = 0j * theta, field.area_scale * xp.ones_like(angles)
+        if field.eta:
+            half = xp.sin(theta / 2) ** 2
+            known = xp.exp(2j * phases[0] - 1j * field.eta * xp.log(half))
+            known = known * (-field.eta / (2 * field.k * half))
+        if self.ratio:
+            scale = 1 / (_mixed(known, field.exchange) if exchanges else _square(known))
+
+        passing, layout = None, grid.layout
+        if layout and (layout.distant_tail or layout.distant_potential):
+            passing = passing_waves(field, layout.outer, lmax, theta)
+            known = known + field.of_tails(distant.nodes(layout.outer)) @ passing
+        return Detector(
+            tuple(legendre(theta, count, order) for order in range(channels.shape[1])),
+            np.exp(2j * phases) * (np.arange(count) <= lmax) / (2j * field.k),
+            known,
+            passing if layout and layout.distant_potential else None,
+            scale,
+            np.float64(field.exchange) if exchanges else None,
+            channels,
+            self.measures,
+        )
+
+    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+        share = share_allowed(tolerance) / 2
+        if self.measures == ANALYZING_POWER:
+            return share / 2
+        sizes = abs(values) ** (2 / self.lengths)
+        sizes = np.maximum(sizes, self.deepest * sizes.max(axis=1, keepdims=True, initial=0.0))
+        return share * self.lengths / 2 * sizes ** (self.lengths / 2) + SMALLEST_SHIFT
+
+    def describe(self, error: float, value: Any) -> str:
+        if self.measures == ANALYZING_POWER:
+            return f"analysing powers may be off by {at_most(error)}"
+        name = "an amplitude" if self.measures == AMPLITUDE else "a cross section"
+        share = at_most(100 * error / (abs(value) + 1e-300))
+        return f"{name} of {abs(value):.1g} may be off by {share}%"

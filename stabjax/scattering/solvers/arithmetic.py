@@ -1,0 +1,155 @@
+"""Elementary functions and complex numbers, in arithmetic that vectorises.
+
+On a CPU, XLA calls the C library for each double-precision sine and arctangent, and guards each
+complex division with branches. These versions vectorise, and are as accurate as their arguments.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stabjax.base.pytree import pytree
+
+# Series in the square of the argument, good to rounding up to pi / 4 and to tan(pi / 8).
+_COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(9)]
+_SINC = [(-1) ** n / math.factorial(2 * n + 1) for n in range(9)]
+_ARCTANGENT = [(-1) ** n / (2 * n + 1) for n in range(20)]
+
+# pi / 2 in three parts. The first has so few bits that its whole multiples are exact.
+_QUARTER_TURN = (1.5707963109016418, 1.5893254773528196e-08, 6.36831716351095e-25)
+
+# Far below the rounding error of a denominator, so it changes only one that is exactly zero.
+_OFF_THE_POLE = 1e-30
+
+
+def _series(coefficients: Sequence[float], z: Array) -> Array:
+    total = coefficients[-1] * z
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * z
+    return total + coefficients[0]
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """A quotient of dimensionless numbers that stays finite at a pole."""
+    denominator = denominator + _OFF_THE_POLE
+    if not jnp.iscomplexobj(denominator):
+        return numerator / denominator
+    scale = 1 / (denominator.real**2 + denominator.imag**2)
+    return numerator * lax.complex(denominator.real * scale, -denominator.imag * scale)
+
+
+def cos_sinc_of_root(z: Array) -> tuple[Array, Array]:
+    """cos(x) and sin(x) / x for x^2 = z, where |x| <= pi / 4. Both are smooth at z = 0."""
+    return _series(_COSINE, z), _series(_SINC, z)
+
+
+def cos_sin(x: Array) -> tuple[Array, Array]:
+    """The cosine and sine of a real number."""
+    turns = jnp.floor(x * (2 / math.pi) + 0.5)
+    for part in _QUARTER_TURN:
+        x = x - turns * part
+    x = jnp.clip(x, -1.0, 1.0)  # a huge x has no phase left, but must still give a unit vector
+    cos, sinc = cos_sinc_of_root(x * x)
+    quadrant = turns - 4 * jnp.floor(turns / 4)
+    odd = (quadrant == 1) | (quadrant == 3)
+    sign = jnp.where(quadrant >= 2, -1.0, 1.0)
+    return sign * jnp.where(odd, -x * sinc, cos), sign * jnp.where(odd, cos, x * sinc)
+
+
+def arctan_of_ratio(numerator: Array, denominator: Array) -> Array:
+    """arctan(numerator / denominator), in (-pi/2, pi/2]."""
+    rise, run = jnp.abs(numerator), jnp.abs(denominator)
+    flat = rise <= math.tan(math.pi / 8) * run
+    steep = run < math.tan(math.pi / 8) * rise
+    x = jnp.where(flat, rise, jnp.where(steep, -run, rise - run)) / jnp.where(
+        flat, run, jnp.where(steep, rise, rise + run)
+    )
+    angle = jnp.where(flat, 0.0, jnp.where(steep, math.pi / 2, math.pi / 4))
+    angle = angle + x * _series(_ARCTANGENT, x * x)
+    negative = ((numerator < 0) != (denominator < 0)) & (angle < math.pi / 2)
+    return jnp.where(negative, 0.0 - angle, angle)
+
+
+# Complex numbers as two real arrays, which vectorise where interleaved parts do not.
+#
+# The functions here take a real array as well, so that one kernel serves real and complex
+# potentials.
+
+Number = Any  # a real array or a Split
+
+
+@pytree
+class Split:
+    real: Array
+    imag: Array
+
+    __array_priority__ = 1000  # so that an array on the left hands the operation over
+
+    def __add__(self, other: Number) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.real + other.real, self.imag + other.imag)
+        return Split(self.real + other, self.imag)
+
+    def __sub__(self, other: Number) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.real - other.real, self.imag - other.imag)
+        return Split(self.real - other, self.imag)
+
+    def __mul__(self, other: Number) -> "Split":
+        if isinstance(other, Split):
+            return Split(
+                self.real * other.real - self.imag * other.imag,
+                self.real * other.imag + self.imag * other.real,
+            )
+        return Split(self.real * other, self.imag * other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __getitem__(self, index: Any) -> "Split":
+        return Split(self.real[index], self.imag[index])
+
+    def conj(self) -> "Split":
+        return Split(self.real, -self.imag)
+
+
+def split(array: Any) -> Number:
+    return Split(array.real, array.imag) if jnp.iscomplexobj(array) else array
+
+
+def joined(number: Number) -> Array:
+    if not isinstance(number, Split):
+        return number
+    return lax.complex(*jnp.broadcast_arrays(number.real, number.imag))
+
+
+def size(number: Number) -> Array:
+    """Within a factor of sqrt(2) of the modulus, without a root."""
+    return abs(number.real) + abs(number.imag) if isinstance(number, Split) else abs(number)
+
+
+def where(condition: Array, if_true: Number, if_false: Number) -> Number:
+    if not isinstance(if_true, Split):
+        return jnp.where(condition, if_true, if_false)
+    real = jnp.where(condition, if_true.real, if_false.real)
+    return Split(real, jnp.where(condition, if_true.imag, if_false.imag))
+
+
+def polynomial(coefficients: Sequence[Any], z: Number) -> Number:
+    """The sum of coefficients[n] z^n, for real coefficients.
+
+    A complex z is a root of z^2 = 2 Re(z) z - |z|^2. Horner's rule with that in place of the
+    complex product needs half the work (Knuth, The Art of Computer Programming 2, 4.6.4).
+    """
+    if not isinstance(z, Split):
+        total = coefficients[-1]
+        for coefficient in coefficients[-2::-1]:
+            total = total * z + coefficient
+        return total
+    twice_real, square = z.real + z.real, z.real * z.real + z.imag * z.imag
+    slope, offset = coefficients[-1], coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        slope, offset = offset + twice_real * slope, coefficient - square * slope
+    return Split(slope * z.real + offset, slope * z.imag)

@@ -1,0 +1,275 @@
+"""Choose the radii, the step and the number of waves, so that what is asked for converges.
+
+A survey suggests a mesh. It is accepted once a finer one that also reaches further gives the same.
+"""
+
+import bisect
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from stabjax.base.checks import MAX_STEPS, InputError, require
+from stabjax.scattering.potentials.layers import Layers
+from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
+from stabjax.scattering.solvers.field import Field
+from stabjax.scattering.solvers.grid.layout import Designer
+from stabjax.scattering.solvers.grid.probes import MOST_PROBES, choose_probes
+from stabjax.scattering.solvers.grid.quantity import Quantity
+from stabjax.scattering.solvers.grid.survey import survey
+from stabjax.scattering.solvers.grid.trials import (
+    FEW_WAVES,
+    WAVES_AT_A_TIME,
+    Bench,
+    Miss,
+    Trial,
+    enough_waves,
+)
+from stabjax.scattering.solvers.mesh import Grid, Layout, span, step_count
+from stabjax.scattering.solvers.solver import is_exact
+
+# The reference is this much finer, and leaves out this much less of the potential.
+_FINER, _WIDER = 1.5, 100.0
+# Shares of the allowed error for the mesh, and for the waves that are left out.
+_MESH_SHARE, _WAVES_SHARE = 0.4, 0.1
+# If the error falls only as the step does, the finer trial has twice the difference left.
+_CAUTION = 4.0
+# Refining ends after so many rounds, or after so many in which rounding has stopped all gain.
+_MOST_ROUNDS, _PATIENCE = 14, 2
+_LEAST_CUT = 1e-17  # under rounding
+_SURVEYED = 16  # probes of a Woods-Saxon batch
+_SPARED_BY_A_DRAFT = 0.25  # the share of the probes, at wild corners, for which it may be wrong
+# A further trial costs the host more than these steps cost the solver, for many probes and for few.
+_STEPS_WORTH_A_TRIAL = {True: 112, False: 160}
+
+_TOO_LONG = (
+    "the potential spans too many wavelengths; check k and units, and that it falls well faster "
+    "than 1 / r^2."
+)
+EMISSION = (
+    "The potential has a positive imaginary part, which emits particles, so that |S| can exceed 1 "
+    "and a reaction cross section can be negative; absorption is a negative imaginary part."
+)
+
+
+class Demand(NamedTuple):
+    """How a grid will be used."""
+
+    slopes: bool = False  # for derivatives
+    is_sample: bool = False  # for other potentials, among and around the given ones
+    probes: int = MOST_PROBES
+    waves: int = FEW_WAVES  # the fewest that a trial's program has room for
+    is_one_off: bool = False  # for the given potentials alone, so that a trial is the answer
+    draft: float | None = None  # for a search alone: the share of the potential that may be cut
+
+
+class Converged(NamedTuple):
+    grid: Grid
+    warnings: tuple[str, ...] = ()  # one for each shortfall
+    trial: Trial | None = None  # of all the potentials on that grid, if the demand `is_one_off`
+
+
+def converge(
+    potentials: Potential, field: Field, grid: Grid, quantities: Sequence[Quantity], demand: Demand
+) -> Converged:
+    """The grid completed for concrete `potentials`."""
+    layers = _radius_of_layers(potentials, field, grid)
+    field = dataclasses.replace(field, k=float(np.max(field.k)))
+    if layers and is_exact(potentials, field) and grid.lmax is None:
+        return Converged(Grid(layers, layers, enough_waves(field.k, layers), grid.tolerance))
+
+    count = math.prod(potentials.batch_shape)
+    is_sample = demand.is_sample or count > demand.probes
+    slopes = demand.slopes and layers is None and bool(jax.tree.leaves(potentials))
+    probes = choose_probes(potentials, demand.probes)
+    spared = _SPARED_BY_A_DRAFT if demand.draft else 0.0
+    bench = Bench(probes, field, quantities, grid.tolerance, slopes, spared, demand.waves)
+    if layers and is_exact(potentials, field):
+        exact = bench.run(Grid(layers, layers, None, grid.tolerance))
+        return Converged(*_as_given(bench, grid, exact, None))
+
+    lmax = max((one.lmax or 0) * one.is_relative for one in quantities)
+    # A survey only suggests, and the first probes are those with the extreme parameters.
+    surveyed = probes[:_SURVEYED] if isinstance(probes, WoodsSaxon) else probes
+    seen = survey(surveyed, field, lmax, slopes=slopes)
+    design = Designer(seen, field, lmax, layers, is_sample)
+    warnings = seen.warnings + (EMISSION,) * (seen.emits and layers is None)
+    if seen.moving_jump and (is_sample or slopes):
+        warnings += (
+            f"The potential jumps at r = {seen.moving_jump:.4g}, and a parameter moves the jump. "
+            "Derivatives leave that movement out, and a grid is accurate only where it was tried; "
+            "use Layers, or give the edge a width.",
+        )
+
+    rough, fine, cut, miss = _refined(bench, design, demand._replace(is_sample=is_sample))
+    # A few potentials cost little on the finer grid, which has been solved for already.
+    best = fine if miss.size > _MESH_SHARE or not is_sample else rough
+    if miss.size > 1:
+        warnings += (
+            f"The solver has not converged: {miss.describe(_CAUTION)}. The potential may be too "
+            "rough or long, or the result too small to be told from rounding.",
+        )
+    is_ours = dataclasses.replace(grid, tolerance=Grid.tolerance) == Grid()
+    if is_ours and demand.is_one_off and not is_sample:
+        return Converged(best.grid, warnings, best)
+    chosen = dataclasses.replace(best.grid, lmax=_fewest_waves(bench, best))
+    if is_ours:
+        return Converged(chosen, warnings)
+    if grid.layout or (grid.radius and layers is None):
+        layout = _stretched(grid) if grid.layout else design(cut, grid.radius)
+        chosen = _with_layout(chosen, layout)
+    given, shortfalls = _as_given(bench, grid, fine, chosen)
+    return Converged(given, warnings + shortfalls)
+
+
+def blind_grid(potentials: Potential, field: Field, grid: Grid) -> Grid:
+    """A given step and radius, completed without sight of the potential."""
+    assert grid.radius is not None and grid.step is not None
+    if grid.layout:
+        return dataclasses.replace(grid, layout=_stretched(grid))
+    # A stand-in of unit strength has the mesh begin well inside any potential of this radius.
+    is_layered = isinstance(potentials, Layers)
+    stand_in = Layers([[grid.radius / 100]], [[-1e4 * field.energy_scale / grid.radius**2]])
+    design = Designer(survey(stand_in, field, 0), field, 0, grid.radius, False)
+    layout = dataclasses.replace(design(0.03 * grid.tolerance, grid.radius), careful=False)
+    if is_layered:
+        parts = max(span(layout) / grid.step, 0.3 * grid.tolerance ** (-1 / 4))
+        return dataclasses.replace(grid, step=span(layout) / math.ceil(parts), layout=layout)
+    if not any(tail.start for tail in field.functions):
+        knee = max(grid.radius / 30, 3 * grid.step)
+        layout = dataclasses.replace(layout, edges=(), knee=knee)
+    return dataclasses.replace(grid, layout=layout)
+
+
+def _radius_of_layers(potentials: Potential, field: Field, grid: Grid) -> float | None:
+    if not isinstance(potentials, Layers):
+        return None
+    needed = max(float(np.max(potentials.radii, initial=0.0)), 1e-30 / np.max(field.k))
+    if grid.radius is not None and grid.radius < needed:
+        raise InputError(f"the layers reach r = {needed:g}; give a grid of that radius or more.")
+    # Rounded up, so that a grid made for examples has room for layers a little wider.
+    return grid.radius or 2 ** (math.floor(8 * math.log2(needed) + 1) / 8)
+
+
+def _refined(bench: Bench, design: Designer, demand: Demand) -> tuple[Trial, Trial, float, Miss]:
+    """The trial and its reference that agree best, the trial's cut, and how far apart they are."""
+    order, careful = 4 if design.in_slabs else 6, False
+    cut = demand.draft or max(0.03 * bench.tolerance, _LEAST_CUT)
+    # About what the tolerance needs. A few potentials begin finer, to be done with one round.
+    fineness = (0.25 if demand.is_sample else 0.35) * max(bench.tolerance, 1e-12) ** (-1 / order)
+    fineness = 1.0 if demand.draft else max(fineness, 1.0)
+
+    if not (demand.draft or design.in_slabs) and bench.tolerance <= Grid.tolerance:
+        coarsest = span(design(cut, None)) / design.step
+        fineness = max(fineness, _STEPS_WORTH_A_TRIAL[demand.is_sample] / coarsest)
+
+    def grid_at(cut: float, fineness: float) -> Grid:
+        layout = design(cut, None)
+        layout = dataclasses.replace(layout, careful=layout.careful or careful)
+        step = span(layout) / math.ceil(fineness) if layout.edges else design.step / fineness
+        return Grid(step, design.layers or layout.outer, None, bench.tolerance, layout)
+
+    def finer(grid: Grid) -> float:
+        """The fineness of a reference, counting the steps that rounding up gave."""
+        assert grid.layout and grid.step
+        if grid.layout.edges:
+            return math.ceil(_FINER * span(grid.layout) / grid.step - 1e-9)
+        return _FINER * design.step * (step_count(grid.layout, grid.step) + 1) / span(grid.layout)
+
+    def steps_of_reference() -> int:
+        grid = grid_at(cut / _WIDER, finer(grid_at(cut, fineness)))
+        assert grid.layout and grid.step
+        return step_count(grid.layout, grid.step)
+
+    rounds: list[tuple[Trial, Trial, float, Miss]] = []
+    stalled, is_last = 0, False
+    while len(rounds) < _MOST_ROUNDS and stalled < _PATIENCE and not is_last:
+        while (steps := steps_of_reference()) > MAX_STEPS and fineness > 0.7:
+            fineness, is_last = fineness * min(0.9, MAX_STEPS / steps), True
+        grid = grid_at(cut, fineness)
+        try:
+            require(steps <= MAX_STEPS, _TOO_LONG)
+            trial, reference = bench.run(grid), bench.run(grid_at(cut / _WIDER, finer(grid)))
+        except InputError:  # a limit of size, which an earlier round may have stayed within
+            if not rounds:
+                raise
+            break
+        miss = bench.compare(trial, reference)
+        has_gained = not rounds or miss.size < min(one[-1].size for one in rounds) / 2
+        rounds.append((trial, reference, cut, miss))
+        if miss.size <= _MESH_SHARE:
+            break
+
+        between = bench.run(grid_at(cut, finer(grid)))
+        of_step, of_cut = bench.compare(trial, between).size, bench.compare(between, reference).size
+        if not has_gained and abs(trial.waves.result - between.waves.result).max() < 1e-11:
+            # Rounding has been reached, and only the integrals can get below it.
+            stalled, careful = stalled + careful, True
+        if of_step > _MESH_SHARE / 2:
+            gain = (4 * of_step / _MESH_SHARE) ** (1 / order)
+            fineness = max(fineness * min(gain, 3.0), math.ceil(fineness) * design.in_slabs + 1e-6)
+        if of_cut > max(_MESH_SHARE / 2, of_step / 2):
+            cut = max(cut / min(10 * of_cut, 1e4), _LEAST_CUT)
+    return min(rounds, key=lambda one: one[-1].size)
+
+
+def _fewest_waves(bench: Bench, trial: Trial) -> int | None:
+    layout, most = trial.grid.layout, trial.grid.lmax
+    if most is None or (layout and (layout.distant_tail or layout.distant_potential)):
+        return most
+    choices = [*range(WAVES_AT_A_TIME - 1, most, WAVES_AT_A_TIME), most]
+    choices = [lmax for lmax in choices if lmax >= bench.least_lmax]
+
+    def is_enough(lmax: int) -> bool:
+        return bench.compare(trial.up_to(lmax), trial).size <= _WAVES_SHARE
+
+    return choices[bisect.bisect_left(choices[:-1], True, key=is_enough)]
+
+
+def _stretched(grid: Grid) -> Layout:
+    """The grid's layout, out to a radius that the user has raised since."""
+    layout, radius = grid.layout, grid.radius
+    assert layout is not None
+    if radius is None or radius <= layout.outer:
+        return layout
+    count = math.ceil((radius - layout.outer) / span(layout)) if layout.edges else 0
+    edges = (*layout.edges, *np.linspace(layout.outer, radius, count + 1)[1:])
+    return dataclasses.replace(layout, outer=radius, edges=edges)
+
+
+def _with_layout(grid: Grid, layout: Layout) -> Grid:
+    """About as fine as it was."""
+    assert grid.layout is not None and grid.step is not None
+    step = grid.step * (
+        span(layout) / span(grid.layout) if layout.edges and grid.layout.edges else 1
+    )
+    return dataclasses.replace(grid, step=step, layout=layout)
+
+
+def _as_given(
+    bench: Bench, given: Grid, reference: Trial, chosen: Grid | None
+) -> tuple[Grid, tuple[str, ...]]:
+    """The user's choices in place of ours, one by one, with a warning for each that does harm."""
+    grid, warnings, trial = chosen or reference.grid, [], reference
+    for name, title in (
+        ("radius", "The matching radius"),
+        ("step", "The step"),
+        ("lmax", "lmax ="),
+    ):
+        value = getattr(given, name)
+        if value is None:
+            continue
+        grid, before = dataclasses.replace(grid, **{name: value}), trial
+        if name == "lmax":
+            trial = before.up_to(value) if bench.is_summed else before
+        elif grid.layout:
+            trial = bench.run(grid)
+        if (miss := bench.compare(trial, before, lenient=True)).size > 1:
+            warnings.append(
+                f"{title} {value:.3g} has not converged: {miss.describe()} (leave {name} unset)."
+            )
+    return grid, tuple(warnings)

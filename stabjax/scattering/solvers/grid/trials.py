@@ -1,0 +1,158 @@
+"""Solve the probes on a grid, and say by how much two such trials differ."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from stabjax.base.checks import MAX_L, require
+from stabjax.base.rows import Blocks, RowMap
+from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.solvers.field import Field
+from stabjax.scattering.solvers.grid.probes import as_rows, with_slopes
+from stabjax.scattering.solvers.grid.quantity import Quantity, Reading, at_most
+from stabjax.scattering.solvers.mesh import Grid
+from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
+from stabjax.scattering.solvers.waves import Channels, Waves
+
+WAVES_AT_A_TIME = 8  # one vector of a CPU
+# Nearly every nuclear problem fits in the second, so an inversion compiles one program for trials.
+FEW_WAVES, MANY_WAVES = 32, 128
+_BLOCKS = Blocks(size=1, in_a_table=16, per_thread=4)
+_FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most problems fit.
+# Derivatives converge to this multiple of the tolerance, as a share of the largest wave's.
+_SLOPE_SHARE = 10.0
+
+
+def enough_waves(k: Any, radius: float) -> int:
+    """Past l = kr, phase shifts fall faster than exponentially, on the scale (kr)^(1/3)."""
+    size = np.max(k) * radius
+    lmax = int((size + 5 * size ** (1 / 3) + 3) // WAVES_AT_A_TIME + 1) * WAVES_AT_A_TIME - 1
+    require(lmax <= MAX_L, f"this needs {lmax:,} partial waves, over the limit; check k and units.")
+    return lmax
+
+
+@dataclass(frozen=True)
+class Trial:
+    grid: Grid
+    channels: Channels
+    waves: Waves  # with a row for each probe
+    slopes: np.ndarray | None  # of S, with the axes (probe, parameter, channel)
+    readings: list[Reading]
+
+    @cached_property
+    def values(self) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return [reading(self.waves) for reading in self.readings]
+
+    def up_to(self, lmax: int) -> "Trial":
+        """As if no higher wave were scattered."""
+        kept = self.channels.l <= lmax
+        arrays = (self.waves.result, self.waves.flux, self.slopes)
+        result, flux, slopes = jax.tree.map(lambda array: array * kept, arrays)
+        waves = Waves(result, flux, self.waves.distant)
+        return dataclasses.replace(self, waves=waves, slopes=slopes)
+
+
+class Miss(NamedTuple):
+    """The worst difference between two trials."""
+
+    size: float  # in units of what is allowed
+    error: float
+    value: Any
+    quantity: Quantity | None  # None for a derivative
+
+    def describe(self, factor: float = 1.0) -> str:
+        if self.quantity is None:
+            share = 100 * factor * self.error / (abs(self.value) + 1e-300)
+            return f"derivatives may be off by {at_most(share)}%"
+        return self.quantity.describe(factor * self.error, self.value)
+
+
+def _waves(solver: Solver, row: tuple[Potential, Array]) -> tuple[Waves, None]:
+    return solver(row[0]), None
+
+
+def _waves_with_slopes(solver: Solver, row: tuple[Potential, Array]) -> tuple[Waves, Array]:
+    (waves, _), (_, slopes) = with_slopes(lambda p: (w := solver(p), w.scattered), row[0])
+    return waves, slopes
+
+
+@dataclass(frozen=True)
+class Bench:
+    """The probes, and what must converge for all but the share `spared` of them."""
+
+    probes: Potential
+    field: Field
+    quantities: Sequence[Quantity]
+    tolerance: float
+    slopes: bool = False
+    spared: float = 0.0
+    waves: int = MANY_WAVES  # the fewest of a trial's program
+
+    @property
+    def is_summed(self) -> bool:
+        return any(one.lmax is None for one in self.quantities)
+
+    @property
+    def least_lmax(self) -> int:
+        return max(one.lmax or 0 for one in self.quantities)
+
+    def run(self, grid: Grid) -> Trial:
+        """Sizes are rounded far up, so that few programs serve all trials."""
+        lmax = self.least_lmax
+        if self.is_summed:
+            assert grid.radius is not None
+            needed = enough_waves(self.field.k, grid.layout.outer if grid.layout else grid.radius)
+            grid = dataclasses.replace(grid, lmax=max(lmax, needed))
+            lmax = min(rounded_up(max(lmax, needed) + 1, self.waves, (1,)) - 1, MAX_L)
+        room = _FEWEST_STEPS
+        while room < steps_needed(self.probes, grid):
+            room *= 4
+        careful = any(one.is_relative for one in self.quantities)
+        solver = build(self.probes, self.field, grid, lmax, room=room, careful=careful)
+        function = _waves_with_slopes if self.slopes else _waves
+        waves, slopes = RowMap(function, solver, _BLOCKS, "solver")(as_rows(self.probes))
+        readings = [one.reading(self.field, grid, solver.channels) for one in self.quantities]
+        return Trial(grid, solver.channels, waves, slopes, readings)
+
+    def compare(self, trial: Trial, reference: Trial, *, lenient: bool = False) -> Miss:
+        tables: list[tuple[Quantity | None, Any, Any, Any]] = []
+        for one, values, best in zip(self.quantities, trial.values, reference.values, strict=True):
+            allowed = (one.tolerated if lenient else one.allowed)(best, self.tolerance)
+            tables.append((one, one.error(values, best), best, allowed))
+        if trial.slopes is not None and reference.slopes is not None:
+            error, largest = _slope_errors(trial.slopes, reference.slopes)
+            share = _SLOPE_SHARE * self.tolerance * (100 if lenient else 1)
+            tables.append((None, error, largest, share * largest + self._least_slopes()))
+
+        misses = [Miss(0.0, 0.0, 0.0, None)]
+        for quantity, error, values, allowed in tables:
+            if not error.size:
+                continue
+            with np.errstate(all="ignore"):
+                sizes = np.nan_to_num(error / (allowed + 1e-300), nan=np.inf, posinf=np.inf)
+            probe = np.argsort(sizes.max(axis=1))[-1 - int(self.spared * len(sizes))]
+            place = (probe, sizes[probe].argmax())
+            misses.append(Miss(float(sizes[place]), float(error[place]), values[place], quantity))
+        return max(misses, key=lambda miss: miss.size)
+
+    def _least_slopes(self) -> np.ndarray:
+        """A parameter whose whole value moves S by less than rounding has no derivative to find."""
+        sizes = abs(np.stack(jax.tree.leaves(self.probes), axis=-1))
+        return np.divide(1e-14, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-6)
+
+
+def _slope_errors(slopes: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each probe and parameter, the largest error and the largest derivative."""
+    count = max(slopes.shape[-1], reference.shape[-1])
+    first, second = (
+        np.pad(np.nan_to_num(a), ((0, 0), (0, 0), (0, count - a.shape[-1])))
+        for a in (slopes, reference)
+    )
+    return abs(first - second).max(axis=-1), abs(second).max(axis=-1)
