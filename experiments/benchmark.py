@@ -1,12 +1,9 @@
 """Time stabjax beside SciPy and Numba, warm, in float64, on whatever device JAX finds."""
 
 import itertools
-import os
 import subprocess
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import common
 import jax
@@ -122,61 +119,19 @@ def memory() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["potentials", "output, MB", "peak of the process, MB"])
 
 
-_LAYERED = f"{common.ROOT}/examples/table1-k4.csv", "--k=4 --layers=2 --radius=10 --values=-20:0"
-_OPTICAL = (
-    "--subentry=009 --coulomb-radius=4.446 --add-error=10% --max-angle=35 "
-    "--woods-saxon=V=20:300,R=3:6.5,a=0.4:1,W=5:60,Rw=3:7,aw=0.3:1"
-)
-
-
-def _cold_and_again(checkout: Path, file: str | Path, flags: str) -> list[tuple[float, float]]:
-    """Wall and CPU seconds of a checkout's `stabjax invert`, with an empty cache and again."""
-    command = [sys.executable, "-m", "stabjax", "invert", str(Path(file).resolve()), *flags.split()]
-    times = []
-    with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        for _ in range(2):
-            # Python imports from the working directory first.
-            run = partial(subprocess.check_output, command, env=settings, cwd=checkout)
-            before, wall = os.times(), seconds(run)
-            times.append((wall, sum(os.times()[2:4]) - sum(before[2:4])))
-    return times
-
-
-def command_line(release: Path | None, exfor: Path | None, repeats: int) -> pd.DataFrame:
-    commands = {"layered": _LAYERED} | ({"optical": (exfor, _OPTICAL)} if exfor else {})
-    checkouts, rows = [common.ROOT, *filter(None, [release])], []
-    for name, command in commands.items():
-        times = [[_cold_and_again(one, *command) for one in checkouts] for _ in range(repeats)]
-        ours, *theirs = np.median(times, axis=0)
-        for run, cache in enumerate(("empty", "filled")):
-            row = {"command": name, "cache": cache, "s": ours[run, 0], "CPU s": ours[run, 1]}
-            for old in theirs:
-                wall, cpu = old[run] / ours[run]
-                row |= {"release, s": old[run, 0], "over ours": wall, "in CPU time": cpu}
-            rows.append(row)
-    return pd.DataFrame(rows)
-
-
 PARTS = {
     "kernel": (kernel, "5000 two-layer potentials, 31 waves"),
     "inversions": (inversions, "The paper's 15 noise-free cases"),
     "jacobians": (jacobians, "The residuals of 5000 potentials, and their Jacobians"),
     "scaling": (scaling, "Scaling"),
     "memory": (memory, "Memory"),
-    "command": (command_line, "stabjax invert, with an empty cache and again"),
 }
 
 if __name__ == "__main__":
     options = common.parser(__doc__)
     options.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    options.add_argument("--release", type=Path, help="a checkout whose command to time as well")
-    options.add_argument("--exfor", type=Path, help="D0216.x4, to time the optical command too")
-    options.add_argument("--repeats", type=int, default=3, help="of each command")
     arguments = options.parse_args()
     print(common.hardware())
     for part in arguments.only:
         measure, title = PARTS[part]
-        if measure is command_line:
-            measure = partial(measure, arguments.release, arguments.exfor, arguments.repeats)
         show(title, measure(), arguments.out / f"benchmark-{part}.csv")

@@ -15,8 +15,8 @@ import optical_peer as peer
 import pandas as pd
 
 import stabjax as sj
-from stabjax.base.programs import compiled
 from stabjax.files import contents
+from stabjax.search.evaluation import Evaluator
 
 KEY = jax.random.key(0)
 BATCH = 256
@@ -65,16 +65,12 @@ def protons(folder: Path) -> list[Row]:
     return _analysis("Protons", analysis, [analysis.mesh, peer.Mesh(12.0, 120, 24)])
 
 
-_values = compiled(lambda objective, points: jax.vmap(objective.residuals)(points))
-_jacobians = compiled(lambda objective, points: jax.vmap(objective.linearize)(points))
-
-
 def _evaluations(data: Any, space: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """Calls that give a batch of residuals, and of those with Jacobians, on the search's grid."""
     objective = sj.ScatteringProblem(data, space).rough_objective(sj.IRRS())
     shares = np.random.default_rng(0).uniform(size=(BATCH, len(objective.lower)))
-    inputs = jax.device_put((objective, objective.lower + shares * objective.domain.width))
-    return partial(_values(), *inputs), partial(_jacobians(), *inputs)
+    points, evaluator = objective.lower + shares * objective.domain.width, Evaluator(objective)
+    return partial(evaluator.fits, points), partial(evaluator.linear, points)
 
 
 def jacobians(folder: Path) -> list[Row]:
@@ -134,7 +130,6 @@ def targets(folder: Path) -> list[Row]:
     """Each target is inverted in its own default box, one after the other."""
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    jax.clear_caches()
     items = [item for item in contents(folder / "O0032.x4", observables="all") if item.data]
     compiling = []
     for item in items:

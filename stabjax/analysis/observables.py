@@ -1,4 +1,4 @@
-"""What can be predicted, and for what beam. A measurement not yet made is a data set of blank values."""
+"""What can be predicted, and for what beam. A measurement not yet made is a blank data set."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

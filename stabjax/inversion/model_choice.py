@@ -34,9 +34,9 @@ def choose_layers(
 ) -> Result:
     """`invert` with the fewest layers that the data supports, up to `space.layers`.
 
-    A number of layers is enough if its best fit lies within the noise of the best fit of every
-    larger number tried. The result's `evidence` has a row for each. Its uncertainty is that among
-    potentials of the chosen number of layers.
+    A number of layers is enough if no larger number that was tried fits better than chance allows
+    for its added parameters. The result's `evidence` has a row for each. Its uncertainty is that
+    among potentials of the chosen number of layers.
     """
     require(isinstance(space, LayerSpace), "only a LayerSpace has a number of layers to choose.")
 

@@ -64,6 +64,13 @@ def phase_shifts(
 
     With a spin-orbit term there is one more axis, for j = l - s .. l + s, and a j that does not
     exist has the shift 0. The spin s is the collision's; with a bare k it is `spin`, or 1/2.
+
+    Args:
+        potential: One, or a batch. With a collision of nuclei it is in MeV and fm.
+        k: The wave number, in the inverse of the potential's unit of length. The potential is then
+            q = 2 mu U / hbar^2, in the square of that. A `collision` gives k and the units instead.
+        tail: A known potential that is added, such as `Coulomb(radius)`.
+        grid: Overrides the solver's own choices. A smooth potential needs one under `jit`.
     """
     quantity = PartialWaves(_checked(lmax), as_phase=True, is_relative=True)
     return _observe(quantity, potential, k, collision, tail, grid, spin)
@@ -79,7 +86,7 @@ def s_matrix(
     grid: Grid | None = None,
     spin: float | None = None,
 ) -> Complex[Array, "*batch waves"]:
-    """exp(2i delta), shaped as `phase_shifts` are."""
+    """exp(2i delta). The arguments and the shape are those of `phase_shifts`."""
     quantity = PartialWaves(_checked(lmax), as_phase=False)
     return _observe(quantity, potential, k, collision, tail, grid, spin) + 1
 
@@ -97,6 +104,7 @@ def amplitude(
     """The elastic amplitude f(theta), a length, with Coulomb's included.
 
     It is the one that keeps the spin, averaged over its directions, and it has no exchange term.
+    For nuclei it is in fm. The arguments are those of `cross_section`.
     """
     quantity = Angular(AMPLITUDE, angles)
     return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
@@ -112,7 +120,11 @@ def cross_section(
     tail: Tails = None,
     grid: Grid | None = None,
 ) -> Float[Array, "*batch_and_angles"]:
-    """The elastic differential cross section: mb/sr for nuclei, and else a square length per sr."""
+    """The elastic differential cross section: mb/sr for nuclei, and else a square length per sr.
+
+    `angles` are centre-of-mass degrees, and their axes come last. `lmax` ends the sum over waves,
+    which otherwise goes on until it has converged. The other arguments are those of `phase_shifts`.
+    """
     quantity = Angular(CROSS_SECTION, angles)
     return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
 
@@ -126,7 +138,10 @@ def rutherford_ratio(
     tail: Tails = None,
     grid: Grid | None = None,
 ) -> Float[Array, "*batch_and_angles"]:
-    """The elastic differential cross section over that of point charges: Mott's if identical."""
+    """The elastic differential cross section over that of point charges: Mott's if identical.
+
+    `angles` are centre-of-mass degrees. The arguments are those of `cross_section`.
+    """
     quantity = Angular(CROSS_SECTION, angles, ratio=True)
     return _observe(quantity, potential, None, collision, tail, _with_lmax(grid, lmax))
 
@@ -142,7 +157,10 @@ def analyzing_power(
     grid: Grid | None = None,
     spin: float | None = None,
 ) -> Float[Array, "*batch_and_angles"]:
-    """The vector analysing power A_y, in the Madison convention; 0 without a spin-orbit term."""
+    """The vector analysing power A_y, in the Madison convention; 0 without a spin-orbit term.
+
+    `angles` are centre-of-mass degrees. The arguments are those of `cross_section`.
+    """
     require_spin(k_or_collision(k, collision)[1])
     quantity = Angular(ANALYZING_POWER, angles)
     return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax), spin)
@@ -170,7 +188,10 @@ def elastic_cross_section(
     tail: Tails = None,
     grid: Grid | None = None,
 ) -> Float[Array, "*batch"]:
-    """The elastic cross section over all angles, where there is no Coulomb force."""
+    """The elastic cross section over all angles, where there is no Coulomb force.
+
+    It is in mb for nuclei, and else a square length.
+    """
     return _observe(Integral("elastic"), potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
@@ -183,7 +204,7 @@ def total_cross_section(
     tail: Tails = None,
     grid: Grid | None = None,
 ) -> Float[Array, "*batch"]:
-    """The sum of the elastic and the reaction cross section."""
+    """The elastic and the reaction cross section together, and in their units."""
     return _observe(Integral("total"), potential, k, collision, tail, _with_lmax(grid, lmax))
 
 

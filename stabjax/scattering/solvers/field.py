@@ -11,7 +11,15 @@ from stabjax.scattering.potentials.tails import Tail
 
 @dataclass(frozen=True)
 class Field:
-    """All that is known before the potential is: k and the tails, as q = U / energy_scale."""
+    """All that is known before the potential is: k and the tails, as q = U / energy_scale.
+
+    Attributes:
+        k: The wave number; fm^-1 for nuclei.
+        eta: Sommerfeld's parameter.
+        energy_scale: hbar^2 / 2 mu, in MeV fm^2 for nuclei; 1 with a bare k.
+        charge_radius: Of the uniformly charged sphere, or 0.
+        functions: The user's tails.
+    """
 
     k: Any
     eta: float

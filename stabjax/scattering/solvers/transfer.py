@@ -1,6 +1,6 @@
 """The phase shifts of a layered potential, by the transfer matrices of the paper's section 2.
 
-In layer i, where q = q_i and kappa_i^2 = k^2 - q_i (2.2), the radial equation (2.4) has the solution
+In layer i, where kappa_i^2 = k^2 - q_i (2.2), the radial equation (2.4) has the solution
 
     u = A_i j_l(kappa_i r) + B_i n_l(kappa_i r)                                         (2.5)
 
@@ -8,14 +8,14 @@ in Riccati-Bessel functions, and B_1 = 0. u and u' are continuous at each interf
 matrix takes (A_i, B_i) to the next layer's (2.8), and a Moebius map takes x_i = B_i / A_i to
 x_(i+1) (2.9). Outside (2.11), tan(delta) = -x_(N+1) (2.12).
 
-Under a barrier or at a tiny radius, j and n overflow. So the scan carries, in place of x_i, the slope
-w = l + r u' / u, which (2.7) makes continuous, and which is a Moebius function of x_i:
+Under a barrier or at a tiny radius, j and n overflow. So the scan carries, in place of x_i, the
+slope w = l + r u' / u, which (2.7) makes continuous, and which is a Moebius function of x_i:
 
     w = (j w_j + x_i n w_n) / (j + x_i n),      where w_j and w_n are the slopes of j and n.
 
 That needs only ratios of Bessel functions, which `riccati` gives. The derivatives of delta in the
-radii and values have closed forms. Arrays have the axes (l, interface, lane); a lane is one potential
-of a batch (see `base.tuning.lanes`).
+radii and values have closed forms. Arrays have the axes (l, interface, lane); a lane is one
+potential of a batch (see `base.tuning.lanes`).
 """
 
 from dataclasses import dataclass
@@ -211,7 +211,7 @@ def scatter_layers(
     """For l = 0..lmax, the phase shifts of real values, or S - 1 of complex ones.
 
     Both keep their relative precision where they are tiny, which S itself would not. `radii` are
-    the r_i, in any unit of length; `k` is in its inverse, and `values`, the q_i, in the square of that.
+    the r_i, in any unit of length; `k` is in its inverse, and the q_i, `values`, in that squared.
     """
     radii, k = jnp.asarray(radii, float), jnp.asarray(k, float)
     values = jnp.asarray(values, complex if jnp.iscomplexobj(values) else float)

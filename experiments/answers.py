@@ -1,0 +1,137 @@
+"""How long one waits for an answer, beside another checkout that takes turns with this one."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import stabjax as sj
+
+COMMANDS = {
+    "the README's fit": "examples/simulated.x4 --subentry 002 --plot {folder}/calcium.png",
+    "make demo": "examples/table1-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0",
+}
+KEY = jax.random.key(0)
+Times = Iterator[tuple[str, float]]
+
+
+def commands() -> Times:
+    """Seconds by the clock, with an empty cache and again."""
+    for name, flags in COMMANDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            words = [word.format(folder=folder) for word in flags.split()]
+            command = [sys.executable, "-m", "stabjax", "invert", *words]
+            settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+            for cache in ("empty cache", "again"):
+                run = partial(subprocess.check_output, command, env=settings)
+                yield f"{name}, {cache}", common.seconds(run)
+
+
+def _cpu_seconds(call: Callable[[], object]) -> float:
+    start = time.process_time()
+    str(call())
+    return time.process_time() - start
+
+
+def notebook() -> Times:
+    """CPU seconds of one cell after another."""
+    import optax
+
+    def layers(waves: int = 21, error: float | None = 0.01, **settings: object) -> sj.Result:
+        data = sj.PhaseShifts(noisy[:waves], 2.5, error=error)
+        return sj.invert(KEY, data, common.paper_space(), sj.IRRS.named("hybrid", **settings))
+
+    def own_function() -> sj.Result:
+        def gaussian(r: jax.Array, V: jax.Array, width: jax.Array) -> jax.Array:
+            return -V * jnp.exp(-((r / width) ** 2))
+
+        space = sj.SmoothSpace(gaussian, {"V": (0.5, 5.0), "width": (0.5, 3.0)})
+        return sj.invert(KEY, sj.PhaseShifts(smooth, 2.0, error=0.01), space)
+
+    def own_optimiser() -> sj.Result:
+        return layers(refine=sj.Optax(optax.lbfgs(), steps=30))
+
+    noisy = np.asarray(sj.phase_shifts(common.paper_well("q2"), 2.5, 41))
+    noisy = noisy + np.random.default_rng(0).normal(0, 0.01, noisy.shape)
+    smooth = np.asarray(sj.phase_shifts(sj.Smooth(lambda r: -2 * jnp.exp(-r * r / 2)), 2.0, 7))
+    cells = {
+        "the first inversion of two layers": layers,
+        "one more wave": partial(layers, 22),
+        "another damping": partial(layers, refine=sj.LevenbergMarquardt(damping=0.01)),
+        "another max_rounds": partial(layers, max_rounds=7),
+        "twice the waves": partial(layers, 42),
+        "the same data without errors": partial(layers, error=None),
+    }
+    for name, cell in cells.items():
+        yield name, _cpu_seconds(cell)
+    for name, cell in (("function", own_function), ("optax optimiser", own_optimiser)):
+        cell()
+        yield f"the same cell again, with its {name} defined anew", _cpu_seconds(cell)
+
+
+def warm() -> Times:
+    """Median seconds by the clock of calls that have been compiled, and that choose their grid."""
+    random, angles = np.random.default_rng(0), np.linspace(5, 120, 112)
+    alphas = {"collision": sj.Collision("alpha", "40Ca", 104.0), "tail": sj.Coulomb(4.446)}
+    protons, coulomb = sj.Collision("p", "40Ca", 20.0), sj.Coulomb(4.3)
+    exact = sj.s_matrix(sj.Layers([4.5], [-45 - 6j]), protons, 7, tail=coulomb)
+    space = sj.LayerSpace(1, 8.0, (-80.0, 0.0), absorption=(0.0, 20.0), tail=coulomb)
+    box = ((20, 300), (3, 6.5), (0.4, 1), (5, 60), (3, 7), (0.3, 1))
+    wide = sj.WoodsSaxon(*(random.uniform(*ends, 1000) for ends in box))
+
+    def of_depths(count: int | None) -> jax.Array:
+        potential = sj.WoodsSaxon(random.uniform(90, 110, count), 4.6, 0.7, 20.0, 5.5, 0.6)
+        return sj.cross_section(potential, angles, **alphas)
+
+    calls = {
+        "one Woods-Saxon cross section": partial(of_depths, None),
+        "1,000 that differ in depth": partial(of_depths, 1000),
+        "1,000 from a wide box": partial(sj.cross_section, wide, angles, **alphas),
+        "an absorbing layer under a Coulomb tail": lambda: (
+            sj.invert(KEY, sj.SMatrix(exact, protons), space).misfit
+        ),
+    }
+    yield from common.race(calls, rounds=5).items()
+
+
+PARTS = {part.__name__: part for part in (commands, notebook, warm)}
+
+
+def in_checkout(checkout: Path, part: str) -> dict[str, float]:
+    settings = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+    command = [sys.executable, __file__, "--child", part]
+    return json.loads(subprocess.check_output(command, env=settings, cwd=checkout))
+
+
+if __name__ == "__main__":
+    options = common.parser(__doc__)
+    options.add_argument("part", choices=PARTS)
+    options.add_argument("--beside", type=Path, help="a checkout of another version")
+    options.add_argument("--repeats", type=int, default=3)
+    options.add_argument("--child", action="store_true", help="print this version's times as JSON")
+    arguments = options.parse_args()
+    if arguments.child:
+        print(json.dumps(dict(PARTS[arguments.part]())))
+        sys.exit()
+    checkouts = {"s": common.ROOT} | ({"beside, s": arguments.beside} if arguments.beside else {})
+    runs = [
+        pd.DataFrame({name: in_checkout(path, arguments.part) for name, path in checkouts.items()})
+        for _ in range(arguments.repeats)
+    ]
+    table = pd.concat(runs).groupby(level=0, sort=False).median()
+    if arguments.beside:
+        table["beside, over this"] = table["beside, s"] / table["s"]
+    print(common.hardware())
+    path = arguments.out / f"answers-{arguments.part}.csv"
+    common.show(PARTS[arguments.part].__doc__, table.reset_index(names="answer"), path)
