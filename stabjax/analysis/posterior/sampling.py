@@ -235,7 +235,7 @@ def remarks(result: Solution, target: Target, floors: Floors, shares: Values) ->
         )
     # A floor is in no family if it fits too badly, or lies beyond all that the verdict reached.
     size = distances_and_norms(target.prior.domain, result.point[None], result.point[None])[1][0]
-    reach = _BEYOND * result.uncertainty * size
+    reach = _BEYOND * result.uncertainty * float(size)
     stray = floors.costs > noise.cost + noise.allowance
     stray |= distances(target, floors.points, floors.points[:1])[:, 0] > reach
     if shares @ stray > _NOTICEABLE:
