@@ -8,7 +8,7 @@ import numpy as np
 
 from stabjax.analysis.forecast import Forecast, forecast
 from stabjax.analysis.observables import beam_of, observable_of
-from stabjax.base.checks import InputError, finite, require
+from stabjax.base.checks import InputError, Numbers, finite, require
 from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
@@ -37,7 +37,7 @@ def saved_curves(result: Result, places: Sequence[int]) -> list[Curve]:
     return [Curve(np.ravel(result.data[n].abscissa), np.ravel(result.fit[n])) for n in places]
 
 
-def curves(result: Result, places: Sequence[int], angles: Any = None) -> list[Curve]:
+def curves(result: Result, places: Sequence[int], angles: Numbers | None = None) -> list[Curve]:
     """For the data sets at `places`. Without a user's function there are only the saved ones."""
     with jax.enable_x64(True):
         blanks = [_blank(result, result.data[n], angles) for n in places]

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from stabjax.base.checks import InputError, positive, require
+from stabjax.base.checks import InputError, Numbers, positive, require
 from stabjax.inversion.data import (
     AnalyzingPowers,
     CrossSections,
@@ -59,7 +59,7 @@ def given_beams(result: Result, collisions: Any, k: Any) -> list[Beam]:
     return listed
 
 
-def at_energies(beams: Sequence[Beam], energies: Any) -> list[Beam]:
+def at_energies(beams: Sequence[Beam], energies: Numbers) -> list[Beam]:
     """Each pair of particles among `beams`, at each laboratory energy."""
     pairs = [one for one in beams if isinstance(one, Collision)]
     require(bool(pairs), "the data has a bare k, and so no energy; give wave numbers as k.")
@@ -98,7 +98,9 @@ class Observable(NamedTuple):
     logarithmic: bool = False  # it spans decades, and is never 0
     period: float | None = None
 
-    def blank(self, beam: Beam, where: Any = None, j: Any = None, *, absorbs: bool = False) -> Data:
+    def blank(
+        self, beam: Beam, where: Any = None, j: Numbers | None = None, *, absorbs: bool = False
+    ) -> Data:
         """A data set at the angles or waves `where`."""
         if self.across == "energy":
             return self.kind(_BLANK, beam)
@@ -143,7 +145,7 @@ _OTHER_NAMES = {
 }
 
 
-def observable_named(name: Any) -> Observable:
+def observable_named(name: object) -> Observable:
     key = str(name).replace("-", "_")
     try:
         return OBSERVABLES[_OTHER_NAMES.get(key, key)]

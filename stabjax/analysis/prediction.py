@@ -17,7 +17,7 @@ from stabjax.analysis.observables import (
     observable_named,
     waves_of,
 )
-from stabjax.base.checks import finite, require
+from stabjax.base.checks import Numbers, finite, require
 from stabjax.base.pytree import Record
 from stabjax.inversion.result import Result, require_fit
 
@@ -75,7 +75,7 @@ class Prediction(Record):
 
 def predict(
     result: Result,
-    angles: Any = None,
+    angles: Numbers | None = None,
     collision: Any = None,
     observable: str = "cross_section",
     *,
@@ -142,7 +142,9 @@ def _doubts(result: Result, chosen: list[Beam]) -> tuple[str, ...]:
     return tuple(texts)
 
 
-def _places(result: Result, kind: Observable, beam: Beam, angles: Any, l: Any) -> np.ndarray:
+def _places(
+    result: Result, kind: Observable, beam: Beam, angles: Any, l: Numbers | None
+) -> np.ndarray:
     """The angles or waves asked for, or else those measured, at this energy if there are any."""
     given = {"angle": ("angles", angles), "wave": ("l", l)}
     for across, (name, value) in given.items():

@@ -25,7 +25,7 @@ from stabjax.analysis.observables import (
     observable_of,
     waves_of,
 )
-from stabjax.base.checks import MAX_L, constant, finite, positive, require, whole
+from stabjax.base.checks import MAX_L, Numbers, constant, finite, positive, require, whole
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result, require_fit
 from stabjax.scattering.collision import Collision
@@ -40,7 +40,12 @@ _USUAL_FRACTION, _USUAL_ERROR = 0.05, 0.02
 
 
 def candidates(
-    result: Result, angles: Any, energies: Any, k: Any, l: Any, observables: Any
+    result: Result,
+    angles: Numbers | None,
+    energies: Numbers | None,
+    k: Numbers | None,
+    l: Numbers | None,
+    observables: Any,
 ) -> list[Data]:
     """A blank data set for each observable at each energy; the arguments are `suggest`'s."""
     chosen = measured_beams(result)
@@ -100,7 +105,9 @@ def _alike(first: Observable, second: Observable) -> bool:
     return first is second or (first.logarithmic and second.logarithmic)
 
 
-def _kinds(result: Result, names: Any, angles: Any, l: Any) -> list[Observable]:
+def _kinds(
+    result: Result, names: Any, angles: Numbers | None, l: Numbers | None
+) -> list[Observable]:
     if names is not None:
         names = names.split(",") if isinstance(names, str) else list(names)
         require(bool(names), "the list of observables is empty.")
@@ -120,7 +127,9 @@ def _kinds(result: Result, names: Any, angles: Any, l: Any) -> list[Observable]:
     return list(dict.fromkeys(kinds))
 
 
-def _blank(result: Result, kind: Observable, beam: Beam, angles: Any, l: Any) -> Data:
+def _blank(
+    result: Result, kind: Observable, beam: Beam, angles: Numbers | None, l: Numbers | None
+) -> Data:
     if kind.across == "angle":
         # Identical particles scatter alike to either side of 90 degrees.
         last = 90.0 if isinstance(beam, Collision) and beam.identical else 180.0

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+from jaxtyping import PyTree
 
 # What a user may give for an array: a number, nested lists, or an array of NumPy's or JAX's.
 Numbers: TypeAlias = npt.ArrayLike
@@ -29,11 +30,11 @@ def require_x64() -> None:
         )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_numbers(name: str, value: Any, *, complex_ok: bool = False) -> Any:
+def as_numbers(name: str, value: object, *, complex_ok: bool = False) -> Any:
     """`value` in double precision: a NumPy array, or a JAX array if it is being traced."""
     try:
         array = jnp.asarray(value) if _holds_tracer(value) else np.asarray(value)
@@ -46,11 +47,11 @@ def as_numbers(name: str, value: Any, *, complex_ok: bool = False) -> Any:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def _holds_tracer(value: Any) -> bool:
+def _holds_tracer(value: object) -> bool:
     return not isinstance(value, np.ndarray | float | int) and is_traced(value)
 
 
-def require(holds: Any, message: str, culprits: Any = None) -> None:
+def require(holds: Any, message: str, culprits: object = None) -> None:
     """Raise unless `holds` everywhere; `{}` in the message takes the first failing culprit."""
     if isinstance(holds, jax.core.Tracer) or np.all(holds):
         return
@@ -59,26 +60,26 @@ def require(holds: Any, message: str, culprits: Any = None) -> None:
     raise InputError(message)
 
 
-def finite(name: str, value: Any, *, complex_ok: bool = False) -> Any:
+def finite(name: str, value: object, *, complex_ok: bool = False) -> Any:
     array = as_numbers(name, value, complex_ok=complex_ok)
     if isinstance(array, np.ndarray):
         require(np.isfinite(array), name + " must be finite, but holds {}.", array)
     return array
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: object) -> Any:
     array = finite(name, value)
     require(array > 0, name + " must be positive, but holds {:g}.", array)
     return array
 
 
-def positive_number(name: str, value: Any) -> Any:
+def positive_number(name: str, value: object) -> Any:
     """As a float, unless it is traced: an int and a float would compile separately."""
     number = positive(name, value)
     return number if is_traced(number) else constant(name, number)
 
 
-def constant(name: str, value: Any) -> float:
+def constant(name: str, value: object) -> float:
     """One number, which must be known when the program is compiled."""
     number = finite(name, value)
     if is_traced(number) or number.ndim:

@@ -52,7 +52,7 @@ class Pinned:
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def _described(self, value: Any) -> object:
+    def _described(self, value: object) -> object:
         """Nested tuples whose repr holds every operation and constant of a trace."""
         if isinstance(value, jax.core.Tracer):  # a caller's, whose value cannot be known
             self.is_portable = False

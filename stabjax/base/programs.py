@@ -154,7 +154,7 @@ def executable(
 _executable = functools.lru_cache(maxsize=_MOST_PROGRAMS)(Executable)
 
 
-def layout_of(leaf: Any) -> Layout:
+def layout_of(leaf: PyTree) -> Layout:
     array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
     return array.shape, array.dtype
 

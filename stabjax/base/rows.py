@@ -11,6 +11,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -101,7 +102,7 @@ def _complex(real: Any, imaginary: Any) -> Any:
     return lax.complex(real, imaginary)
 
 
-def packed(leaves: list[Any], rows: tuple[int, ...], xp: Any) -> Any:
+def packed(leaves: list[Any], rows: tuple[int, ...], xp: ModuleType) -> Any:
     """The arrays side by side. Each begins with the axes `rows`."""
     parts = []
     for leaf in leaves:

@@ -18,6 +18,7 @@ from stabjax.scattering.collision import NUCLEAR, REDUCED, Collision
 from stabjax.scattering.observables import functions as observables
 from stabjax.scattering.potentials.global_sets import systematics
 from stabjax.scattering.potentials.layers import Layers
+from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.potentials.tails import Coulomb, charge_radius
 from stabjax.scattering.potentials.woods_saxon import (
     REDUCED_RADII,
@@ -114,7 +115,7 @@ def _distributions(potential: Any, angles: np.ndarray, shared: Flags, with_ratio
     return found
 
 
-def _integrals(potential: Any, shared: Flags) -> Found:
+def _integrals(potential: Potential, shared: Flags) -> Found:
     kinds = ["reaction"] if _is_charged(shared) else ["reaction", "elastic", "total"]
     names = [f"{kind}_cross_section" for kind in kinds]
     return {name: getattr(observables, name)(potential, **shared) for name in names}
@@ -124,7 +125,7 @@ def _is_charged(shared: Flags) -> bool:
     return bool(shared["collision"] and shared["collision"].eta)
 
 
-def _conditions(potential: Any, shared: Flags) -> dict[str, Any]:
+def _conditions(potential: Potential, shared: Flags) -> dict[str, Any]:
     collision = shared["collision"]
     head = {
         "k": collision.k if collision else shared["k"],

@@ -68,7 +68,7 @@ class Options:
         return ["--" + name.replace("_", "-") for name in names if getattr(self, name) is not None]
 
 
-def numbers(flag: str, value: Any) -> tuple[float, ...]:
+def numbers(flag: str, value: object) -> tuple[float, ...]:
     if isinstance(value, str):
         parsed = [to_number(part.strip()) for part in value.split(",")]
         if None in parsed:
@@ -77,18 +77,18 @@ def numbers(flag: str, value: Any) -> tuple[float, ...]:
     return tuple(np.ravel(finite(flag, value)).tolist())
 
 
-def number(flag: str, value: Any) -> float:
+def number(flag: str, value: object) -> float:
     parsed = numbers(flag, value)
     if len(parsed) != 1:
         raise InputError(f"{flag} takes one number, not {value!r:.60}.")
     return parsed[0]
 
 
-def wave_number(flag: str, value: Any) -> float:
+def wave_number(flag: str, value: object) -> float:
     return float(positive(flag, number(flag, value)))
 
 
-def energies(flag: str, value: Any) -> tuple[float, ...] | Literal["all"]:
+def energies(flag: str, value: object) -> tuple[float, ...] | Literal["all"]:
     if isinstance(value, str) and value.strip().lower() == "all":
         return "all"
     parsed = tuple(positive(flag, numbers(flag, value)).tolist())
@@ -104,17 +104,17 @@ def names(flag: str, value: str | Sequence[str | None]) -> tuple[str, ...]:
     return tuple(str(part or "").strip() for part in parts)
 
 
-def switch(flag: str, value: Any) -> bool:
+def switch(flag: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{flag.lstrip('-')} must be True or False, not {value!r:.60}.")
     return bool(value)
 
 
-def text(flag: str, value: Any) -> str:
+def text(flag: str, value: object) -> str:
     return str(value).strip()
 
 
-def unit(flag: str, value: Any) -> str:
+def unit(flag: str, value: object) -> str:
     given = text(flag, value).lower()
     parsed = given if given == units.RATIO else units.unit_named(given)
     if parsed is None or parsed not in (*units.MILLIBARNS, units.RATIO, units.ARBITRARY):
@@ -125,14 +125,14 @@ def unit(flag: str, value: Any) -> str:
     return parsed
 
 
-def frame(flag: str, value: Any) -> str:
+def frame(flag: str, value: object) -> str:
     parsed = text(flag, value).lower()
     if parsed not in ("cm", "lab"):
         raise InputError(f"{flag} must be cm or lab, not {value!r:.60}.")
     return parsed
 
 
-def level(flag: str, value: Any) -> Level:
+def level(flag: str, value: object) -> Level:
     parts = re.fullmatch(r"(?:([^%]+)%\+?)?([^%]*)", text(flag, value).replace(" ", ""))
     percent, absolute = (to_number(part or "0") for part in parts.groups()) if parts else (0, 0)
     if percent is None or absolute is None or min(percent, absolute) < 0 or not percent + absolute:
@@ -143,7 +143,7 @@ def level(flag: str, value: Any) -> Level:
     return Level(percent / 100, absolute)
 
 
-def fraction(flag: str, value: Any) -> float:
+def fraction(flag: str, value: object) -> float:
     given = text(flag, value)
     parsed = (to_number(given.removesuffix("%").strip()) or 0.0) / (100 if "%" in given else 1)
     if not 0 < parsed < 1:
@@ -151,7 +151,7 @@ def fraction(flag: str, value: Any) -> float:
     return parsed
 
 
-def levels(flag: str, value: Any) -> Levels:
+def levels(flag: str, value: object) -> Levels:
     parts = re.fullmatch(r"(.*?)[,; ]*(?:a_?y *[=:](.*))?", text(flag, value), re.I | re.S)
     general, own = parts.groups() if parts else (value, None)
     if own is None:
@@ -159,7 +159,7 @@ def levels(flag: str, value: Any) -> Levels:
     return Levels(level(flag, general) if general else None, level(flag, own))
 
 
-def subentries(flag: str, value: Any) -> tuple[str, ...]:
+def subentries(flag: str, value: object) -> tuple[str, ...]:
     parts = value if isinstance(value, list | tuple) else str(value).split(",")
     labels = tuple(dict.fromkeys(text(flag, part) for part in parts))
     if not labels or not all(labels):
@@ -180,7 +180,7 @@ def observables(flag: str, value: Any) -> tuple[str, ...]:
     return tuple(chosen)
 
 
-def switch_or_auto(flag: str, value: Any) -> bool | Literal["auto"]:
+def switch_or_auto(flag: str, value: object) -> bool | Literal["auto"]:
     return "auto" if isinstance(value, str) and value == "auto" else switch(flag, value)
 
 

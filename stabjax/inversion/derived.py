@@ -103,7 +103,7 @@ def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
 class _Reaction(Integral):
     """It converges to a share of its greatest value, since some fits may hardly absorb."""
 
-    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+    def allowed(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         return Integral.allowed(self, values.max(), tolerance)
 
 

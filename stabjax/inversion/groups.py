@@ -56,18 +56,18 @@ class _WithinErrors(Quantity):
     def reading(self, field: Field, grid: Grid, channels: Channels) -> Reading:
         return self.own.reading(field, grid, channels)
 
-    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+    def allowed(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         errors = self.data.precision(values)
         least = self.floor * self.own.allowed(values, tolerance)
         return least if errors is None else np.maximum(self.share * errors, least)
 
-    def tolerated(self, values: np.ndarray, tolerance: float) -> Any:
+    def tolerated(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         return np.inf  # the quantity itself speaks for a grid of the user's own
 
     def error(self, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return self.own.error(values, reference)
 
-    def describe(self, error: float, value: Any) -> str:
+    def describe(self, error: float, value: complex) -> str:
         return self.own.describe(error, value)
 
 

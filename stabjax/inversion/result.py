@@ -15,6 +15,7 @@ from stabjax.inversion.solution import Family, Solution
 from stabjax.inversion.spaces.base import Space
 from stabjax.report.result import PotentialReport
 from stabjax.scattering.collision import Units
+from stabjax.scattering.potentials.norms import Potential
 from stabjax.uncertainty.verdict import Status
 
 
@@ -37,7 +38,7 @@ class PotentialFamily(Family):
     A smooth one also has its `curve`, and any `spin_orbit_curve`, on the result's `radii`.
     """
 
-    potential: Any
+    potential: Potential
     curve: np.ndarray | None
     spin_orbit_curve: np.ndarray | None = None
     derived: Any = field(default=Lazy(), compare=False, repr=False)
@@ -98,7 +99,7 @@ class Result(Solution):
 
     data: tuple[Data, ...]
     space: Space
-    potential: Any = None
+    potential: Potential | None = None
     families: tuple[PotentialFamily, ...] = ()
     radii: np.ndarray | None = None
     band: Band | None = None

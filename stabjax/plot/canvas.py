@@ -1,15 +1,19 @@
 """What all figures share: their axes, colours and text."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stabjax.base.checks import InputError
 from stabjax.inversion.result import Result, require_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BAND = "within the noise (95%)"
 MOST_FAMILIES = 6
 
 
-def new_figure(size: tuple[float, float] | None = None) -> Any:
+def new_figure(size: tuple[float, float] | None = None) -> "Figure":
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -17,7 +21,7 @@ def new_figure(size: tuple[float, float] | None = None) -> Any:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def axes_for(result: Result, ax: Any) -> Any:
+def axes_for(result: Result, ax: "Axes | None") -> "Axes":
     require_fit(result, "plot")
     return new_figure().subplots() if ax is None else ax
 

@@ -1,7 +1,7 @@
 """The data beside its fit."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from stabjax.analysis.observables import (
 from stabjax.base.checks import require
 from stabjax.inversion.result import Result, require_fit
 from stabjax.plot.canvas import BAND, MOST_FAMILIES, new_figure, plain, with_unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The data of a result in panels: one for each observable, with a series for each line.
 
@@ -146,7 +149,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 def fit(
     result: Result,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     observable: str | None = None,
     angles: Any = None,
@@ -163,7 +166,7 @@ def fit(
     return _draw_all(draw_fit, panels(result, places, lines), ax)
 
 
-def residuals(result: Result, ax: Any = None, *, observable: str | None = None) -> Any:
+def residuals(result: Result, ax: "Axes | None" = None, *, observable: str | None = None) -> Any:
     """The data less the fit, in standard errors where the data has them. Panels are as in `fit`."""
     places = _places(result, ax, observable)
     return _draw_all(draw_residuals, panels(result, places, saved_curves(result, places)), ax)
@@ -209,7 +212,7 @@ def draw_fit(panel: Panel, ax: Any) -> None:
     ax.legend(fontsize="small", ncols=1 + (not step) * len(panel.series) // 8)
 
 
-def draw_residuals(panel: Panel, ax: Any) -> None:
+def draw_residuals(panel: Panel, ax: "Axes") -> None:
     ax.axhline(0.0, color="0.6", lw=0.8)
     for series in panel.series:
         ax.plot(series.x, series.residuals, color=_colour(panel, series), **_marker(series))
@@ -229,13 +232,13 @@ def height_of(panel: Panel) -> float:
     return _INCHES_PER_STACKED * len(panel.series) if _step(panel) else 0.0
 
 
-def _places(result: Result, ax: Any, observable: str | None) -> list[int]:
+def _places(result: Result, ax: "Axes | None", observable: str | None) -> list[int]:
     require_fit(result, "plot")
     first = None if ax is None else result.data[0].observable
     return places_of(result, observable or first)
 
 
-def _draw_all(draw: Callable[[Panel, Any], None], chosen: list[Panel], ax: Any) -> Any:
+def _draw_all(draw: Callable[[Panel, Any], None], chosen: list[Panel], ax: "Axes | None") -> Any:
     axes = [ax]
     if ax is None:
         height = max(_PANEL[1], *(height_of(panel) for panel in chosen if draw is draw_fit), 0.0)
@@ -270,7 +273,7 @@ def _mover(panel: Panel, drop: int) -> tuple[Callable[[np.ndarray], np.ndarray],
     return lambda values: values - drop, f" (− {drop})"
 
 
-def _keep_above_the_minima(panel: Panel, ax: Any, step: int) -> None:
+def _keep_above_the_minima(panel: Panel, ax: "Axes", step: int) -> None:
     """Some fit may vanish at a minimum, and the band would then take up the whole axis."""
     lowest = min(
         min(one.observed.min(), one.curve.best.min()) * 10.0 ** (-step * one.group)
@@ -289,7 +292,7 @@ def _marker(series: Series) -> dict[str, Any]:
     return style | ({"mfc": "white"} if series.branch % 2 else {})
 
 
-def _label(panel: Panel, ax: Any, quantity: str) -> None:
+def _label(panel: Panel, ax: "Axes", quantity: str) -> None:
     ax.set(xlabel=plain(panel.labels.abscissa), ylabel=quantity)
     if panel.kind.across == "wave":
         ax.locator_params(axis="x", integer=True)

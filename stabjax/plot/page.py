@@ -1,6 +1,6 @@
 """A whole result on one page."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,11 +10,15 @@ from stabjax.plot.canvas import axes_for, new_figure
 from stabjax.plot.fits import draw_fit, draw_residuals, height_of, panels, places_of
 from stabjax.plot.potentials import potential, spin_orbit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PAGE = (10.0, 6.5)  # inches, with one observable
 _FURTHER_COLUMN = 4.5
 
 
-def report(result: Result, figure: Any = None, *, band: bool = True) -> Any:
+def report(result: Result, figure: Any = None, *, band: bool = True) -> "Figure":
     """One page with the potential, the fit, its residuals and the index. Returns the figure.
 
     Each observable has a column. A figure of the size `PAGE` grows to hold them, and many energies.
@@ -49,7 +53,7 @@ def report(result: Result, figure: Any = None, *, band: bool = True) -> Any:
 # The course of the search.
 
 
-def index(result: Result, ax: Any = None) -> Any:
+def index(result: Result, ax: "Axes | None" = None) -> "Axes":
     """The stability index after each round, beside the tolerance."""
     ax = axes_for(result, ax)
     # An index of exactly 0 has no place on a logarithmic axis.

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result, require_fit
 from stabjax.plot.canvas import MOST_FAMILIES, axes_for, new_figure, parameter_label, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 # With more parameters, the cells are too small to hold their numbers.
 _MOST_NUMBERED = 14
 
 
-def correlations(result: Result, ax: Any = None, *, family: int = 1) -> Any:
+def correlations(result: Result, ax: "Axes | None" = None, *, family: int = 1) -> "Axes":
     """The correlations of the parameters in one family, counting from 1 as the report does."""
     require_fit(result, "plot")
     chosen = result.families[whole("family", family, 1, len(result.families)) - 1]
@@ -58,7 +62,7 @@ def misfit_map(
     result: Result,
     x: str,
     y: str,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     xlim: tuple[float, float] | None = None,
     ylim: tuple[float, float] | None = None,
@@ -89,7 +93,9 @@ _BINS = 40
 _PANEL = 1.3  # inches
 
 
-def posterior(source: Any, figure: Any = None, *, names: Sequence[str] | None = None) -> Any:
+def posterior(
+    source: Any, figure: "Figure | None" = None, *, names: Sequence[str] | None = None
+) -> "Figure":
     """Each parameter's distribution and each pair's draws, coloured by family. Returns the figure.
 
     `source` is a `Posterior`, or a result that has one, which also gives the units. Of more than
@@ -148,7 +154,7 @@ def _label(source: Any, name: str) -> str:
     return parameter_label(source, name) if isinstance(source, Result) else plain(name)
 
 
-def _explain(figure: Any, draws: Posterior, weights: np.ndarray, colours: np.ndarray) -> None:
+def _explain(figure: "Figure", draws: Posterior, weights: np.ndarray, colours: np.ndarray) -> None:
     from matplotlib.patches import Patch
 
     if len(weights) > 1:

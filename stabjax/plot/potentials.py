@@ -1,7 +1,7 @@
 """The potential, with its band and its families."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from stabjax.report.numbers import percent
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Line = tuple[np.ndarray, np.ndarray]  # radii and values
 Part = Callable[[Any], Any]  # from a potential to the part of it that is drawn
 
@@ -21,7 +24,9 @@ Part = Callable[[Any], Any]  # from a potential to the part of it that is drawn
 _INVISIBLE = 2e-3
 
 
-def potential(result: Result, ax: Any = None, *, collision: Collision | None = None) -> Any:
+def potential(
+    result: Result, ax: "Axes | None" = None, *, collision: Collision | None = None
+) -> "Axes":
     """The best potential, the band of those within the noise, and the other families.
 
     With spin, it is the central part. Where the potential depends on the collision, it is that of
@@ -36,7 +41,9 @@ def potential(result: Result, ax: Any = None, *, collision: Collision | None = N
     return ax
 
 
-def spin_orbit(result: Result, ax: Any = None, *, collision: Collision | None = None) -> Any:
+def spin_orbit(
+    result: Result, ax: "Axes | None" = None, *, collision: Collision | None = None
+) -> Any:
     """The same of the spin-orbit part, the factor of j(j+1) - l(l+1) - s(s+1)."""
     require_fit(result, "plot")
     require(result.space.has_spin_orbit, "this potential has no spin-orbit part to plot.")
@@ -51,7 +58,7 @@ def spin_orbit(result: Result, ax: Any = None, *, collision: Collision | None = 
 
 
 def _draw(
-    result: Result, ax: Any, part: Part, saved: list[Any], band: Band | None, collision: Any
+    result: Result, ax: "Axes", part: Part, saved: list[Any], band: Band | None, collision: Any
 ) -> None:
     families, r = result.families[:MOST_FAMILIES], np.asarray(result.radii)
     if collision is None:

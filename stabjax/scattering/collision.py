@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -197,13 +196,13 @@ def _einstein(first: float, second: float, energy: float) -> tuple[float, float]
     return momentum, math.hypot(first, momentum) * math.hypot(second, momentum) / total
 
 
-def _switch(name: str, value: Any) -> bool:
+def _switch(name: str, value: object) -> bool:
     if not isinstance(value, int | np.bool_) or value not in (0, 1):
         raise InputError(f"{name} must be True or False, not {value!r:.60}.")
     return bool(value)
 
 
-def _floats(name: str, value: Any, shape: tuple[int, ...], expected: str) -> tuple[float, ...]:
+def _floats(name: str, value: object, shape: tuple[int, ...], expected: str) -> tuple[float, ...]:
     if is_traced(value):
         raise InputError(
             f"{name} cannot be traced; build the Collision outside jit, grad and vmap."

@@ -1,6 +1,6 @@
 """One local method from many starts, each of which stays in its own reduced subspace."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,13 +90,13 @@ class _Asking(Iteration):
     def begin(self, task: Start) -> PyTree:
         return self.method.begin(None, self.bounds.within_subspace(task.origin), task.point)
 
-    def question(self, state: Any) -> Array:
+    def question(self, state: PyTree) -> Array:
         return state.trial
 
     def advance(self, task: Start, state: PyTree, answer: PyTree) -> tuple[PyTree, Finished]:
         return self.method.tell(self.bounds.within_subspace(task.origin), state, answer)
 
-    def outcome(self, state: Any) -> tuple[Descent, Scalar]:
+    def outcome(self, state: PyTree) -> tuple[Descent, Scalar]:
         return self.method.outcome(state), state.cost
 
 

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from stabjax.base.checks import EitherArray
+
 Points = Float[np.ndarray, "points parameters"]
 Values = Float[np.ndarray, " points"]
 
@@ -28,13 +30,15 @@ def pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
     return later, earlier
 
 
-def products(u: Float[Any, " parameters *batch"]) -> Float[Any, " products *batch"]:
+def products(u: Float[EitherArray, " parameters *batch"]) -> Float[EitherArray, " products *batch"]:
     """1, and then the product of each pair of bending axes. For NumPy and JAX alike."""
     xp, (later, earlier) = u.__array_namespace__(), pairs(len(u))
     return xp.concatenate([xp.ones_like(u[:1]), u[later] * u[earlier]])
 
 
-def bent(z: Float[Any, " parameters *batch"], bend: Float[Any, "parameters products"]) -> Any:
+def bent(
+    z: Float[EitherArray, " parameters *batch"], bend: Float[EitherArray, "parameters products"]
+) -> EitherArray:
     """u from z. Each pass settles one more of the bending axes, and the last all the others."""
     u = z
     for _ in range(bending_axes(len(z)) + 1):
@@ -45,7 +49,7 @@ def bent(z: Float[Any, " parameters *batch"], bend: Float[Any, "parameters produ
 class Mixture(NamedTuple):
     """Covariances are never formed, since a valley can be 1e10 times longer than it is wide."""
 
-    shares: Float[Any, " components"]
+    shares: Float[EitherArray, " components"]
     centres: Float[Any, "components parameters"]
     roots: Float[Any, "components parameters parameters"]
     bends: Float[Any, "components parameters products"]

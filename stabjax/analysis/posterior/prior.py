@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stabjax.analysis.posterior.mixture import Mixture
-from stabjax.base.checks import InputError, require
+from stabjax.base.checks import EitherArray, InputError, require
 from stabjax.base.functions import pin
 from stabjax.base.pytree import pytree, static
 from stabjax.search.domain import Domain, Point
@@ -51,10 +51,10 @@ class Prior:
         names = ", ".join(self.domain.names[n] for n in self.tables)
         return f"given for {names} within the box" if names else "flat in the box"
 
-    def point(self, shares: Any) -> Any:
+    def point(self, shares: EitherArray) -> EitherArray:
         return self.domain.lower + self.domain.width * shares
 
-    def shares(self, points: Any) -> np.ndarray:
+    def shares(self, points: EitherArray) -> np.ndarray:
         return np.clip((points - self.domain.lower) / self.domain.width, 0, 1)
 
     def log_density(self, shares: Point) -> Float[Array, ""]:

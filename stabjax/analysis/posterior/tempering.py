@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from stabjax.analysis.posterior.importance import weigh
 from stabjax.analysis.posterior.mixture import Mixture, bent, products
 from stabjax.analysis.posterior.prior import Prior
 from stabjax.analysis.posterior.target import Target, Weighting, log_density
-from stabjax.base.checks import load_extra
+from stabjax.base.checks import EitherArray, load_extra
 from stabjax.base.devices import local_devices, spread
 from stabjax.base.programs import Static, program
 
@@ -48,7 +48,7 @@ class _Components(NamedTuple):
     """A mixture as the compiled moves need it."""
 
     mixture: Mixture
-    inverses: Float[Any, "components parameters parameters"]
+    inverses: Float[EitherArray, "components parameters parameters"]
     log_peaks: Float[Any, " components"]
 
     def log_parts(self, point: Array) -> Float[Array, " components"]:
@@ -110,13 +110,13 @@ def _resized(mixture: Mixture) -> Mixture:
 @program
 def _stage_of_tempering(
     keys: Array,
-    states: Any,
+    states: PyTree,
     stride: Array,
     components: _Components,
     prior: Prior,
     weighting: Weighting | None,
     devices: Static,
-) -> Any:
+) -> EitherArray:
     """Every run resamples, moves its particles, and raises its t."""
     blackjax = load_extra("blackjax", "posterior")
     metropolis = blackjax.mcmc.random_walk.build_rmh()

@@ -62,7 +62,7 @@ def _is_new(data: Data) -> bool:
     return has_j or bool(collision and (collision.relativistic or collision.exchange))
 
 
-def _as_then(new: Any, old: Any, name: str = "") -> Any:
+def _as_then(new: object, old: object, name: str = "") -> Any:
     """`new` with only the keys of `old`, and with what the old release worked out for itself."""
     if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
         return [_as_then(*pair) for pair in zip(new, old, strict=True)]

@@ -47,7 +47,7 @@ def write_data(data: Data) -> Document:
     return {"kind": data.tag} | {name: _written(x) for name, x in data.arguments().items()}
 
 
-def _written(value: Any) -> Any:
+def _written(value: object) -> Any:
     if isinstance(value, Collision):
         return _write_collision(value)
     return value if isinstance(value, str) else write_array(value)
@@ -132,7 +132,7 @@ def _read_tail(node: Node, functions: Functions) -> Coulomb | Tail:
         return Tail(function_named(node["function"].text(), functions), node["start"].number())
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     return np.asarray(value).item()
 
 

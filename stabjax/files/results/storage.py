@@ -109,7 +109,7 @@ def _is_posterior(document: Document) -> bool:
     return document.keys() == {"format_version", "posterior"}
 
 
-def _is_plain(value: Any, depth: int) -> bool:
+def _is_plain(value: object, depth: int) -> bool:
     """Not nested beyond `depth`, and without a lone surrogate, which could not be printed."""
     if isinstance(value, str):
         # Those from DC80 up stand for the bytes of a file name that is not UTF-8.

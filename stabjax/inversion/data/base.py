@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 from stabjax.base.checks import (
     EitherArray,
     InputError,
+    Numbers,
     as_numbers,
     finite,
     is_traced,
@@ -50,7 +51,12 @@ class Data:
     _by_point: ClassVar[tuple[str, ...]] = ()
 
     def _store(
-        self, observed: Any, error: Any, k: Any, collision: Collision | None, source: str
+        self,
+        observed: EitherArray,
+        error: Numbers | None,
+        k: Numbers | Collision | None,
+        collision: Collision | None,
+        source: str,
     ) -> None:
         """The shared part of the constructors; `observed` is already an array."""
         if observed.ndim not in (1, 2) or not observed.shape[-1]:
@@ -109,7 +115,7 @@ class Data:
             )
 
     @property
-    def signal(self) -> Any:
+    def signal(self) -> EitherArray:
         """The part of `observed` that is due to the potential."""
         return self.observed
 
@@ -207,7 +213,7 @@ class Data:
             return self
         return self._taking(np.minimum(np.arange(points), self.observed.shape[-1] - 1))
 
-    def _taking(self, points: Any) -> Self:
+    def _taking(self, points: EitherArray) -> Self:
         arrays = {name: getattr(self, name) for name in ("observed", "error", *self._by_point)}
         return replace(self, **{n: a[..., points] for n, a in arrays.items() if a is not None})
 
@@ -231,7 +237,7 @@ class Data:
             require(error > 0, "a value of 0 has no relative error; add an absolute one.")
         return replace(self, error=error)
 
-    def _sizes(self) -> Any:
+    def _sizes(self) -> EitherArray:
         """What a relative error is a fraction of."""
         return self.observed
 
@@ -243,7 +249,7 @@ def as_real(values: Inexact[Array, " points"]) -> Float[Array, " parts"]:
     return values.__array_namespace__().concat([values.real, values.imag])
 
 
-def added_error(observed: Any, error: Any, relative: float, absolute: float) -> Any:
+def added_error(observed: Any, error: Any, relative: float, absolute: float) -> EitherArray:
     """Errors in quadrature. `error` may be None, or hold zeros where it is not known."""
     levels = finite("the added error", [relative, absolute])
     require(levels >= 0, "the added error must not be negative, but is {:g}.", levels)

@@ -6,7 +6,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from stabjax.base.checks import InputError, as_numbers, constant, is_traced, require
+from stabjax.base.checks import (
+    EitherArray,
+    InputError,
+    Numbers,
+    as_numbers,
+    constant,
+    is_traced,
+    require,
+)
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data, Labels
@@ -113,7 +121,7 @@ class AngularData(NormalizedData):
 
     _by_point = ("angles",)
 
-    def _store_angles(self, angles: Any) -> None:
+    def _store_angles(self, angles: Numbers) -> None:
         collision = self.collision
         angles = check_angles(
             angles, bool(collision and collision.eta), bool(collision and collision.exchange)
@@ -163,8 +171,8 @@ class CrossSections(AngularData):
 
     def __init__(
         self,
-        angles: Any,
-        values: Any,
+        angles: Numbers,
+        values: Numbers,
         k: Any = None,
         *,
         error: Any = None,
@@ -219,8 +227,8 @@ class AnalyzingPowers(AngularData):
 
     def __init__(
         self,
-        angles: Any,
-        values: Any,
+        angles: Numbers,
+        values: Numbers,
         k: Any = None,
         *,
         error: Any = None,
@@ -263,7 +271,7 @@ class AnalyzingPowers(AngularData):
     def quantity(self) -> Angular:
         return Angular(ANALYZING_POWER, self.angles)
 
-    def _sizes(self) -> Any:
+    def _sizes(self) -> EitherArray:
         sizes = abs(self.observed)
         return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))
 
@@ -284,7 +292,7 @@ class IntegralCrossSection(NormalizedData):
 
     def __init__(
         self,
-        value: Any,
+        value: object,
         k: Any = None,
         *,
         error: Any = None,
@@ -311,7 +319,7 @@ class IntegralCrossSection(NormalizedData):
         assign(self, kind=kind)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> EitherArray:
         return self.observed[..., 0]
 
     @property

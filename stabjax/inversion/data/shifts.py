@@ -5,7 +5,17 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from stabjax.base.checks import MAX_L, InputError, as_numbers, finite, is_traced, require, whole
+from stabjax.base.checks import (
+    MAX_L,
+    EitherArray,
+    InputError,
+    Numbers,
+    as_numbers,
+    finite,
+    is_traced,
+    require,
+    whole,
+)
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.inversion.data.base import Data, Labels, as_real
 from stabjax.scattering.collision import Collision
@@ -16,7 +26,7 @@ from stabjax.search.likelihood import Likelihood
 _SMALLEST_RELATIVE_SIZE = 1e-3
 
 
-def wrap(delta: Any) -> Any:
+def wrap(delta: Any) -> EitherArray:
     """The same phase with its real part within pi / 2 of zero."""
     return delta - np.pi * (delta.real / np.pi).round()
 
@@ -30,7 +40,7 @@ class _WaveData(Data):
 
     _by_point = ("l", "j")
 
-    def _store_waves(self, l: Any, j: Any) -> None:
+    def _store_waves(self, l: Numbers | None, j: Numbers | None) -> None:
         count = self.observed.shape[-1]
         if is_traced((l, j)):
             raise InputError("l sets the size of the program; give it as a concrete array.")
@@ -98,7 +108,7 @@ class _WaveData(Data):
         size = (observed**2).sum()
         return Likelihood(observed, ones, weights, ones > 0, size, observed, periods)
 
-    def _sizes(self) -> Any:
+    def _sizes(self) -> EitherArray:
         sizes = abs(self.observed)
         return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))
 
@@ -116,7 +126,7 @@ class PhaseShifts(_WaveData):
 
     def __init__(
         self,
-        delta: Any,
+        delta: Numbers,
         k: Any = None,
         *,
         error: Any = None,
@@ -173,7 +183,7 @@ class SMatrix(_WaveData):
 
     def __init__(
         self,
-        s: Any,
+        s: Numbers,
         k: Any = None,
         *,
         error: Any = None,

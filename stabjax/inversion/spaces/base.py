@@ -5,11 +5,13 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.scattering.collision import Collision
+from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.domain import Domain, Point, Points
@@ -59,7 +61,7 @@ class Space(Domain):
         """
         return self
 
-    def potential(self, point: Float[Any, "*batch parameters"]) -> Any:
+    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Any:
         """The potential of a point, or of a batch of them. NumPy points need no JAX call.
 
         Where it depends on the collision, it is that of the first data set.
@@ -69,7 +71,9 @@ class Space(Domain):
     def realize(self, point: Point) -> Any:
         return self.potential(point)
 
-    def localize(self, realized: Any, energy: Any, A: Any, Z: Any) -> Any:
+    def localize(
+        self, realized: PyTree, energy: EitherArray, A: EitherArray, Z: EitherArray
+    ) -> Potential:
         """One data set's potential, from what `realize` or `probes` gave.
 
         The laboratory energy and the target's A and Z may be traced.
@@ -77,12 +81,12 @@ class Space(Domain):
         return realized
 
     def potential_for(
-        self, point: Float[Any, "*batch parameters"], collision: Collision | None
-    ) -> Any:
+        self, point: Float[EitherArray, "*batch parameters"], collision: Collision | None
+    ) -> Potential:
         """The potential of a point, or of a batch, in any collision, fitted or not."""
         return self.potential(point)
 
-    def probes(self) -> Any:
+    def probes(self) -> Potential:
         """A batch that spans the space. Localized, it is what a solver must converge for."""
         raise NotImplementedError
 
@@ -111,7 +115,7 @@ class Space(Domain):
         return False
 
     @property
-    def extent(self) -> Any:
+    def extent(self) -> EitherArray:
         """The radius up to which the potentials are worth drawing. It may be traced."""
         raise NotImplementedError
 
@@ -165,5 +169,5 @@ class Space(Domain):
         """One potential of this space."""
         raise NotImplementedError
 
-    def restored_potential(self, saved: Saved) -> Any:
+    def restored_potential(self, saved: Saved) -> Potential:
         raise NotImplementedError

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from stabjax.base.checks import InputError, require, require_x64
+from stabjax.base.checks import EitherArray, InputError, require, require_x64
 from stabjax.base.functions import pin
 from stabjax.base.programs import Static, brief_program
 from stabjax.base.pytree import assign, pytree, replace, static
@@ -111,7 +111,13 @@ class GlobalSpace(CurveSpace):
     def realize(self, point: Point) -> dict[str, Any]:
         return self._values(point)
 
-    def localize(self, realized: Any, energy: Any, A: Any, Z: Any) -> Smooth:
+    def localize(
+        self,
+        realized: PyTree,
+        energy: EitherArray | float,
+        A: EitherArray | float,
+        Z: EitherArray | float,
+    ) -> Smooth:
         if not self.terms:
             return self._wrapped(realized, energy, A, Z)
         # Always traced: at a corner of the box a depth may turn negative, and that is no error.
@@ -127,7 +133,7 @@ class GlobalSpace(CurveSpace):
         spin_orbit = _Part(self.model, spin_orbit=True) if self.spins else None
         return replace(Smooth(_Part(self.model), spin_orbit=spin_orbit), parameters=parameters)
 
-    def potential(self, point: Float[Any, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Smooth:
         if self.sites is None:
             raise InputError(
                 "a global model needs a collision; use potential_for(point, collision)."
@@ -135,7 +141,7 @@ class GlobalSpace(CurveSpace):
         return self.localize(self._values(point), *self.sites[0])
 
     def potential_for(
-        self, point: Float[Any, "*batch parameters"], collision: Collision | None
+        self, point: Float[EitherArray, "*batch parameters"], collision: Collision | None
     ) -> Smooth:
         return self.localize(self._values(point), *_site(collision))
 

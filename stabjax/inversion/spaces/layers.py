@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,7 @@ from stabjax.base.checks import (
     MAX_SEARCH_LAYERS,
     EitherArray,
     InputError,
+    Numbers,
     interval,
     is_traced,
     positive,
@@ -52,11 +54,11 @@ class LayerSpace(Space):
     def __init__(
         self,
         layers: int,
-        radius: Any,
-        values: Any,
+        radius: Numbers,
+        values: Numbers,
         *,
-        absorption: Any = None,
-        spin_orbit: Any = None,
+        absorption: Numbers | None = None,
+        spin_orbit: Numbers | None = None,
         tail: Tails = None,
         grid: Grid | None = None,
     ) -> None:
@@ -73,7 +75,7 @@ class LayerSpace(Space):
             )
         if spin_orbit is not None:
             ranges["so"] = interval("spin_orbit", spin_orbit)
-        xp: Any = jnp if is_traced(ranges) else np
+        xp: ModuleType = jnp if is_traced(ranges) else np
         lower, upper = xp.repeat(xp.stack(list(ranges.values()), axis=1), layers, axis=1)
         names = tuple(f"{letter}{n + 1}" for letter in ranges for n in range(layers))
         assign(self, lower=lower, upper=upper, names=names, layers=layers)
@@ -83,7 +85,7 @@ class LayerSpace(Space):
 
     def adapted(self, data: Sequence[Data]) -> Self:
         first = data[0]
-        xp: Any = jnp if is_traced(first) else np
+        xp: ModuleType = jnp if is_traced(first) else np
         scale = xp.asarray(first.collision.energy_scale if first.collision else 1.0, float)
         return replace(self, _wave=(xp.asarray(scale * xp.mean(first.k) ** 2), scale))
 
@@ -117,7 +119,7 @@ class LayerSpace(Space):
         return f"{number}-layer potentials" + " with a spin-orbit part" * self.has_spin_orbit
 
     @property
-    def extent(self) -> Any:
+    def extent(self) -> EitherArray:
         return self.radius
 
     @property
@@ -149,7 +151,7 @@ class LayerSpace(Space):
             grid=self.grid,
         )
 
-    def potential(self, point: Float[Any, "*batch parameters"]) -> Layers:
+    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Layers:
         count = self.layers
         values = point[..., count : 2 * count]
         if self.absorbs:
@@ -193,7 +195,7 @@ class LayerSpace(Space):
         return Layers(saved["radii"], values)
 
     def probes(self) -> Layers:
-        xp: Any = jnp if is_traced(self) else np
+        xp: ModuleType = jnp if is_traced(self) else np
         shares = np.random.default_rng(0).uniform(size=(16, len(self.names)))
         table = shares.reshape(16, -1, self.layers)
         table[:, 0].sort()

@@ -1,5 +1,6 @@
 """A Woods-Saxon space that suits the data, chosen from the systematics of optical potentials."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,9 @@ class _Prior(NamedTuple):
     box: dict[str, Range]
 
 
-def optical_space(data: Any, *, tail: Tails = None, grid: Grid | None = None) -> WoodsSaxonSpace:
+def optical_space(
+    data: Data | Sequence[Data], *, tail: Tails = None, grid: Grid | None = None
+) -> WoodsSaxonSpace:
     """The terms and the box for the projectile, target and energy of one data set or several.
 
     Nucleons and deuterons get volume and surface absorption and a spin-orbit term. Other ions get
@@ -81,7 +84,7 @@ def optical_space(data: Any, *, tail: Tails = None, grid: Grid | None = None) ->
     return WoodsSaxonSpace(**parameters, tail=tail, grid=grid).adapted(sets)
 
 
-def _nuclear(data: Any) -> tuple[Data, ...]:
+def _nuclear(data: object) -> tuple[Data, ...]:
     sets = tuple(data) if isinstance(data, list | tuple) else (data,)
     if not sets or not all(isinstance(one, Data) for one in sets):
         raise InputError("give optical_space a data set, or a list of them, as `read` returns.")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, parts
 from stabjax.scattering.solvers.grid.probes import curves as sampled_rows
@@ -30,8 +31,8 @@ _BLACK = 10.0
 class RadialQuadrature:
     """Cells in r for the midpoint rule, and the fastest wave that the data sends at them."""
 
-    edges: Float[Any, " edges"]
-    k: Any
+    edges: Float[EitherArray, " edges"]
+    k: EitherArray | float
     energy: Any  # in the centre of mass; None if no potential of the space has a core
 
     @property
@@ -39,7 +40,7 @@ class RadialQuadrature:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
-    def widths(self) -> Float[Any, " cells"]:
+    def widths(self) -> Float[EitherArray, " cells"]:
         return self.edges[1:] - self.edges[:-1]
 
     def norm(self, potential: Potential) -> Float[Array, ""]:
@@ -52,7 +53,9 @@ class RadialQuadrature:
         differences = [a - b for a, b in zip(own, other, strict=True)]
         return jnp.sqrt(jnp.sum(self.squares(differences, self.reached(own[0]))))
 
-    def squares(self, curves: list[Any], counted: Any) -> Float[Any, "*batch cells"]:
+    def squares(
+        self, curves: list[Any], counted: EitherArray
+    ) -> Float[EitherArray, "*batch cells"]:
         """What each cell adds to the squared norm of a central and any spin-orbit curve.
 
         A wave feels the spin-orbit part about l times over, and the wave that grazes r has l = kr.
@@ -64,7 +67,7 @@ class RadialQuadrature:
         )
         return xp.where(counted, density, 0.0) * (4 * np.pi * self.r**2 * self.widths)
 
-    def reached(self, central: Inexact[Any, "*batch cells"]) -> Bool[Any, "*batch cells"]:
+    def reached(self, central: Inexact[Any, "*batch cells"]) -> Bool[EitherArray, "*batch cells"]:
         """The cells outside the core: all of them if there is none, or nothing but a core."""
         if self.energy is None:
             return np.ones(central.shape, bool)
@@ -115,7 +118,7 @@ def _masses(survey: RadialQuadrature, probes: Potential) -> tuple[np.ndarray, bo
     return masses / masses.sum(axis=1, keepdims=True), not reached.all()
 
 
-def _curves(potential: Potential, r: Any) -> list[Any]:
+def _curves(potential: Potential, r: EitherArray) -> list[Any]:
     return [part(r) for part in parts(potential)]
 
 

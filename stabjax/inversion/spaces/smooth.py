@@ -10,12 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stabjax.base.checks import InputError, finite, interval, is_traced, require, require_x64
+from stabjax.base.checks import (
+    EitherArray,
+    InputError,
+    finite,
+    interval,
+    is_traced,
+    require,
+    require_x64,
+)
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved, Space
 from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
-from stabjax.scattering.potentials.norms import parts
+from stabjax.scattering.potentials.norms import Potential, parts
 from stabjax.scattering.potentials.smooth import Formula, Smooth
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
@@ -39,7 +47,7 @@ class CurveSpace(Space):
     is_complex: bool = static()
     # These follow from the data, and `adapted` sets them. A saved space keeps only its reach.
     quadrature: RadialQuadrature | None = dataclasses.field(compare=False)
-    reach: Any = dataclasses.field(compare=False)
+    reach: EitherArray = dataclasses.field(compare=False)
 
     is_smooth = True
 
@@ -70,10 +78,10 @@ class CurveSpace(Space):
         return self.is_complex
 
     @property
-    def extent(self) -> Any:
+    def extent(self) -> EitherArray:
         return self._quadrature().edges[-1] if self.reach is None else self.reach
 
-    def _values(self, point: Float[Any, "*batch parameters"]) -> dict[str, Any]:
+    def _values(self, point: Float[EitherArray, "*batch parameters"]) -> dict[str, Any]:
         """Every parameter of a point or a batch, fixed or free."""
         values = {name: point[..., n] for n, name in enumerate(self.names)}
         values |= {name: a + np.zeros(point.shape[:-1]) for name, a in self.constants.items()}
@@ -82,7 +90,7 @@ class CurveSpace(Space):
     def probes(self) -> Any:
         return self.realize(self._probe_points())
 
-    def _probe_points(self) -> Float[Any, "probes parameters"]:
+    def _probe_points(self) -> Float[EitherArray, "probes parameters"]:
         """The corners of the box, or a sample of them, and then points inside it."""
         random, count = np.random.default_rng(0), len(self.names)
         shares = random.uniform(size=(_PROBES, count))
@@ -141,7 +149,7 @@ def fastest_wave(data: Sequence[Data]) -> tuple[float, float]:
     return k, k**2 * (collision.energy_scale if collision else 1.0)
 
 
-def is_complex(potential: Any) -> bool:
+def is_complex(potential: Potential) -> bool:
     """Whether any part of a potential is complex. It is traced, and not computed."""
     require_x64()
     shapes = jax.eval_shape(lambda one: [part(np.ones(2)) for part in parts(one)], potential)
@@ -186,7 +194,7 @@ class SmoothSpace(CurveSpace):
     def has_spin_orbit(self) -> bool:
         return self.formula.spin_orbit is not None
 
-    def potential(self, point: Float[Any, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Smooth:
         return replace(self.formula, parameters=self._values(point))
 
     def pinned(self) -> Self:

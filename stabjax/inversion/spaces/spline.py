@@ -30,7 +30,7 @@ from stabjax.inversion.spaces.smooth import (
 )
 from stabjax.inversion.spaces.woods_saxon import woods_saxon_formula
 from stabjax.scattering.potentials.layers import Layers
-from stabjax.scattering.potentials.norms import ALL_LENGTHS, require_potential
+from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, require_potential
 from stabjax.scattering.potentials.smooth import Formula, Part, Smooth
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, woods_saxon
@@ -59,11 +59,11 @@ _PARTS_MOVED = {
 
 
 class Envelope(NamedTuple):
-    depth: Any
-    radius: Any
-    diffuseness: Any
+    depth: EitherArray
+    radius: EitherArray
+    diffuseness: EitherArray
 
-    def __call__(self, r: Any) -> Any:
+    def __call__(self, r: EitherArray) -> Any:
         xp = r.__array_namespace__()
         return self.depth * xp.exp(-xp.logaddexp(0.0, (r - self.radius) / self.diffuseness))
 
@@ -91,7 +91,7 @@ def envelope_of(curve: Callable[[np.ndarray], np.ndarray]) -> Envelope | None:
     return None
 
 
-def basis(r: Any, radius: Any, knots: int) -> Float[Any, "*r knots"]:
+def basis(r: EitherArray, radius: Any, knots: int) -> Float[Any, "*r knots"]:
     """Cubic B-splines on even knots from 0 to `radius`, which sum to 1 everywhere.
 
     They are mirrored at the origin, where a potential is flat. The last stays 1 far out.
@@ -99,7 +99,7 @@ def basis(r: Any, radius: Any, knots: int) -> Float[Any, "*r knots"]:
     xp = r.__array_namespace__()
     x, centres = (r * (knots - 1) / radius)[..., None], np.arange(knots - 1.0)
 
-    def bump(x: Any) -> Any:
+    def bump(x: Any) -> EitherArray:
         return (xp.maximum(2 - abs(x), 0.0) ** 3 - 4 * xp.maximum(1 - abs(x), 0.0) ** 3) / 6
 
     inner = bump(x - centres) + (centres > 0) * bump(x + centres)
@@ -358,7 +358,7 @@ def _projected(
     if len(own) > 1:
         columns["so"] = own[1].real[:, None] * basis(r, radius, spin_orbit_knots(knots))
 
-    def nearest(potential: Any) -> np.ndarray:
+    def nearest(potential: Potential) -> np.ndarray:
         change = [a - b for a, b in zip(sampled(potential, r), own, strict=False)]
         wanted = {"v": -change[0].real, "w": -change[0].imag}
         wanted["so"] = change[1].real if len(change) > 1 else np.zeros(len(r))

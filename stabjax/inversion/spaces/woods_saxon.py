@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from stabjax.base.checks import InputError, require
+from stabjax.base.checks import EitherArray, InputError, require
 from stabjax.base.pytree import assign, pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
@@ -73,17 +73,19 @@ class WoodsSaxonSpace(SmoothSpace):
     def realize(self, point: Point) -> Any:
         return self._values(point) if self._is_reduced else self.potential(point)
 
-    def localize(self, realized: Any, energy: Any, A: Any, Z: Any) -> Smooth:
+    def localize(
+        self, realized: PyTree, energy: EitherArray, A: EitherArray, Z: EitherArray
+    ) -> Smooth:
         if not self._is_reduced:
             return realized
         return self._scaled(realized, A ** (1 / 3) + self._known_sizes()[1])
 
-    def potential(self, point: Float[Any, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Smooth:
         size = self._known_sizes().sum() if self._is_reduced else None
         return self._scaled(self._values(point), size)
 
     def potential_for(
-        self, point: Float[Any, "*batch parameters"], collision: Collision | None
+        self, point: Float[EitherArray, "*batch parameters"], collision: Collision | None
     ) -> Smooth:
         size = sum(_sizes(collision)) if self._is_reduced else None
         return self._scaled(self._values(point), size)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from stabjax.base.checks import MAX_LAYER_WAVES, InputError, finite, is_traced, require
+from stabjax.base.checks import (
+    MAX_LAYER_WAVES,
+    EitherArray,
+    InputError,
+    Numbers,
+    finite,
+    is_traced,
+    require,
+)
 from stabjax.base.pytree import pytree, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.partial import PartialWaves
@@ -33,7 +42,7 @@ from stabjax.scattering.solvers.waves import Channels, Waves
 _LARGEST_KEPT = 2**18  # numbers in a table
 
 
-def legendre(theta: Any, count: int, order: int = 0) -> Any:
+def legendre(theta: EitherArray, count: int, order: int = 0) -> Any:
     """sin(theta)^m times the m-th derivative of P_l, with a row for each l below `count`."""
     if isinstance(theta, np.ndarray) and count * len(theta) < _LARGEST_KEPT:
         return _kept(theta.tobytes(), count, order)
@@ -45,8 +54,8 @@ def _kept(theta: bytes, count: int, order: int) -> np.ndarray:
     return _table(np.frombuffer(theta), count, order)
 
 
-def _table(theta: Any, count: int, order: int) -> Any:
-    xp: Any = np if isinstance(theta, np.ndarray) else jnp
+def _table(theta: EitherArray, count: int, order: int) -> Any:
+    xp: ModuleType = np if isinstance(theta, np.ndarray) else jnp
     cosine = xp.cos(theta)
     lowest = math.prod(range(1, 2 * order, 2)) * xp.sin(theta) ** order
     ascend = partial(_ascend, cosine, order)
@@ -60,7 +69,9 @@ def _table(theta: Any, count: int, order: int) -> Any:
     return xp.pad(rows, ((order, 0), (0, 0)))[:count]
 
 
-def _ascend(cosine: Any, order: int, pair: tuple[Any, Any], l: Any) -> tuple[tuple[Any, Any], Any]:
+def _ascend(
+    cosine: EitherArray, order: int, pair: tuple[Any, Any], l: Any
+) -> tuple[tuple[Any, Any], Any]:
     lower, this = pair
     return (this, ((2 * l + 1) * cosine * this - (l + order) * lower) / (l + 1 - order)), this
 
@@ -100,7 +111,7 @@ def spin_amplitudes(channels: Channels) -> list[Amplitude]:
     return [Amplitude(order, weight, np.transpose(by_j) * exist) for order, weight, by_j in terms]
 
 
-def asymmetry(f: list[Any]) -> Any:
+def asymmetry(f: list[Any]) -> EitherArray:
     """A_y times the cross section, with y along k_in x k_out (the Madison convention)."""
     if len(f) == 2:
         return 2 * (f[0] * f[1].conj()).imag
@@ -120,9 +131,9 @@ _LAST_PHASE = 30.0
 _J0_ANGLES = np.pi / 2 * (np.arange(24) + 0.5) / 24  # J_0(x) is the mean of cos(x sin t)
 
 
-def passing_waves(field: Field, outer: float, lmax: int, theta: Any) -> Any:
+def passing_waves(field: Field, outer: float, lmax: int, theta: EitherArray) -> Any:
     """The matrix from q at the distant nodes to the amplitude of all l above `lmax`."""
-    xp: Any = theta.__array_namespace__()
+    xp: ModuleType = theta.__array_namespace__()
     count = max(_FEWEST_WAVES, 4 * (lmax + 1))
 
     def summed(l: np.ndarray) -> np.ndarray:
@@ -161,12 +172,12 @@ class Detector:
     weights: Complex[Array, " waves"]  # exp(2i sigma_l) / 2ik
     known: Complex[Array, " angles"]  # Coulomb's amplitude, and that of a distant tail
     passing: Complex[Array, "nodes angles"] | None  # from a distant potential to its amplitude
-    scale: Any  # from |f|^2 to what is measured
+    scale: EitherArray  # from |f|^2 to what is measured
     exchange: Any  # None for distinguishable particles
     channels: Channels = static()
     measures: str = static()
 
-    def __call__(self, waves: Waves) -> Any:
+    def __call__(self, waves: Waves) -> EitherArray | float:
         terms, f = spin_amplitudes(self.channels), self._amplitudes(waves)
         if self.measures == AMPLITUDE:
             return sum(t.weight * one for t, one in zip(terms, f, strict=True) if t.order == 0)
@@ -190,11 +201,11 @@ class Detector:
         return amplitudes
 
 
-def _square(f: Any) -> Any:
+def _square(f: EitherArray) -> EitherArray:
     return f.real**2 + f.imag**2
 
 
-def _mixed(f: Any, exchange: Any) -> Any:
+def _mixed(f: EitherArray, exchange: EitherArray | float) -> EitherArray:
     """The cross section of identical particles, from f at the angles and at their supplements."""
     half = f.shape[-1] // 2
     direct, crossed = f[..., :half], f[..., half:]
@@ -203,7 +214,7 @@ def _mixed(f: Any, exchange: Any) -> Any:
     )
 
 
-def check_angles(angles: Any, charged: bool, identical: bool = False) -> Any:
+def check_angles(angles: Numbers, charged: bool, identical: bool = False) -> EitherArray:
     angles = finite("angles", angles)
     inside = (angles >= 0) & (angles <= 180)
     require(inside, "angles are degrees from 0 to 180, but one is {:g}.", angles)
@@ -227,7 +238,7 @@ class Angular(Quantity):
     """At centre-of-mass degrees. A `ratio` is to Rutherford's cross section, or to Mott's."""
 
     measures: str
-    angles: Any
+    angles: EitherArray
     ratio: bool = False
     deepest: float = 0.0  # smaller values than this share of the largest converge as if they had it
 
@@ -256,7 +267,7 @@ class Angular(Quantity):
             count * len(angles) <= MAX_LAYER_WAVES,
             f"angles times waves may be {MAX_LAYER_WAVES:,} at most; use fewer angles at a time.",
         )
-        xp: Any = angles.__array_namespace__()
+        xp: ModuleType = angles.__array_namespace__()
         theta = xp.radians(xp.concatenate([angles, 180 - angles]) if exchanges else angles)
 
         phases = coulomb_phases(field.eta, count) if field.eta else np.zeros(count)
@@ -283,7 +294,7 @@ class Angular(Quantity):
             self.measures,
         )
 
-    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+    def allowed(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         share = share_allowed(tolerance) / 2
         if self.measures == ANALYZING_POWER:
             return share / 2
@@ -291,7 +302,7 @@ class Angular(Quantity):
         sizes = np.maximum(sizes, self.deepest * sizes.max(axis=1, keepdims=True, initial=0.0))
         return share * self.lengths / 2 * sizes ** (self.lengths / 2) + SMALLEST_SHIFT
 
-    def describe(self, error: float, value: Any) -> str:
+    def describe(self, error: float, value: complex) -> str:
         if self.measures == ANALYZING_POWER:
             return f"analysing powers may be off by {at_most(error)}"
         name = "an amplitude" if self.measures == AMPLITUDE else "a cross section"

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from stabjax.base.checks import MAX_L, InputError, require, whole
+from stabjax.base.checks import MAX_L, InputError, Numbers, require, whole
 from stabjax.base.devices import map_batch
 from stabjax.base.programs import is_placed, is_tracing
 from stabjax.base.pytree import replace
@@ -49,7 +49,7 @@ from stabjax.scattering.solvers.solver import Solver, SteppedSolver, build
 
 def phase_shifts(
     potential: Potential,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -78,7 +78,7 @@ def phase_shifts(
 
 def s_matrix(
     potential: Potential,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -94,7 +94,7 @@ def s_matrix(
 def amplitude(
     potential: Potential,
     angles: Any,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -113,7 +113,7 @@ def amplitude(
 def cross_section(
     potential: Potential,
     angles: Any,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -149,7 +149,7 @@ def rutherford_ratio(
 def analyzing_power(
     potential: Potential,
     angles: Any,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -168,7 +168,7 @@ def analyzing_power(
 
 def reaction_cross_section(
     potential: Potential,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -181,7 +181,7 @@ def reaction_cross_section(
 
 def elastic_cross_section(
     potential: Potential,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -197,7 +197,7 @@ def elastic_cross_section(
 
 def total_cross_section(
     potential: Potential,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     lmax: int | None = None,
     *,
     collision: Collision | None = None,
@@ -210,7 +210,7 @@ def total_cross_section(
 
 def converged_grid(
     potentials: Potential,
-    k: Any = None,
+    k: Numbers | Collision | None = None,
     *,
     collision: Collision | None = None,
     tail: Tails = None,

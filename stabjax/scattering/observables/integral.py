@@ -1,11 +1,10 @@
 """Cross sections over all angles."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stabjax.base.checks import require
+from stabjax.base.checks import EitherArray, require
 from stabjax.base.pytree import pytree
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.quantity import (
@@ -27,10 +26,10 @@ HIGH_BARRIER = 3.0
 class IntegralReading:
     """Sums of 1 - |S|^2 and of |S - 1|^2. Together they are 2 (1 - Re S), without its rounding."""
 
-    of_absorbed: Any
-    of_scattered: Any
+    of_absorbed: EitherArray
+    of_scattered: EitherArray
 
-    def __call__(self, waves: Waves) -> Any:
+    def __call__(self, waves: Waves) -> EitherArray:
         scattered = waves.scattered.real**2 + waves.scattered.imag**2
         return (waves.absorbed @ self.of_absorbed + scattered @ self.of_scattered)[..., None]
 
@@ -60,12 +59,12 @@ class Integral(Quantity):
             weights * (self.kind != "elastic"), weights * (self.kind != "reaction")
         )
 
-    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+    def allowed(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         # One number can agree by chance, and precision is cheap here.
         return share_allowed(tolerance) / 100 * abs(values) + SMALLEST_SHIFT
 
-    def tolerated(self, values: np.ndarray, tolerance: float) -> Any:
+    def tolerated(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         return share_allowed(10 * tolerance) * abs(values) + SMALLEST_SHIFT
 
-    def describe(self, error: float, value: Any) -> str:
+    def describe(self, error: float, value: complex) -> str:
         return f"the {self.kind} cross section may be off by {at_most(100 * error / abs(value))}%"

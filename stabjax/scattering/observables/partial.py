@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, static
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.quantity import Quantity, at_most
@@ -24,7 +25,7 @@ class WaveReading:
     channel: Any  # None for all
     as_phase: bool = static()
 
-    def __call__(self, waves: Waves) -> Any:
+    def __call__(self, waves: Waves) -> EitherArray:
         values = waves.phase_shifts if self.as_phase else waves.scattered
         return values if self.channel is None else values[..., self.channel]
 
@@ -39,7 +40,7 @@ class PartialWaves(Quantity):
     lmax: int | None = None
     as_phase: bool = True
     is_relative: bool = False
-    l: Any = None
+    l: EitherArray | None = None
     j: Any = None
 
     def shape(self, channels: Channels) -> tuple[int, ...]:
@@ -63,7 +64,7 @@ class PartialWaves(Quantity):
             channel = channel + (self.j - self.l + channels.spin).round().astype(int)
         return WaveReading(channel, self.as_phase)
 
-    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+    def allowed(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         sizes = abs(values)
         if not self.is_relative:
             sizes = sizes.max(axis=1, keepdims=True)
@@ -74,7 +75,7 @@ class PartialWaves(Quantity):
             absorbed = np.expm1(2 * np.maximum(values.imag, 0.0))
         return np.maximum(allowed, _ROUNDING * absorbed)
 
-    def tolerated(self, values: np.ndarray, tolerance: float) -> Any:
+    def tolerated(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         return PartialWaves(self.lmax, self.as_phase).allowed(values, 100 * tolerance)
 
     def error(self, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -86,7 +87,7 @@ class PartialWaves(Quantity):
                 difference = difference - np.pi * np.round(difference.real / np.pi)
         return np.where(np.isinf(reference.imag), 0.0, abs(difference))
 
-    def describe(self, error: float, value: Any) -> str:
+    def describe(self, error: float, value: complex) -> str:
         if _TINY_SHARE * abs(value) < 1 and error < 1e-6:
             size = f"a phase shift of {abs(value):.1g}" if self.as_phase else "S"
             return f"{size} may be off by {at_most(error)}"

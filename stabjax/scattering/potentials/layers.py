@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from stabjax.base.checks import (
     MAX_LAYERS,
     InputError,
+    Numbers,
     finite,
     positive,
     require,
@@ -35,7 +36,9 @@ class Layers:
     values: Inexact[Array, "*batch layers"]
     spin_orbit: Inexact[Array, "*batch layers"] | None
 
-    def __init__(self, radii: Any, values: Any, *, spin_orbit: Any = None) -> None:
+    def __init__(
+        self, radii: Numbers, values: Numbers, *, spin_orbit: Numbers | None = None
+    ) -> None:
         radii = finite("radii", radii)
         given = {"values": finite("values", values, complex_ok=True)}
         if spin_orbit is not None:
@@ -63,7 +66,7 @@ class Layers:
         assign(self, **{"spin_orbit": None} | arrays)
 
     @classmethod
-    def from_function(cls, q: Callable[[Any], Any], radius: Any, layers: int) -> "Layers":
+    def from_function(cls, q: Callable[[Any], Any], radius: Numbers, layers: int) -> "Layers":
         """`q(r)` on equal layers up to `radius`, each with the value at its middle.
 
         `q` takes an array of radii. The error of the phase shifts falls as 1 / layers^2.

@@ -1,13 +1,14 @@
 """Volume integrals and root-mean-square radii, of the central part of any potential."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from stabjax.base.checks import is_traced, require_x64
+from stabjax.base.checks import EitherArray, is_traced, require_x64
 from stabjax.base.devices import map_batch
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.layers import Layers
@@ -50,7 +51,7 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
     require_potential(potential)
     if not isinstance(potential, Layers):
         return map_batch(_smooth_moments, potential.pinned(), potential.batch_shape)
-    xp: Any = jnp if is_traced(potential) else np
+    xp: ModuleType = jnp if is_traced(potential) else np
     powers = _POWERS[:, None]
     shells = xp.diff(potential.radii[..., None, :] ** powers, axis=-1, prepend=0.0) / powers
     return 4 * np.pi * shells @ _parts(potential.values, xp)
@@ -67,8 +68,8 @@ def _moments_of_a_row(_: None, potential: Potential) -> Float[Array, "2 parts"]:
     return _smooth_moments(potential)
 
 
-def radii_of(integrals: Float[Any, "*batch 2 parts"]) -> Float[Any, "*batch parts"]:
-    xp: Any = np if isinstance(integrals, np.ndarray) else jnp
+def radii_of(integrals: Float[EitherArray, "*batch 2 parts"]) -> Float[EitherArray, "*batch parts"]:
+    xp: ModuleType = np if isinstance(integrals, np.ndarray) else jnp
     volume, second = integrals[..., 0, :], integrals[..., 1, :]
     absent = (volume == 0) & (second == 0)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -76,11 +77,11 @@ def radii_of(integrals: Float[Any, "*batch 2 parts"]) -> Float[Any, "*batch part
         return xp.where(absent, 0.0, xp.sqrt(square))
 
 
-def _parts(values: Any, xp: Any = jnp) -> Any:
+def _parts(values: Any, xp: ModuleType = jnp) -> EitherArray:
     return xp.stack([values.real, values.imag] if xp.iscomplexobj(values) else [values], axis=-1)
 
 
-def _joined(parts: Any) -> Array:
+def _joined(parts: PyTree) -> Array:
     if parts.shape[-1] == 1:
         return jnp.asarray(parts[..., 0])
     return jax.lax.complex(parts[..., 0], parts[..., 1])

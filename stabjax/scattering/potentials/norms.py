@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stabjax.base.checks import InputError, finite, require
+from stabjax.base.checks import EitherArray, InputError, finite, require
 from stabjax.scattering.potentials import layers
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.smooth import Smooth
@@ -23,7 +23,7 @@ _THIN_LAYERS = 8000
 _NEGLIGIBLE = 1e-12
 
 
-def require_potential(potential: Any) -> None:
+def require_potential(potential: object) -> None:
     if not isinstance(potential, Layers | Smooth):
         raise InputError(
             f"a potential must be Layers, WoodsSaxon or Smooth, not {type(potential).__name__}; "
@@ -60,7 +60,7 @@ def _root_of_squares(sizes: list[Array]) -> Array:
     return sizes[0] if len(sizes) == 1 else jnp.hypot(*sizes)
 
 
-def _size(curves: list[Potential], beyond: Any) -> Array:
+def _size(curves: list[Potential], beyond: EitherArray | float) -> Array:
     """The norm of one central curve, or of the difference of two."""
     beyond = finite("beyond", beyond)
     require(beyond.ndim == 0 and beyond >= 0, "beyond must be one radius, of 0 or more.")
@@ -83,7 +83,7 @@ def _size(curves: list[Potential], beyond: Any) -> Array:
     return size if diverges is None else jnp.where(diverges & (size > 0), jnp.inf, size)
 
 
-def _thin_layers(curves: list[Smooth], beyond: Any) -> tuple[Array, Array]:
+def _thin_layers(curves: list[Smooth], beyond: EitherArray) -> tuple[Array, Array]:
     """Edges that resolve all the curves, and for which of a batch the integral has no end."""
     inner: Any = jnp.inf
     outer: Any = 0.0

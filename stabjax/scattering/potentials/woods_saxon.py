@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from stabjax.base.checks import InputError, finite, positive, require
+from stabjax.base.checks import InputError, Numbers, finite, positive, require
 from stabjax.base.pytree import assign, pytree
 from stabjax.scattering.potentials.smooth import Formula, Part, Smooth
 
@@ -103,19 +103,19 @@ class WoodsSaxon(Smooth):
 
     def __init__(
         self,
-        V: Any,
-        R: Any,
-        a: Any,
-        W: Any = None,
-        Rw: Any = None,
-        aw: Any = None,
-        Wd: Any = None,
-        Rd: Any = None,
-        ad: Any = None,
-        Vso: Any = None,
-        Wso: Any = None,
-        Rso: Any = None,
-        aso: Any = None,
+        V: Numbers,
+        R: Numbers,
+        a: Numbers,
+        W: Numbers | None = None,
+        Rw: Numbers | None = None,
+        aw: Numbers | None = None,
+        Wd: Numbers | None = None,
+        Rd: Numbers | None = None,
+        ad: Numbers | None = None,
+        Vso: Numbers | None = None,
+        Wso: Numbers | None = None,
+        Rso: Numbers | None = None,
+        aso: Numbers | None = None,
     ) -> None:
         values = (V, R, a, W, Rw, aw, Wd, Rd, ad, Vso, Wso, Rso, aso)
         parameters = woods_saxon_parameters(dict(zip(WOODS_SAXON_NAMES, values, strict=True)))

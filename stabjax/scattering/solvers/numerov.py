@@ -13,6 +13,7 @@ carried as (w[n], w[n] - w[n - 1]), which keeps rounding from piling up over man
 import math
 from dataclasses import dataclass
 from operator import itemgetter
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -110,7 +111,7 @@ def _differences(steps: Steps) -> _Rows:
 
 
 def _barrier(values: Steps, channels: Channels) -> Any:
-    xp: Any = np if isinstance(values.centrifugal, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(values.centrifugal, np.ndarray) else jnp
     barrier = values.centrifugal * channels.centrifugal
     return xp.where(barrier < HIGHEST_BARRIER, barrier, HIGHEST_BARRIER)
 

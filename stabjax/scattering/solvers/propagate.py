@@ -19,7 +19,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.tuning.lanes import in_lanes
 from stabjax.scattering.solvers.arithmetic import Number, Split, joined, size
 from stabjax.scattering.solvers.waves import Channels
@@ -35,7 +37,7 @@ class Steps(NamedTuple):
     """The terms of u'' / u at each step, in a scheme's own units."""
 
     free: Any  # of point charges, less k^2
-    centrifugal: Any  # to be multiplied by l (l + 1)
+    centrifugal: EitherArray  # to be multiplied by l (l + 1)
     central: Number
     spin_orbit: Number | None
     width: Any = None  # of each slab, in `slabs`
@@ -56,7 +58,13 @@ class Scheme(Protocol):
         """Arrays with a row for each step."""
 
     def cross(
-        self, rows: Any, channels: Channels, wave: Pair, reference: Pair | None, densities: int, /
+        self,
+        rows: PyTree,
+        channels: Channels,
+        wave: Pair,
+        reference: Pair | None,
+        densities: int,
+        /,
     ) -> Crossing: ...
 
 
@@ -77,7 +85,7 @@ def propagate(
     channels: Channels,
     steps: Steps,
     start: Any,
-    blocks: Any,
+    blocks: EitherArray,
     directions: tuple[Array, ...] = (),
     *,
     careful: bool,
@@ -142,7 +150,7 @@ class _Kernel:
         return tuple(jnp.swapaxes(array, -1, -2) for array in jax.tree.leaves(last))
 
     def _after_block(
-        self, old: Propagated, is_running: Array, rows: Any, directions: tuple[Array, ...]
+        self, old: Propagated, is_running: Array, rows: PyTree, directions: tuple[Array, ...]
     ) -> Propagated:
         """Lanes that have reached their padding stay as they are."""
         new = self.scheme.cross(rows, self.channels, old.wave, old.reference, len(directions))
@@ -153,7 +161,7 @@ class _Kernel:
             overlap = (old.overlap + _total(new.overlap)) * (scale * other_scale)
             flux = None if old.flux is None else (old.flux + _total(new.flux)) * (scale * scale)
 
-        def kept(new: Any, old: Any) -> Any:
+        def kept(new: PyTree, old: PyTree) -> PyTree:
             return jax.tree.map(partial(jnp.where, is_running), new, old)
 
         def gathered() -> tuple[Number, ...]:
@@ -183,7 +191,7 @@ def _in_lanes(kernel: _Kernel, *arrays: Array) -> tuple[Array, ...]:
     return in_lanes(kernel, _WORKING_ARRAYS * np.size(kernel.channels.l), *arrays)
 
 
-def _differentiate(kernel: _Kernel, arrays: tuple[Array, ...], tangents: Any) -> Any:
+def _differentiate(kernel: _Kernel, arrays: tuple[Array, ...], tangents: PyTree) -> Any:
     padded = _Kernel(kernel.scheme, kernel.channels, kernel.inputs, kernel.careful, False)
     return jax.jvp(lambda *a: _in_lanes(padded, *a), arrays, tangents)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stabjax.base.checks import EitherArray
 from stabjax.scattering.solvers.arithmetic import Number, Split, cos_sin, polynomial, size, where
 from stabjax.scattering.solvers.propagate import Crossing, Pair, Steps, wronskian
 from stabjax.scattering.solvers.waves import Channels
@@ -30,7 +31,7 @@ _MOST_GROWTH = 20.0
 _SLIGHT = 1e-7
 
 
-def halves(at_points: Any) -> Any:
+def halves(at_points: EitherArray) -> Any:
     """The values of the slabs, from those at each cell's Gauss points."""
     first, second = at_points
     mean, tilt = (first + second) / 2, (second - first) / 3**0.5

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, require
+from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, EitherArray, require
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
@@ -26,12 +26,12 @@ from stabjax.scattering.solvers.waves import Channels, Waves
 class Solver:
     """The partial waves of one potential at a time. This one is exact, for layers alone."""
 
-    k: Any
-    energy_scale: Any
+    k: EitherArray
+    energy_scale: EitherArray | float
     channels: Channels = static()
 
     def __call__(self, potential: Any) -> Waves:
-        def run(values: Any) -> Any:
+        def run(values: EitherArray) -> Any:
             values = values / self.energy_scale
             return scatter_layers(potential.radii, values, self.k, self.channels.lmax)
 
@@ -47,9 +47,9 @@ class Solver:
 class _Distant:
     """What turns the phases beyond the mesh; see `distant`."""
 
-    known: Any  # the tails' turn of each channel
-    r: Any = None  # where a long-range potential is sampled
-    turns: Any = None  # from its q there to each channel's turn
+    known: EitherArray  # the tails' turn of each channel
+    r: EitherArray | None = None  # where a long-range potential is sampled
+    turns: EitherArray | None = None  # from its q there to each channel's turn
 
     def added(self, waves: Waves, potential: Potential, energy_scale: Any) -> Waves:
         turn, values = self.known, None

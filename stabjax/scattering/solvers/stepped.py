@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.smooth import Part, Smooth, is_closed
@@ -75,7 +76,9 @@ def _real_parts(steps: Steps) -> dict[int, Array]:
     return {int(part): values for part, values in parts.items() if values is not None}
 
 
-def _derivatives(plan: Plan, point: tuple[Mesh, Parameters], tangents: Any) -> tuple[Waves, Waves]:
+def _derivatives(
+    plan: Plan, point: tuple[Mesh, Parameters], tangents: PyTree
+) -> tuple[Waves, Waves]:
     mesh, parameters = point
     changes = {name: t for name, t in tangents[1].items() if not isinstance(t, SymbolicZero)}
     if not changes:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
+from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree
 
 
@@ -50,7 +51,7 @@ class Channels:
         """The weight of each channel in an unpolarised sum, which is 2l + 1 without spin."""
         return self.exist * (2 * self.j + 1) / self.shape[1]
 
-    def potential(self, parts: Any) -> Any:
+    def potential(self, parts: PyTree) -> EitherArray:
         """What each channel feels of a `central` and a `spin_orbit` part."""
         if parts.spin_orbit is None:
             return parts.central
@@ -73,14 +74,14 @@ class Waves:
     def phase_shifts(self) -> Inexact[Array, " channels"]:
         if not np.iscomplexobj(self.result):
             return self.result
-        xp: Any = self.result.__array_namespace__()
+        xp: ModuleType = self.result.__array_namespace__()
         delta = xp.log1p(self.result) / 2j
         return xp.where(delta.real <= -np.pi / 2, delta + np.pi, delta)
 
     @property
     def scattered(self) -> Complex[Array, " channels"]:
         """S - 1."""
-        xp: Any = self.result.__array_namespace__()
+        xp: ModuleType = self.result.__array_namespace__()
         return self.result if np.iscomplexobj(self.result) else xp.expm1(2j * self.result)
 
     @property

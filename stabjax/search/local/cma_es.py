@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from stabjax.base.checks import load_extra, positive, require, whole
 from stabjax.base.pytree import choose
@@ -110,7 +110,7 @@ def _unfolded(objective: Objective, point: Point) -> Point:
     return jnp.where(share < 0.5, inside, 1 - inside)
 
 
-def _rescaled(state: Any) -> Any:
+def _rescaled(state: PyTree) -> Any:
     """The same Gaussian, std^2 C, with its size moved from one factor to the other."""
     factor = jnp.sqrt(_LARGEST_VARIANCE / jnp.max(jnp.diag(state.C)))
     return state.replace(std=state.std / factor, C=state.C * factor**2, p_c=state.p_c * factor)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from stabjax.base.checks import InputError
 from stabjax.search.domain import Point
@@ -88,7 +89,7 @@ class Caller:
         return parameters.fast if self.looks_ahead else parameters
 
     def step(
-        self, parameters: Any, state: Any, value: Scalar, grad: Point, loss: Loss
+        self, parameters: Any, state: PyTree, value: Scalar, grad: Point, loss: Loss
     ) -> tuple[Any, Any]:
         offered: dict[str, object] = {
             "value": value,
@@ -106,25 +107,25 @@ class Caller:
             raise TypeError("its update has not the shape of the parameters")
         return optax.apply_updates(parameters, update), self._cast(state)
 
-    def final_search(self, state: Any) -> Any:
+    def final_search(self, state: PyTree) -> Any:
         """The state of a line search that has the last word on each step, if there is one."""
         while type(state) is tuple and state:  # a chain's state is a plain tuple
             state = state[-1]
         return state if isinstance(state, _LINE_SEARCHES) else None
 
-    def work(self, state: Any) -> Array:
+    def work(self, state: PyTree) -> Array:
         """The evaluations that it made itself in its last step, and those with a gradient."""
         work = jnp.full(2, self.extra_gradients)
         for search in _parts(state, _LINE_SEARCHES):
             work += search.info.num_linesearch_steps * jnp.array([1, search.grad is not None])
         return work
 
-    def _cast(self, state: Any) -> Any:
+    def _cast(self, state: PyTree) -> Any:
         """A loop's state must keep its types, and some begin in single precision."""
         if self.state_types is None:
             return state
 
-        def cast(leaf: Any, like: Any) -> Any:
+        def cast(leaf: PyTree, like: Any) -> Any:
             is_key = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
             return leaf if is_key else jnp.asarray(leaf).astype(like.dtype)
 
@@ -139,6 +140,6 @@ def _looks_ahead(optimizer: Any, count: int) -> bool:
         return False
 
 
-def _parts(state: Any, kinds: Any) -> list[Any]:
+def _parts(state: PyTree, kinds: Any) -> list[Any]:
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
     return [node for node in nodes if isinstance(node, kinds)]

@@ -1,6 +1,6 @@
 """What a local method is: any callable; a loop that shows its steps; or one that only asks."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,11 +39,11 @@ class Stepwise:
         """The first state. It must be cheap, so leave the start's cost to the first step."""
         raise NotImplementedError
 
-    def advance(self, objective: Objective, state: Any) -> tuple[PyTree, Finished]:
+    def advance(self, objective: Objective, state: PyTree) -> tuple[PyTree, Finished]:
         """The next state, and whether it is the last."""
         raise NotImplementedError
 
-    def outcome(self, state: Any) -> Descent:
+    def outcome(self, state: PyTree) -> Descent:
         raise NotImplementedError
 
     def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
@@ -65,6 +65,6 @@ class AskAndTell(Stepwise):
     def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> PyTree:
         raise NotImplementedError
 
-    def tell(self, bounds: Bounds, state: Any, answer: Any) -> tuple[PyTree, Finished]:
+    def tell(self, bounds: Bounds, state: PyTree, answer: PyTree) -> tuple[PyTree, Finished]:
         """The next state, and whether it is the last."""
         raise NotImplementedError

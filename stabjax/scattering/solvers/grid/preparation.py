@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from stabjax.base.checks import (
     MAX_PHASE,
@@ -175,7 +176,7 @@ def _check_scales(layers: Layers, field: Field) -> None:
     )
 
 
-def _values_of(tree: Any) -> Any:
+def _values_of(tree: PyTree) -> Any:
     """The tree as NumPy arrays, which `grad` alone still shows; None under `jit` or `vmap`."""
     leaves, structure = jax.tree.flatten(tree)
     values = [value_of(leaf) if is_traced(leaf) else leaf for leaf in leaves]

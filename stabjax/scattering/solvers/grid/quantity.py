@@ -36,18 +36,18 @@ class Quantity:
     def reading(self, field: Field, grid: Grid, channels: Channels) -> Reading:
         raise NotImplementedError
 
-    def allowed(self, values: np.ndarray, tolerance: float) -> Any:
+    def allowed(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         """The error that meets the tolerance, for each of one row of values for each probe."""
         raise NotImplementedError
 
-    def tolerated(self, values: np.ndarray, tolerance: float) -> Any:
+    def tolerated(self, values: np.ndarray, tolerance: float) -> np.ndarray | float:
         """The error past which a grid of the user's own is warned of."""
         return self.allowed(values, 10 * tolerance)
 
     def error(self, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return abs(values - reference)
 
-    def describe(self, error: float, value: Any) -> str:
+    def describe(self, error: float, value: complex) -> str:
         """As in "cross sections may be off by 2%"."""
         raise NotImplementedError
 

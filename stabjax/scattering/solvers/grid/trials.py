@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from stabjax.base.checks import MAX_L, require
+from stabjax.base.checks import MAX_L, EitherArray, require
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers.field import Field
@@ -29,7 +29,7 @@ _FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most p
 _SLOPE_SHARE = 10.0
 
 
-def enough_waves(k: Any, radius: float) -> int:
+def enough_waves(k: EitherArray, radius: float) -> int:
     """Past l = kr, phase shifts fall faster than exponentially, on the scale (kr)^(1/3)."""
     size = np.max(k) * radius
     lmax = int((size + 5 * size ** (1 / 3) + 3) // WAVES_AT_A_TIME + 1) * WAVES_AT_A_TIME - 1
