@@ -42,9 +42,12 @@ class Sizes(NamedTuple):
     residuals: int
 
     @classmethod
-    def needed(cls, sets: Sequence[Data], groups: Sequence[EnergyGroup]) -> "Sizes":
+    def needed(
+        cls, sets: Sequence[Data], groups: Sequence[EnergyGroup], room: float = 1.0
+    ) -> "Sizes":
+        """With `room` times the steps of these grids."""
         steps = max(steps_needed(group.example, group.setup.grid) for group in groups)
-        steps = steps and rounded_up(steps, 128, _DOUBLING)
+        steps = steps and rounded_up(round(room * steps), 128, _DOUBLING)
         waves = max(group.setup.lmax for group in groups) + 1
         points = max(len(one.observed) for one in sets)
         if any(one.lmax is None for one in sets):

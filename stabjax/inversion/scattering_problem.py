@@ -32,8 +32,9 @@ from stabjax.uncertainty.verdict import Verdict
 
 DataSets = Data | Sequence[Data]
 
-# Fits seldom need a larger grid than the points at these shares of each parameter's range.
-_USUAL_SHARES = np.array([[0.5], [0.7]])
+# In three optical analyses, the fits needed as many waves as the points at these shares of each
+# parameter's range, and 1.1 to 1.8 times their steps.
+_USUAL_SHARES, _MORE_STEPS = np.array([[0.5], [0.7]]), 1.9
 
 
 def as_data_sets(data: DataSets) -> tuple[Data, ...]:
@@ -87,11 +88,11 @@ class ScatteringProblem(AbstractProblem):
         sizes = Sizes.needed(self.data, groups)
         if self._reach is not None:
             # With room for the grid that the fits will need, one program serves both grids.
-            final, width = sizes, self.space.upper - self.space.lower
-            usual = self.space.lower + _USUAL_SHARES * width
+            usual = self.space.lower + _USUAL_SHARES * (self.space.upper - self.space.lower)
+            likely = list(groups)
             with contextlib.suppress(InputError):  # the fits may well lie elsewhere
-                final = Sizes.needed(self.data, self._converged(self.data, usual))
-            sizes = Sizes.common([sizes, final._replace(steps=2 * max(final.steps, sizes.steps))])
+                likely += self._converged(self.data, usual)
+            sizes = Sizes.needed(self.data, likely, _MORE_STEPS)
         self._finish(groups, sizes, sizes)
 
     def with_errors_of(self, data: DataSets) -> Self:
