@@ -61,9 +61,10 @@ def test_the_plain_fallbacks_give_the_same_answers():
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    known = xla.cpu_options()  # a newer XLA has dropped some of ours too
     monkeypatch.setattr(xla, "_CPU_OPTIONS", xla._CPU_OPTIONS | {"xla_no_such_option": True})
     monkeypatch.setattr(xla, "_known", xla._known.__wrapped__)
-    assert xla.cpu_options().keys() == xla._CPU_OPTIONS.keys() - {"xla_no_such_option"}
+    assert known and xla.cpu_options() == known
 
 
 if __name__ == "__main__":

@@ -83,6 +83,10 @@ def _by_weights(
         draws = weigh(random, target, mixture, count)
         if number >= _LEAST_ROUNDS:
             draws = _topped_up(random, target, mixture, draws, wanted)
+            if number > _LEAST_ROUNDS and _shortfall(draws, wanted) <= 1:
+                # Of several tries, the one that passes tends to be the one that missed the tails.
+                # As many draws again were not chosen so, and halve that bias.
+                draws = draws.joined(weigh(random, target, mixture, len(draws.points)))
             if _shortfall(draws, wanted) <= 1 and (shape := pareto_k(draws.weights())) <= SOUND_K:
                 return mixture, _from_weights(draws, shape, mixture)
         # Earlier rounds count for what they are worth, and fade, having been flattened more.

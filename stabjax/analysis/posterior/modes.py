@@ -40,7 +40,7 @@ class Floors(NamedTuple):
 def descend(target: Target, starts: Points, anchors: Points, spring: np.ndarray) -> Floors:
     """Minimise chi2 + |spring @ (x - anchor)|^2, by the search's own Levenberg-Marquardt.
 
-    The spring stands in for the prior: it decides where a point stays in a mode that is level.
+    The spring stands in for the prior: it decides where a point stays in a valley that is level.
     """
     assert target.weighting is not None
     prior, weighting = target.prior, target.weighting
@@ -81,7 +81,7 @@ def cover(
 
     explorers = prior[np.argsort(target.cost(prior))[: count * 3 // 4]]
     fits = known[random.integers(len(known), size=count // 2)]
-    # Each anchor pulls its point to another place along the mode.
+    # Each anchor pulls its point to another place along the valley.
     anchors = [np.tile(centre, (len(families), 1)), prior[-len(fits) :], explorers]
     starts = np.vstack([families, fits, explorers])
     floors = descend(target, starts, np.vstack(anchors), spring)

@@ -116,7 +116,7 @@ def _stage_of_tempering(
     prior: Prior,
     weighting: Weighting | None,
     devices: Static,
-) -> EitherArray:
+) -> PyTree:
     """Every run resamples, moves its particles, and raises its t."""
     blackjax = load_extra("blackjax", "posterior")
     metropolis = blackjax.mcmc.random_walk.build_rmh()
