@@ -128,7 +128,7 @@ def work_through(
     begin = RowMap(_begin, iteration, BRIEF, f"start_of_{iteration.name}")
     advance = RowMap(_advance, iteration, iteration.blocks, f"step_of_{iteration.name}")
     rows, columns = begin.on_table(table[active], columns)
-    asked = Columns.of(jax.tree.map(lambda array: array[0], columns.unpacked(_blank(columns))[0]))
+    asked = Columns.of(first_row(columns.unpacked(_blank(columns))[0]))
     states, both = np.zeros((len(table), columns.width)), None
     while len(active):
         answers, answered = as_table(answering(asked.unpacked(rows), active))
