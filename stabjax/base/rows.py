@@ -8,7 +8,7 @@ nothing. Under a transformation it is a `vmap`.
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from types import ModuleType
@@ -23,6 +23,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import (
+    Executable,
     Layout,
     Static,
     cores,
@@ -183,17 +184,28 @@ class RowMap:
         self._name = name or function.__name__.lstrip("_")
         is_cpu = jax.default_backend() == "cpu"
         self._blocks = blocks if is_cpu else Blocks(blocks.capacity, 1)
-        self._programs: dict[Columns, tuple[Any, Columns]] = {}
+        self._programs: dict[Columns, tuple[Executable, Columns]] = {}
 
     def __call__(self, rows: PyTree, wanted: Mask | None = None) -> PyTree:
         if self._is_tracing(rows, wanted):
             return self._traced(rows, wanted)
+        return self.feeding((), rows, wanted)[0]
+
+    def feeding(
+        self, readers: Sequence["RowMap"], rows: PyTree, wanted: Mask | None
+    ) -> list[PyTree]:
+        """On the host, what each of `readers` makes of this map's outputs, or else those outputs.
+
+        They get its table as it lies, which for a wide one halves the time of the whole.
+        """
         table, columns = as_table(rows)
-        outputs, columns = self.on_table(table if wanted is None else table[wanted], columns)
-        if wanted is not None:
-            chosen, outputs = outputs, np.zeros((len(table), columns.width))
-            outputs[wanted] = chosen
-        return columns.unpacked(outputs)
+        chosen, found = table if wanted is None else table[wanted], []
+        for outputs, layout in self._on_table(chosen, columns, readers):
+            if wanted is not None:
+                filled, outputs = outputs, np.zeros((len(table), layout.width))
+                outputs[wanted] = filled
+            found.append(layout.unpacked(outputs))
+        return found
 
     def _is_tracing(self, rows: PyTree, wanted: Mask | None) -> bool:
         """Once it has run on the host, what it shares is known not to be traced."""
@@ -231,39 +243,64 @@ class RowMap:
 
     def on_table(self, table: Table, columns: Columns) -> tuple[Table, Columns]:
         """The same for packed rows, on the host."""
-        (size, most, per_thread, is_brief), capacity = self._blocks, self._blocks.capacity
-        shared = self._arguments[1]
+        return self._on_table(table, columns, ())[0]
+
+    def _program(self, columns: Columns) -> tuple[Executable, Columns]:
+        """The one for rows in such columns, and how its outputs lie."""
         if columns not in self._programs:
-            examples = (*self.arguments(columns), np.zeros((capacity, columns.width)), 0)
+            examples = (*self.arguments(columns), np.zeros((self.capacity, columns.width)), 0)
             leaves, structure = jax.tree.flatten(examples)
-            found = executable(
-                fill_table, self._name, structure, [*map(layout_of, leaves)], is_brief
-            )
+            layouts = [*map(layout_of, leaves)]
+            found = executable(fill_table, self._name, structure, layouts, self._blocks.is_brief)
             self._programs[columns] = found, found.outputs[1].value
-        found, outputs = self._programs[columns]
+        return self._programs[columns]
+
+    def _ready(self, columns: Columns) -> Callable[[EitherArray, int], list[Array]]:
+        return functools.partial(self._program(columns)[0].ready(), *self._arguments[1])
+
+    def _on_table(
+        self, table: Table, columns: Columns, readers: Sequence["RowMap"]
+    ) -> list[tuple[Table, Columns]]:
+        size, capacity, between = self._blocks.size, self.capacity, self._program(columns)[1]
+        layouts = [reader._program(between)[1] for reader in readers] or [between]
         if is_rehearsal() or not len(table):
-            return np.zeros((len(table), outputs.width)), outputs
-        compiled = found.ready()
+            return [(np.zeros((len(table), layout.width)), layout) for layout in layouts]
+        first, following = self._ready(columns), [reader._ready(between) for reader in readers]
 
-        def run(part: Table) -> Table:
+        def run(part: Table) -> list[Table]:
             # The spare rows repeat a real one, since a model need not even finish on zeros.
-            padded = np.zeros((capacity, columns.width))
-            padded[: len(part)], padded[len(part) : len(part) + size] = part, part[0]
-            return np.asarray(compiled(*shared, padded, len(part))[0])[: len(part)]
+            count, padded = len(part), np.zeros((capacity, columns.width))
+            padded[:count], padded[count : count + size] = part, part[0]
+            (own,) = first(padded, count)
+            outputs = [read(own, count)[0] for read in following] or [own]
+            return [np.asarray(one)[:count] for one in outputs]
 
-        def run_on_a_thread(part: Table) -> Table:
-            with jax.enable_x64(True):  # the caller's setting may be its own thread's alone
-                return run(part)
+        done = _shared_among_threads(run, table, self._blocks)
+        tables = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
+        return list(zip(tables, layouts, strict=True))
 
-        blocks = -(-len(table) // size)
-        threads = max(min(cores(), blocks // per_thread), 1) if per_thread else 1
-        calls = threads * -(-blocks // (most * threads))
-        if calls == 1:
-            return run(table), outputs
-        length = size * -(-blocks // calls)
-        parts = [table[start : start + length] for start in range(0, len(table), length)]
-        done = _workers(os.getpid()).map(run_on_a_thread, parts) if threads > 1 else map(run, parts)
-        return np.concatenate(list(done)), outputs
+
+def _shared_among_threads(
+    run: Callable[[Table], list[Table]], table: Table, blocks: Blocks
+) -> list[list[Table]]:
+    """`run` for each part of the table that one call can take. This thread does its share."""
+    count = -(-len(table) // blocks.size)
+    threads = max(min(cores(), count // blocks.per_thread), 1) if blocks.per_thread else 1
+    calls = threads * -(-count // (blocks.in_a_table * threads))
+    length = blocks.size * -(-count // calls)
+
+    def share(thread: int) -> list[list[Table]]:
+        starts = np.array_split(np.arange(0, len(table), length), threads)[thread]
+        return [run(table[start : start + length]) for start in starts]
+
+    def share_of_a_worker(thread: int) -> list[list[Table]]:
+        with jax.enable_x64(True):  # the caller's setting may be its own thread's alone
+            return share(thread)
+
+    if calls == 1:
+        return [run(table)]
+    others = [_workers(os.getpid()).submit(share_of_a_worker, n) for n in range(1, threads)]
+    return [*share(0), *(part for other in others for part in other.result())]
 
 
 def _is_small(array: Any) -> bool:

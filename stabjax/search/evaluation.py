@@ -90,11 +90,11 @@ class Evaluator:
         """Without `with_values`, its values and gradients may be those of the parameters alone."""
         if not self.objective.pace.is_costly or is_tracing(points, wanted):
             return self._linearized(points, wanted)
-        solved = self._solved(points, wanted)
         if with_values:
-            return Linearized(*self._compared(solved, wanted), *self._measured(solved, wanted))
+            parts = self._solved.feeding((self._compared, self._measured), points, wanted)
+            return Linearized(*parts[0], *parts[1])
+        ((linear, residuals, jacobian),) = self._solved.feeding((self._compared,), points, wanted)
         gradients = np.diag(self.objective.domain.width) + np.zeros((len(points), 1, 1))
-        linear, residuals, jacobian = self._compared(solved, wanted)
         return Linearized(linear, residuals, jacobian, points, gradients)
 
     def linearizer(self, *, with_values: bool = True) -> Callable[[Points], Linearized]:

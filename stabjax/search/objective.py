@@ -86,7 +86,8 @@ class Pace(NamedTuple):
 
     values: Blocks
     jacobians: Blocks
-    # For a model so costly that calling its two stages apart takes no longer: those of the second.
+    # For a model so costly that calling its two stages apart takes no longer: those of the second,
+    # whose table is as long as that of the Jacobians.
     readings: Blocks = LIGHT
     is_costly: bool = False
 

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from stabjax.base.checks import EitherArray, is_traced, require_x64
+from stabjax.base.checks import EitherArray, require_x64
 from stabjax.base.devices import map_batch
+from stabjax.base.programs import namespace
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, require_potential
+from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, radial_integrals
 
 # The integrals of U r^2 dr and U r^4 dr are those of U r^3 and U r^5 over log r.
 _POWERS = np.array([3, 5])
@@ -30,7 +32,7 @@ _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 def volume_integral(potential: Potential) -> Inexact[Array, "*batch"]:
     """The integral of U over three-dimensional space: negative for attraction or absorption.
 
-    It is exact for layers, and infinite where it diverges, as for an r^-12 core.
+    It is exact for layers and `WoodsSaxon`, and infinite where it diverges, as for an r^-12 core.
     """
     return _joined(moments(potential)[..., 0, :])
 
@@ -49,9 +51,12 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
     """The integrals of U and of U r^2 over space, for the real part and any imaginary part."""
     require_x64()
     require_potential(potential)
+    xp = namespace(potential)
+    if isinstance(potential, WoodsSaxon):
+        rows = [xp.stack(radial_integrals(potential.parameters, n), axis=-1) for n in (2, 4)]
+        return 4 * np.pi * xp.stack(rows, axis=-2)
     if not isinstance(potential, Layers):
         return map_batch(_smooth_moments, potential.pinned(), potential.batch_shape)
-    xp: ModuleType = jnp if is_traced(potential) else np
     powers = _POWERS[:, None]
     shells = xp.diff(potential.radii[..., None, :] ** powers, axis=-1, prepend=0.0) / powers
     return 4 * np.pi * shells @ _parts(potential.values, xp)
@@ -59,7 +64,7 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
 
 def moments_on_the_host(potentials: Potential) -> Float[np.ndarray, "count 2 parts"]:
     """`moments` of a flat batch, by one program for any number of potentials."""
-    if isinstance(potentials, Layers):
+    if isinstance(potentials, Layers | WoodsSaxon):
         return moments(potentials)
     return RowMap(_moments_of_a_row, None, Blocks(8, 32, 1), "moments")(potentials.pinned())
 

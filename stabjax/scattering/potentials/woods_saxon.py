@@ -1,13 +1,16 @@
 """The optical potential of Woods and Saxon, Phys. Rev. 95, 577 (1954), with a spin-orbit term."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from stabjax.base.checks import InputError, Numbers, finite, positive, require
+from stabjax.base.checks import EitherArray, InputError, Numbers, finite, positive, require
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree
 from stabjax.scattering.potentials.smooth import Formula, Part, Smooth
 
@@ -29,6 +32,14 @@ _TERMS = {
     "Vso": (Part.SPIN_ORBIT_REAL, ("so", "")),
     "Wso": (Part.SPIN_ORBIT_IMAGINARY, ("so", "")),
 }
+
+# Twice Dirichlet's eta function at 0, 2 and 4.
+_SOMMERFELD = (1.0, math.pi**2 / 6, 7 * math.pi**4 / 360)
+# Weights that sum an alternating series by Euler's transformation: the mean of its partial sums,
+# weighted by a binomial distribution. The error is under 2^-52.
+_ALTERNATING = np.array(
+    [(-1) ** k * sum(math.comb(52, m) for m in range(k + 1, 53)) / 2**52 for k in range(52)]
+)
 
 
 def _shape_names(depth: str, parameters: Mapping[str, Any]) -> list[str]:
@@ -56,6 +67,38 @@ def woods_saxon(r: Array, **parameters: Any) -> Array:
     if "Wd" in parameters:
         absorption.append(4 * parameters["Wd"] * _surface(r, "Wd", parameters))
     return jax.lax.complex(well, -sum(absorption[1:], absorption[0])) if absorption else well
+
+
+def radial_integrals(parameters: Mapping[str, EitherArray], n: int) -> list[EitherArray]:
+    """The integral of U r^n dr for the real part and any imaginary part, with n from 1 to 4."""
+
+    def of_form(depth: str, n: int) -> EitherArray:
+        radius, diffuseness = (parameters[name] for name in _shape_names(depth, parameters))
+        return math.factorial(n) * diffuseness ** (n + 1) * _fermi_dirac(n, radius / diffuseness)
+
+    absorption = []
+    if "W" in parameters:
+        absorption.append(parameters["W"] * of_form("W", n))
+    if "Wd" in parameters:  # f (1 - f) is -a df/dr, so integrate by parts
+        diffuseness = parameters[_shape_names("Wd", parameters)[1]]
+        absorption.append(4 * parameters["Wd"] * diffuseness * n * of_form("Wd", n - 1))
+    well = -parameters["V"] * of_form("V", n)
+    return [well, -sum(absorption[1:], absorption[0])] if absorption else [well]
+
+
+def _fermi_dirac(n: int, x: EitherArray) -> EitherArray:
+    """F_n(x), the integral of t^n / n! / (1 + exp(t - x)) over t > 0 (DLMF 25.12.14).
+
+    For x < 0 it is the sum of (-1)^(k+1) exp(kx) / k^(n+1). Sommerfeld's polynomial,
+    F_n(x) - (-1)^n F_n(-x), gives the other sign.
+    """
+    xp, k = namespace(x), np.arange(1.0, len(_ALTERNATING) + 1)
+    series = xp.exp(xp.where(x < 0, x, -x)[..., None] * k) @ (_ALTERNATING / k ** (n + 1))
+    powers = range(n + 1, -1, -2)
+    sommerfeld = sum(
+        c * x**p / math.factorial(p) for c, p in zip(_SOMMERFELD, powers, strict=False)
+    )
+    return xp.where(x < 0, series, sommerfeld + (-1) ** n * series)
 
 
 def thomas_term(r: Array, **parameters: Any) -> Array:
