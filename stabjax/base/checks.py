@@ -1,6 +1,7 @@
 """Checks and limits at the public boundary. Concrete values are examined, and traced ones pass."""
 
 import importlib
+import math
 import operator
 import warnings
 from types import ModuleType
@@ -53,7 +54,7 @@ def _holds_tracer(value: object) -> bool:
 
 def require(holds: Any, message: str, culprits: object = None) -> None:
     """Raise unless `holds` everywhere; `{}` in the message takes the first failing culprit."""
-    if isinstance(holds, jax.core.Tracer) or np.all(holds):
+    if holds is True or isinstance(holds, jax.core.Tracer) or np.all(holds):
         return
     if culprits is not None:
         message = message.format(np.asarray(culprits)[~np.asarray(holds)].flat[0])
@@ -81,6 +82,8 @@ def positive_number(name: str, value: object) -> Any:
 
 def constant(name: str, value: object) -> float:
     """One number, which must be known when the program is compiled."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     number = finite(name, value)
     if is_traced(number) or number.ndim:
         raise InputError(f"{name} must be one number, and cannot be traced.")

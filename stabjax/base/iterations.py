@@ -32,6 +32,7 @@ from stabjax.base.rows import (
     fill_table,
     first_row,
     packed,
+    places_in_queue,
     side_by_side,
     take,
 )
@@ -259,7 +260,7 @@ def in_lanes_of(
         return states, finished, packed(jax.tree.leaves(outcomes), (lanes,), jnp)
 
     def one_pass(old: _Lanes) -> _Lanes:
-        places = jnp.sum(queued <= old.tickets[:, None], axis=1)  # `count`, past the queue's end
+        places = places_in_queue(queued, old.tickets)
         states, finished, rows = advance(jnp.minimum(places, count - 1), old.free, old.states)
         free = finished | (places == count)
         following = jnp.max(old.tickets) + jnp.sum(np.tri(lanes, dtype=bool) & free, axis=1)

@@ -327,12 +327,16 @@ def each_wanted(
         return packed(jax.tree.leaves(outputs), (lanes,), jnp)
 
     def fill(number: Array, table: Array) -> Array:
-        tickets = number * lanes + np.arange(lanes)
-        places = jnp.sum(queued <= tickets[:, None], axis=1)  # `count`, past the last wanted row
+        places = places_in_queue(queued, number * lanes + np.arange(lanes))
         return table.at[places].set(on_block(places), mode="drop")
 
     blank = jnp.zeros((count, on_block.eval_shape(jnp.arange(lanes)).shape[1]))
     return found[0].unpacked(lax.fori_loop(0, (queued[-1] + lanes - 1) // lanes, fill, blank))
+
+
+def places_in_queue(queued: EitherArray, tickets: Array) -> Array:
+    """The row of each ticket, or the number of rows past the end. `queued` counts wanted rows."""
+    return jnp.sum(queued <= tickets[:, None], axis=1)
 
 
 def side_by_side(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:

@@ -19,6 +19,7 @@ from stabjax.search.settings import IRRS, settings_for
 
 # Numbers, strings, lists and dictionaries, as strict JSON holds them.
 Saved = dict[str, Any]
+DRAWN_RADII = 161  # of a band; enough for a smooth line across a page
 
 
 @pytree
@@ -146,7 +147,7 @@ class Space(Domain):
         return replace(central, spin_orbit=draw(lambda potential: potential.spin_orbit_part()))
 
     def drawing_radii(self, fits: Points) -> Array:
-        return jnp.linspace(0.0, self.extent, 161)
+        return jnp.linspace(0.0, self.extent, DRAWN_RADII)
 
     # How it is saved. A user's function is saved by name, and may be absent when it is restored.
 

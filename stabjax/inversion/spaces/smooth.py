@@ -21,7 +21,7 @@ from stabjax.base.checks import (
 )
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.spaces.base import Saved, Space
+from stabjax.inversion.spaces.base import DRAWN_RADII, Saved, Space
 from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
 from stabjax.scattering.potentials.norms import Potential, parts
 from stabjax.scattering.potentials.smooth import Formula, Smooth
@@ -33,7 +33,6 @@ from stabjax.search.settings import IRRS, for_wide_valleys, settings_for
 # What the spaces of smooth potentials share: named parameters, probes and a norm.
 
 _PROBES = 64
-_DRAWN_RADII = 161
 # A core is drawn from this share of its turning point: its wall shows, and does not fill the page.
 _DRAWN_WALL = 0.95
 
@@ -122,8 +121,8 @@ class CurveSpace(Space):
         quadrature, best = self._quadrature(), self.potential(fits[0])
         turning = jnp.asarray(quadrature.edges)[jnp.argmax(quadrature.reached(best(quadrature.r)))]
         regular = jnp.isfinite(best(jnp.zeros(1))[0]) & (not self.has_spin_orbit)
-        innermost = jnp.where(regular | (turning > 0), 0.0, self.extent / _DRAWN_RADII)
-        return jnp.linspace(innermost + _DRAWN_WALL * turning, self.extent, _DRAWN_RADII)
+        innermost = jnp.where(regular | (turning > 0), 0.0, self.extent / DRAWN_RADII)
+        return jnp.linspace(innermost + _DRAWN_WALL * turning, self.extent, DRAWN_RADII)
 
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
         return {

@@ -45,6 +45,19 @@ def test_woods_saxon_in_any_unit_of_length(R, a, Rw, decade):
         assert part(rms) / unit == pytest.approx(np.sqrt(fourth / second), rel=1e-7)
 
 
+@given(st.floats(0, 9), st.floats(0.1, 3))
+def test_the_closed_form_of_a_surface_term_is_its_integral(R, a):
+    def integral(power):
+        def surface(r):
+            return 4 / (2 * mpmath.cosh((r - R) / (2 * a))) ** 2 * r**power
+
+        return float(mpmath.quad(surface, [0, R, R + 5 * a, R + 20 * a, R + 80 * a]))
+
+    potential = sj.WoodsSaxon(50.0, R, a, Wd=3.0)
+    assert volume_integral(potential).imag == pytest.approx(-12 * np.pi * integral(2), rel=1e-9)
+    assert rms_radius(potential).imag == pytest.approx((integral(4) / integral(2)) ** 0.5, rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("depths", "volume", "rms"),
     [
@@ -75,3 +88,5 @@ def test_moments_have_derivatives():
     slope = jax.grad(lambda b: volume_integral(sj.Smooth(gaussian, {"b": b})))(2.0)
     assert slope == pytest.approx(-3 * np.pi**1.5 * 2.0**2)
     assert jax.grad(lambda R: rms_radius(sj.Layers([R], [-1.0])))(2.0) == pytest.approx(0.6**0.5)
+    slope = jax.grad(lambda R: volume_integral(sj.WoodsSaxon(1.0, R, 0.6)))(4.0)
+    assert slope == pytest.approx(-8 * np.pi * fermi_moment(1, 4.0, 0.6))

@@ -40,7 +40,7 @@ def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
     chosen = (directions @ table.T).argmax(axis=1)
     if isinstance(flat, Layers) and flat.radii.size:
         chosen[-1] = flat.radii[:, -1].argmax()
-    return flat[chosen]
+    return flat[np.array(list(dict.fromkeys(chosen)))]
 
 
 def with_slopes(function: Any, potential: Any) -> tuple[Any, Any]:
