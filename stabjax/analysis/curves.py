@@ -11,8 +11,8 @@ from stabjax.analysis.observables import beam_of, observable_of
 from stabjax.base.checks import InputError, Numbers, finite, require
 from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
-from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.search.evaluation import Evaluator, projected
 
 # Diffraction from a radius R has a period of 180 / (k R) degrees. A space's extent is about twice
@@ -77,7 +77,7 @@ def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> Curv
 
 def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:
     """chi2, or else the misfit, on a grid of some parameters. NaN outside the space."""
-    objective = ScatteringProblem(result.data, result.space).objective(result.settings)
+    objective = problem_of(result).objective(result.settings)
     grids = np.meshgrid(*axes.values(), indexing="ij")
     points = result.point + np.zeros((*grids[0].shape, 1))
     for name, grid in zip(axes, grids, strict=True):

@@ -13,8 +13,8 @@ from stabjax.base.progress import doing
 from stabjax.base.pytree import pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.model import Readout
+from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
-from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.domain import Point
 from stabjax.search.evaluation import Evaluator
@@ -77,9 +77,7 @@ def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
         seeds = spread_out(known, result.space.width, _MOST_SEEDS, keep=len(leaders))
 
     with doing("profiling the predictions"):
-        problem, readout = ScatteringProblem(result.data, result.space).predicting(
-            sets, seeds[:_TYPICAL]
-        )
+        problem, readout = problem_of(result).predicting(sets, seeds[:_TYPICAL])
         scaled, count = _Scaled.of(readout, sets), sum(one.residual_count for one in sets)
         objective = replace(problem.objective(result.settings), quantities=scaled)
         values = Evaluator(objective).linearized(leaders).values[:, leaders.shape[1] :]

@@ -20,6 +20,7 @@ from stabjax.analysis.observables import (
 from stabjax.base.checks import Numbers, finite, require
 from stabjax.base.pytree import Record
 from stabjax.inversion.result import Result, require_fit
+from stabjax.report.warnings import inherited
 
 _MOST_PRINTED = 24
 # Evaluations at most: with a dozen parameters, the last tenth of a band comes slowly.
@@ -123,7 +124,7 @@ def predict(
         angles=where if kind.across == "angle" else None,
         l=where.astype(int) if kind.across == "wave" else None,
         j=j,
-        warnings=_doubts(result, chosen) + warnings[0],
+        warnings=tuple(dict.fromkeys(_doubts(result, chosen) + warnings[0])),
     )
 
 
@@ -132,8 +133,7 @@ def _doubts(result: Result, chosen: list[Beam]) -> tuple[str, ...]:
     texts = []
     if result.noise is None:
         texts.append("There are too few data to estimate the noise, so the band is unbounded.")
-    if result.caveats:
-        texts.append(f"The verdict is {result.verdict}, so all these fits may be wrong.")
+    texts += inherited(result)
     if result.units and not set(chosen) <= set(measured_beams(result)):
         texts.append(
             "This collision was not measured. The band assumes that the potential changes with "

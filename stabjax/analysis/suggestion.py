@@ -28,6 +28,7 @@ from stabjax.analysis.observables import (
 from stabjax.base.checks import MAX_L, Numbers, constant, finite, positive, require, whole
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result, require_fit
+from stabjax.report.warnings import inherited
 from stabjax.scattering.collision import Collision
 
 # The measurements that could be made next, and how well.
@@ -137,7 +138,11 @@ def _blank(
     # A wave is hardly scattered once l exceeds k times the radius of the potential.
     k = beam.k if isinstance(beam, Collision) else beam
     reached = np.arange(min(int(k * result.space.extent) + 3, MAX_L) + 1)
-    waves = waves_of(result, beam, _distinct("l", l, reached))
+    l = _distinct("l", l, reached)
+    if isinstance(beam, Collision) and beam.exchange == 1:
+        l = l[l % 2 == 0]
+        require(l.size > 0, f"{beam} has no odd waves, as the two are identical; give an even l.")
+    waves = waves_of(result, beam, l)
     return kind.blank(beam, *waves, absorbs=result.space.absorbs)
 
 
@@ -183,12 +188,18 @@ class Suggestion:
 
 
 class Suggestions(tuple[Suggestion, ...]):
-    """Rows in order: each is the most telling, given those before it."""
+    """Rows in order: each is the most telling, given those before it.
+
+    `warnings` are those of the fits that they would tell apart.
+    """
+
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"  {place}. {row}" for place, row in enumerate(self, 1)]
         if self[0].gain < _WORTHWHILE:
             lines.append("None would tell much. Smaller errors or another energy may.")
+        lines += [f"Warning: {text}" for text in self.warnings]
         return "\n".join(["Measure next, each given those before it:", *lines])
 
 
@@ -224,7 +235,7 @@ def suggest(
         "invert again with errors or a noise level.",
     )
     sets = candidates(result, angles, energies, k, l, observables)
-    points, predictions, _ = ensemble(result, sets, _BUDGET)
+    points, predictions, warnings = ensemble(result, sets, _BUDGET)
     weights = _shares(result, points)
 
     rows, columns = [], []
@@ -237,7 +248,9 @@ def suggest(
         columns.append((values - weights @ values)[:, kept] / errors[kept])
     require(bool(rows), "no angle has a cross section large enough to measure; give some angles.")
     spreads = np.sqrt(weights)[:, None] * np.hstack(columns)
-    return Suggestions(_row(*rows[best], gain) for best, gain in most_telling(spreads, count))
+    chosen = Suggestions(_row(*rows[best], gain) for best, gain in most_telling(spreads, count))
+    chosen.warnings = tuple(dict.fromkeys(inherited(result) + warnings))
+    return chosen
 
 
 def most_telling(spreads: np.ndarray, count: int) -> Iterator[tuple[int, float]]:

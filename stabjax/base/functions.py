@@ -98,7 +98,7 @@ def pin(function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bo
 
     With `slopes` its derivative counts too, since a custom rule may read what the value does not.
     """
-    if isinstance(function, Pinned) or _is_fixed(function):
+    if isinstance(function, Pinned) or is_fixed(function):
         return function
 
     # Both are new each time, so that JAX cannot answer from its own memory.
@@ -156,7 +156,8 @@ def _described(value: Any) -> object:
     raise Foreign(kind)
 
 
-def _is_fixed(value: object) -> bool:
+def is_fixed(value: object) -> bool:
+    """Whether it holds no function of a user's, or only pinned ones."""
     try:
         _described(value)
     except Foreign:

@@ -69,6 +69,19 @@ def scan(step: Callable[..., tuple[Carry, T]], carry: Carry, rows: PyTree) -> tu
     return carry, jax.tree.map(lambda *arrays: np.stack(arrays), *outputs)
 
 
+def while_loop(
+    goes_on: Callable[[Carry], ArrayLike], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop` under a transformation, and otherwise the same loop on the host."""
+    if is_tracing(carry):
+        return jax.lax.while_loop(goes_on, step, carry)
+    if is_rehearsal():
+        return step(carry)
+    while goes_on(carry):
+        carry = step(carry)
+    return carry
+
+
 @pytree
 class Static:
     """A hashable argument that is part of the program."""

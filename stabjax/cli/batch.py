@@ -19,14 +19,16 @@ from stabjax.cli.job import Job
 from stabjax.cli.parts import (
     Part,
     Source,
+    Stored,
     fingerprint,
-    finished_result,
     parts_of,
     result_names,
     sources,
     store,
+    stored_result,
 )
 from stabjax.cli.runtime import set_up_jax
+from stabjax.files.results.storage import load_result
 from stabjax.files.summary import is_summary, write_summary
 from stabjax.inversion.batch import Results
 from stabjax.inversion.data.base import Data
@@ -49,6 +51,7 @@ class _Entry:
     fingerprint: str = ""
     path: Path = Path()  # of its result
     row: dict[str, Any] | None = None  # of the summary, once it is settled
+    is_searched: bool = False  # so that its file holds the search's result
 
     def settle(self, result: Result) -> None:
         columns = Results((result,)).columns(derived=bool(result.units))
@@ -110,9 +113,7 @@ def batch(
     size = 1 if job.chooses_layers else chunk_size or _default_chunk_size(job)
     with counting(sys.stderr.isatty(), total=len(left), unit=unit) as advance:
         for first in range(0, len(left), size):
-            for entry, result in _invert(left[first : first + size], reader, job, size):
-                store(result, entry.path, entry.fingerprint)
-                entry.settle(result)
+            _work_on(left[first : first + size], reader, job, size)
             advance(len(left[first : first + size]))
             if not sys.stderr.isatty():
                 click.echo(f"{min(first + size, len(left))} of {len(left)} done.", err=True)
@@ -166,13 +167,19 @@ def _take_finished(entries: Sequence[_Entry], reader: Reader, job: Job) -> None:
     for entry in entries:
         if entry.row is None and entry.path.is_file():
             data = functools.partial(entry.data, reader)
-            if result := finished_result(entry.path, entry.fingerprint, job, data):
-                entry.settle(result)
+            stored = stored_result(entry.path, entry.fingerprint, job, data)
+            entry.is_searched = stored is not None
+            if stored and stored.is_finished:
+                entry.settle(stored.result)
 
 
 def _refuse_to_overwrite(entries: Sequence[_Entry], summary: Path) -> None:
     foreign = [summary] if summary.is_file() and not is_summary(summary) else []
-    foreign += [entry.path for entry in entries if entry.row is None and entry.path.exists()]
+    foreign += [
+        entry.path
+        for entry in entries
+        if not (entry.row or entry.is_searched) and entry.path.exists()
+    ]
     if foreign:
         others = f" (and {len(foreign) - 1} more)" * (len(foreign) > 1)
         raise InputError(
@@ -181,7 +188,23 @@ def _refuse_to_overwrite(entries: Sequence[_Entry], summary: Path) -> None:
         )
 
 
-def _invert(
+def _work_on(chunk: Sequence[_Entry], reader: Reader, job: Job, size: int) -> None:
+    """Every search is saved before anything follows from it."""
+    searched = [(entry, load_result(entry.path)) for entry in chunk if entry.is_searched]
+    for entry, result in _search([one for one in chunk if not one.is_searched], reader, job, size):
+        store(Stored(result, not job.has_sequels), entry.path, entry.fingerprint)
+        searched.append((entry, result))
+    for entry, result in searched:
+        try:
+            if job.has_sequels:
+                *_, result = job.sequels(result)
+                store(Stored(result, True), entry.path, entry.fingerprint)
+            entry.settle(result)
+        except InputError as error:
+            entry.fail(f"{error} The search's result is in {entry.path}.")
+
+
+def _search(
     chunk: Sequence[_Entry], reader: Reader, job: Job, size: int
 ) -> Iterator[tuple[_Entry, Result]]:
     ready = []
@@ -190,7 +213,7 @@ def _invert(
             data = entry.data(reader)
             entry.fingerprint = fingerprint(data, job)
             if job.chooses_layers:
-                yield entry, job.invert(data)
+                yield entry, job.search(data)
             else:
                 ready.append((entry, data, job.space_for(data)))
         except InputError as error:
@@ -199,9 +222,7 @@ def _invert(
         return
     entries, rows, spaces = zip(*ready, strict=True)
     for entry, result in zip(entries, job.search_rows(rows, spaces, size), strict=True):
-        try:
-            if result.status == Status.FAILED:
-                raise InputError(result.warnings[0])
-            yield entry, job.completed(result)
-        except InputError as error:
-            entry.fail(str(error))
+        if result.status == Status.FAILED:
+            entry.fail(result.warnings[0])
+        else:
+            yield entry, result

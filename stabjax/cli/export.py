@@ -10,8 +10,10 @@ from stabjax.cli.runtime import set_up_jax
 from stabjax.files import export as formats
 from stabjax.files.atomic import write_atomically
 from stabjax.files.export.choice import Choice
-from stabjax.files.export.frescox import SIGNATURE, TABLE, needs_table
+from stabjax.files.export.frescox import SIGNATURE, TABLE, needs_table, reads_a_table
 from stabjax.files.results.storage import load_result
+
+_LONGEST_INPUT = 10_000  # bytes; ours have under a thousand
 
 
 @click.command()
@@ -24,7 +26,7 @@ from stabjax.files.results.storage import load_result
     "table of parameters.",
 )
 @click.option("--family", type=int, help="As the report numbers them. [default: the best]")
-@click.option("--data-set", type=int, default=1, help="Whose collision, for Frescox. [default: 1]")
+@click.option("--data-set", type=int, default=1, help="Whose collision. [default: 1]")
 @click.option("--output", "-o", type=Path, metavar="FILE", help="[default: standard output]")
 def export(file: str, to: str, family: int | None, data_set: int, output: Path | None) -> None:
     """Write a saved result for another code, a figure or a paper.
@@ -44,15 +46,7 @@ def export(file: str, to: str, family: int | None, data_set: int, output: Path |
     files = {output: formats.export(result, to, family=family, data_set=data_set)}
     choice = Choice(result, family, data_set)
     if to == "fresco" and needs_table(choice):
-        if output and output.name != TABLE and _may_replace(table := output.with_name(TABLE)):
-            files[table] = formats.WRITERS[TABLE](choice)
-            click.echo(f"Frescox will read the potential from {table}.", err=True)
-        else:
-            warnings.warn(
-                f"this input reads its potential from {TABLE}; write that with "
-                f"--to {TABLE} -o {TABLE}.",
-                stacklevel=1,
-            )
+        files |= _table_beside(output, formats.WRITERS[TABLE](choice))
     for path, text in files.items():
         if path:
             write_atomically(path, text.encode())
@@ -60,9 +54,42 @@ def export(file: str, to: str, family: int | None, data_set: int, output: Path |
             click.echo(text, nl=False)
 
 
-def _may_replace(table: Path) -> bool:
-    """Another calculation's table is not ours to overwrite."""
+def _table_beside(output: Path | None, text: str) -> dict[Path | None, str]:
+    """Frescox reads every table by one name, and another input may need the one that has it."""
+    if output is None or output.name == TABLE:
+        warnings.warn(
+            f"this input reads its potential from {TABLE}; write it with --to {TABLE} -o {TABLE}.",
+            stacklevel=1,
+        )
+        return {}
+    table = output.with_name(TABLE)
+    if _may_replace(table, text, output):
+        click.echo(f"Frescox will read the potential from {table}.", err=True)
+        return {table: text}
+    own = output.with_name(f"{output.name}.{TABLE}")
+    warnings.warn(
+        f"{table} belongs to another input, and Frescox would read that potential; run {output} in "
+        f"a folder of its own, with {own} copied to {TABLE}.",
+        stacklevel=1,
+    )
+    return {own: text}
+
+
+def _may_replace(table: Path, text: str, output: Path) -> bool:
+    """If it is the same, or is ours and only the input that is being replaced reads a table."""
     if not table.is_file():
         return not table.exists()
-    with table.open("rb") as file:
-        return file.read(len(SIGNATURE)) == SIGNATURE.encode()
+    held = _beginning(table, len(text) + 1)
+    if held == text or not held.startswith(SIGNATURE):
+        return held == text
+    files = filter(Path.is_file, table.parent.iterdir())
+    readers = [path for path in files if reads_a_table(_beginning(path, _LONGEST_INPUT))]
+    return [path.name for path in readers] == [output.name]
+
+
+def _beginning(path: Path, length: int) -> str:
+    try:
+        with path.open("rb") as file:
+            return file.read(length).decode("latin-1")
+    except OSError:
+        return ""

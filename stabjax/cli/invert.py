@@ -53,12 +53,15 @@ def invert(
     _check_destinations(files, output, figure)
     job = Job.of(flags)
     data = [one for path in files for one in job.read(path)]
-    result = job.invert(data, progress=sys.stderr.isatty())
-    _print(result, as_json)
-    if output:
-        save(result, output)
-    if figure:
-        _draw(result, figure)
+    result = job.search(data, progress=sys.stderr.isatty())
+    try:
+        _keep(result, output)
+        for result in job.sequels(result, sys.stderr.isatty()):  # noqa: B020
+            _keep(result, output)
+    except Exception:
+        _deliver(result, as_json, figure)  # as far as it got
+        raise
+    _deliver(result, as_json, figure)
 
 
 @click.command()
@@ -74,10 +77,21 @@ def show(file: str, as_json: bool, figure: Path | None) -> None:
     """
     set_up_jax()
     _check_destinations([file], None, figure)
-    result = load_result(file)
-    _print(result, as_json)
-    if figure:
-        _draw(result, figure)
+    _deliver(load_result(file), as_json, figure)
+
+
+def _keep(result: Result, output: Path | None) -> None:
+    if output:
+        save(result, output)
+
+
+def _deliver(result: Result, as_json: bool, figure: Path | None) -> None:
+    """The figure is drawn even if nothing can be printed."""
+    try:
+        _print(result, as_json)
+    finally:
+        if figure:
+            _draw(result, figure)
 
 
 def _check_destinations(inputs: Sequence[str], output: Path | None, figure: Path | None) -> None:

@@ -3,14 +3,15 @@
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
 from stabjax.analysis.comparison import compare_with_global
-from stabjax.base.checks import InputError, require
+from stabjax.analysis.posterior.sampling import MOST_DRAWS, require_samplers, sample
+from stabjax.base.checks import InputError, require, whole
 from stabjax.cli import options
 from stabjax.cli.options import Flags
 from stabjax.cli.parsing import spell_parameters
@@ -24,6 +25,7 @@ from stabjax.inversion.model_choice import choose_layers, shape_free
 from stabjax.inversion.result import Result
 from stabjax.inversion.spaces import LayerSpace, WoodsSaxonSpace
 from stabjax.inversion.spaces.optical import optical_space
+from stabjax.inversion.spaces.spline import FEWEST_KNOTS, MOST_KNOTS, require_a_base
 from stabjax.scattering.collision import NUCLEAR
 from stabjax.scattering.potentials.global_sets import systematics
 from stabjax.search.settings import IRRS
@@ -47,7 +49,11 @@ class Job:
     def of(cls, flags: Flags) -> "Job":
         space = _space(flags)
         require(flags["shape_free"] or flags["knots"] is None, "--knots goes with --shape-free.")
+        if flags["knots"] not in (None, "auto"):
+            whole("--knots", flags["knots"], FEWEST_KNOTS, MOST_KNOTS)
         require(flags["posterior"] or flags["draws"] is None, "--draws goes with --posterior.")
+        if flags["draws"]:
+            whole("--draws", flags["draws"], 1, MOST_DRAWS)
         if flags["posterior"]:
             _require_samplers()
         level = _error_level(flags) or ("auto" if space is None else "none")
@@ -87,11 +93,20 @@ class Job:
             require(is_nuclear, "--compare is for nuclear data; name the collision.")
             for collision in filter(None, (one.collision for one in data)):
                 systematics(collision, self._compared_set)
-        if self.space is None:
-            return optical_space(data, **options.solver_choices(self.flags))
-        return self.space
+        space = self.space or optical_space(data, **options.solver_choices(self.flags))
+        if self.flags["shape_free"]:
+            require_a_base(space.adapted(data), data)
+        if self.flags["posterior"] and not (self.add_error or self.chooses_layers):
+            require(
+                all(one.error is not None for one in data)
+                or sum(one.residual_count for one in data) > len(space.names),
+                "--posterior needs the noise, and there are too few data to estimate it; give "
+                "errors, or a level with --add-error.",
+            )
+        return space
 
-    def invert(self, data: Sequence[Data], progress: bool = False) -> Result:
+    def search(self, data: Sequence[Data], progress: bool = False) -> Result:
+        """The result is yet to have its `sequels`."""
         space, key = self.space_for(data), self._key
         method = self._method(space)
         if not self.chooses_layers:
@@ -102,13 +117,13 @@ class Job:
             richest = invert(key, data, space, method, add_error="auto", progress=progress)
             chosen = choose_layers(key, richest.data, space, method, progress=progress)
             result = stating(richest.added_error, chosen)
-        return self.completed(result, progress)
+        return self._with_box_notes(result)
 
     def search_rows(
         self, rows: Sequence[Sequence[Data]], spaces: Sequence[Any], chunk_size: int
     ) -> Sequence[Result]:
-        """Every row has the key of `invert`. The results are yet to be `completed`."""
-        return invert_batch(
+        """Every row has the key of `invert`. The results are yet to have their `sequels`."""
+        results = invert_batch(
             [self._key] * len(rows),  # type: ignore[arg-type]
             rows,
             list(spaces) if self.space is None else self.space,
@@ -116,25 +131,29 @@ class Job:
             add_error=self.add_error,
             chunk_size=chunk_size,
         )
+        return [self._with_box_notes(result) for result in results]
 
-    def completed(self, result: Result, progress: bool = False) -> Result:
-        """A search's result with all that the flags ask to follow it."""
-        flags, notes = self.flags, self._box_notes(result)
+    @property
+    def has_sequels(self) -> bool:
+        return any(self.flags[name] for name in ("shape_free", "compare", "posterior"))
+
+    def sequels(self, result: Result, progress: bool = False) -> Iterator[Result]:
+        """A search's result after each further step that the flags ask for, to be kept in turn."""
+        flags = self.flags
         if flags["shape_free"]:
             key, knots = jax.random.fold_in(self._key, 2), flags["knots"]
             knots = options.KNOTS if knots is None else knots
             search = {name: flags[name] for name in ("method", "tolerance")}
-            result = shape_free(key, result, knots, **search, progress=progress)
+            free = shape_free(key, result, knots, **search, progress=progress)
+            yield (result := dataclasses.replace(free, notes=result.notes))
         if flags["compare"]:
-            notes += compare_with_global(result, self._compared_set).lines()
+            lines = compare_with_global(result, self._compared_set).lines()
+            yield (result := dataclasses.replace(result, notes=(*result.notes, *lines)))
         if flags["posterior"]:
-            from stabjax.analysis.posterior import sample
-
             key, draws = jax.random.fold_in(self._key, 1), flags["draws"] or options.DRAWS
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # in the report
                 posterior = sample(key, result, draws, progress=progress)
-            result = dataclasses.replace(result, posterior=posterior)
-        return dataclasses.replace(result, notes=(*result.notes, *notes))
+            yield dataclasses.replace(result, posterior=posterior)
 
     @property
     def _key(self) -> Any:
@@ -163,18 +182,16 @@ class Job:
         with_spin = plain | {"observables": _WITH_SPIN, "companions": True}
         return [with_spin, plain] if self.takes_spin else [plain]
 
-    def _box_notes(self, result: Result) -> list[str]:
+    def _with_box_notes(self, result: Result) -> Result:
         if self.space is not None:
-            return []
+            return result
         words = ["--woods-saxon", spell_parameters(result.space.parameters)]  # type: ignore[attr-defined]
         words += ["--add-error auto"] * bool(self.add_error)
         words += ["--relativistic"] * any(
             d.collision and d.collision.relativistic for d in result.data
         )
-        return [
-            "The box was chosen from systematics. To change it, edit and add:",
-            "  " + " ".join(words),
-        ]
+        notes = "The box was chosen from systematics. To change it, edit and add:"
+        return dataclasses.replace(result, notes=(notes, "  " + " ".join(words)))
 
 
 def _changed_settings(flags: Flags) -> Flags:
@@ -186,8 +203,6 @@ def _error_level(flags: Flags) -> str:
 
 
 def _require_samplers() -> None:
-    from stabjax.analysis.posterior import require_samplers
-
     try:
         require_samplers()
     except ImportError as error:

@@ -126,6 +126,7 @@ def _skipped(file: str, items: Sequence[Item], job: Job) -> Iterator[str]:
 _LONGEST_STEM = 230
 _GRID = ("coulomb_radius", "step", "matching_radius", "lmax")
 _AFTER_THE_SEARCH = ("shape_free", "knots", "posterior", "draws", "compare")
+_SEARCHED = ", searched"  # ends the fingerprint of a result that still lacks those
 
 
 def result_names(parts: Sequence[tuple[str, str]]) -> list[str]:
@@ -153,23 +154,32 @@ def fingerprint(data: Sequence[Data], job: Job) -> str:
     return _digest([numbers, search, job.add_error, [flags[n] for n in _AFTER_THE_SEARCH]])
 
 
-def finished_result(
+class Stored(NamedTuple):
+    result: Result
+    is_finished: bool  # or else it is the search's, and its sequels are still to come
+
+
+def stored_result(
     path: Path, expected: str, job: Job, data: Callable[[], Sequence[Data]]
-) -> Result | None:
+) -> Stored | None:
     """The result at `path`, if it is whole and comes from the same data and settings."""
     try:
         document = read_document(path)
+        mark = document.get("fingerprint")
         if document["format_version"] == 1:
             is_same = _is_same_in_format_1(document, job, data())
         else:
-            is_same = document.get("fingerprint") == expected
-        return from_document(path, document) if is_same else None
+            is_same = mark in (expected, expected + _SEARCHED)
+        return (
+            Stored(from_document(path, document), mark != expected + _SEARCHED) if is_same else None
+        )
     except InputError:
         return None
 
 
-def store(result: Result, path: Path, mark: str) -> None:
-    write_atomically(path, to_json(write_result(result) | {"fingerprint": mark}).encode())
+def store(stored: Stored, path: Path, mark: str) -> None:
+    mark += "" if stored.is_finished else _SEARCHED
+    write_atomically(path, to_json(write_result(stored.result) | {"fingerprint": mark}).encode())
 
 
 def _is_same_in_format_1(document: Document, job: Job, data: Sequence[Data]) -> bool:

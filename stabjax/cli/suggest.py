@@ -40,6 +40,8 @@ def suggest(file: str, as_json: bool, **choices: Any) -> None:
     set_up_jax()
     rows = suggestion.suggest(load_result(file), **choices)
     click.echo(json.dumps([_plain(row) for row in rows], indent=1) if as_json else repr(rows))
+    for warning in rows.warnings if as_json else ():
+        click.echo(f"Warning: {warning}", err=True)
 
 
 def _plain(row: suggestion.Suggestion) -> dict[str, Any]:

@@ -8,7 +8,9 @@ import numpy as np
 from stabjax.base.checks import InputError
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, replace
-from stabjax.inversion.result import PotentialFamily, Result, with_derived
+from stabjax.inversion.derived import Derived, derive
+from stabjax.inversion.provenance import require_same_functions
+from stabjax.inversion.result import Result, with_derived
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import valley_of
 from stabjax.search.memory import blank_memory
@@ -29,14 +31,15 @@ def completed(result: Result) -> Result:
     return dataclasses.replace(result, families=families)
 
 
-def profiled_again(result: Result, data_set: int) -> list[PotentialFamily]:
-    """The families, with points at which the derived values of that data set are extreme too."""
+def derived_again(result: Result, data_set: int) -> list[Derived]:
+    """Each family's values for that data set, whose own profiles take them to their extremes."""
+    require_same_functions(result, where_present=True)
     families = list(result.families)
     for place, found in enumerate(_valleys(result, data_set) if result.noise else ()):
         if found and (own := families[place].valley):
             points = np.vstack([own.points, found.points])
             families[place] = replace(families[place], valley=replace(own, points=points))
-    return families
+    return derive(families, result.space, result.data[data_set])
 
 
 def _valleys(result: Result, data_set: int) -> list[Valley | None]:

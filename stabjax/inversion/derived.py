@@ -16,11 +16,11 @@ from stabjax.inversion.spaces.base import Space
 from stabjax.report.result import DERIVED as NAMES
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.observables.integral import HIGH_BARRIER, Integral
-from stabjax.scattering.potentials.moments import moments_on_the_host, radii_of
+from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers.grid.preparation import known_field, prepare
 from stabjax.scattering.solvers.grid.trials import Bench
-from stabjax.uncertainty.errors import AT_BOUND, FAR
+from stabjax.uncertainty.errors import AT_BOUND, UNDETERMINED
 
 # Of central differences, in widths of the box. They take the same program as the values.
 _STEP = 1e-4
@@ -31,8 +31,9 @@ _ROUNDING = 1e-11  # of a value, as a share of it
 class Estimate(Record):
     """A value with one standard `error`, and its `low` and `high` over all that fits the noise.
 
-    It is not `reliable` if a parameter is at a bound, or the range is far wider than the error
-    implies. Where there is no such quantity, as for the moments of a steep core, it is not finite.
+    It is not `reliable` if a parameter is at a bound or is not determined, or if the range belies
+    the error. The error is then half the range at most. Where there is no such quantity, as for the
+    moments of a steep core, it is not finite.
     """
 
     value: float
@@ -60,7 +61,7 @@ def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived
     tables = np.split(table, np.cumsum([len(batch) for batch in batches])[:-1])
     return [
         {
-            name: _estimate(family, batch, values)
+            name: _estimate(family, space, batch, values)
             for name, values in zip(NAMES, table.T, strict=True)
         }
         for family, batch, table in zip(families, batches, tables, strict=True)
@@ -92,7 +93,7 @@ def _points(family: Family, space: Space) -> np.ndarray:
 def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
     """One column for each of `NAMES`."""
     potentials = space.potential_for(points, data.collision)
-    integrals = moments_on_the_host(potentials)
+    integrals = moments(potentials)
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
     reaction = _reaction(potentials, space, data) if space.absorbs else np.zeros(len(points))
     volumes = 0.0 - integrals[:, 0] / _pairs(data.collision)
@@ -124,7 +125,7 @@ def _pairs(collision: Collision | None) -> float:
     return collision.projectile_A * collision.A
 
 
-def _estimate(family: Family, points: np.ndarray, values: np.ndarray) -> Estimate:
+def _estimate(family: Family, space: Space, points: np.ndarray, values: np.ndarray) -> Estimate:
     value, valley, count = float(values[0]), family.valley, len(family.parameters)
     if np.isfinite(value) and np.ptp(values) <= _ROUNDING * abs(value):
         return Estimate(value, 0.0, value, value)  # no free parameter moves it
@@ -133,12 +134,12 @@ def _estimate(family: Family, points: np.ndarray, values: np.ndarray) -> Estimat
     up, down = slice(1, count + 1), slice(count + 1, 2 * count + 1)
     runs = np.diag(points[up] - points[down])
     slope = (values[up] - values[down]) / np.where(runs > 0, runs, np.inf)
-    error, _ = valley.slope_error(slope)
-
-    reached = [value, *values[2 * count + 1 :]]
-    limit = valley.reach * error
+    error, step = valley.slope_error(slope)
+    reached = np.append(value, values[2 * count + 1 :])
     low, high = float(np.nanmin(reached)), float(np.nanmax(reached))
-    low = max(low, 0.0) if np.all(values >= 0) else low
-    quadratic = max(value - low, high - value) <= FAR * limit < np.inf
-    reliable = quadratic and AT_BOUND not in valley.unreliable.values()
-    return Estimate(value, error, low, high, bool(reliable))
+    is_blind = {AT_BOUND, UNDETERMINED} & set(valley.unreliable.values())
+    doubt = is_blind or valley.doubt(space, family.point, step, error, reached - value)
+    if doubt and valley.reach > 1:
+        # The parabola knows nothing of the box, and can be absurdly wide along a flat direction.
+        error = min(error, (high - low) / 2)
+    return Estimate(value, error, low, high, not doubt and error < np.inf)

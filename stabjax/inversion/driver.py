@@ -21,7 +21,7 @@ from stabjax.search.irrs import Round, next_round
 from stabjax.search.likelihood import Scalar
 from stabjax.search.memory import RUNNING, Memory, Minimizers, blank_memory
 from stabjax.search.objective import Objective
-from stabjax.search.settings import IRRS, settings_for
+from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import judge, polish, promising
 
 # After so many searches of one shape, the caller is taken to be in a loop over keys or data sets.
@@ -71,9 +71,7 @@ def init(
 ) -> State:
     """A search before its first round, which also starts from the points `known`, one a row."""
     require_x64()
-    if not isinstance(problem, AbstractProblem):
-        raise InputError("give a Problem, or ScatteringProblem(data, space), to be solved.")
-    problem, settings = problem.current(), settings_for(method)
+    settings, problem = _settings(problem, method, None), problem.current()
     objective = problem.rough_objective(settings)
     return State(problem, settings, objective, blank_memory(objective, settings, known))
 
@@ -132,7 +130,7 @@ def solve(
             notebook is told what a long wait is for.
         known: Points from which the first round also starts, one a row, such as an earlier fit's.
     """
-    settings = settings_for(method, tolerance)
+    settings = _settings(problem, method, tolerance)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("searching"):
         return search(key, problem, settings, known, advance).solution()
 
@@ -203,6 +201,12 @@ def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:
         next_round(words, objective, methods, memory)
         if objective.rough:
             polish(final, methods, memory)
+
+
+def _settings(problem: AbstractProblem, method: str | IRRS, tolerance: float | None) -> IRRS:
+    if not isinstance(problem, AbstractProblem):
+        raise InputError("give a Problem, or ScatteringProblem(data, space), to be solved.")
+    return problem.settings(method, tolerance)
 
 
 def require_finite(memory: Memory) -> None:

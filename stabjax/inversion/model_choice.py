@@ -7,8 +7,10 @@ from typing import Literal
 from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import require
+from stabjax.inversion.added_error import stating
 from stabjax.inversion.invert import invert
-from stabjax.inversion.result import KnotEvidence, LayerEvidence, Result
+from stabjax.inversion.provenance import require_same_functions
+from stabjax.inversion.result import KnotEvidence, LayerEvidence, Result, require_fit
 from stabjax.inversion.scattering_problem import DataSets
 from stabjax.inversion.spaces.layers import LayerSpace
 from stabjax.inversion.spaces.spline import SplineSpace
@@ -87,14 +89,12 @@ def shape_free(
     result's unit of length.
     """
     require(isinstance(result, Result), "give the Result of a fit with a formula, to begin from.")
-    require(
-        result.space.kind != "global",
-        "a spline is one potential, and a global model is many; fit one data set by itself.",
-    )
+    require_fit(result, "begin from")
+    require_same_functions(result)
     space = SplineSpace(result, _MOST_KNOTS_UNASKED if knots == "auto" else knots, radius)
     search = choose_knots if knots == "auto" else invert
     found = search(key, result.data, space, method, tolerance=tolerance, progress=progress)
-    return dataclasses.replace(found, added_error=result.added_error)
+    return stating(result.added_error, found)
 
 
 def _simplest(

@@ -18,7 +18,7 @@ from stabjax.search.domain import Domain, Point
 from stabjax.search.evaluation import Evaluator
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar
 from stabjax.search.objective import Model, Objective, Pace
-from stabjax.search.settings import IRRS
+from stabjax.search.settings import IRRS, settings_for
 from stabjax.uncertainty.verdict import Verdict
 
 # Residuals in one block of points, which bounds the memory.
@@ -31,6 +31,10 @@ class AbstractProblem:
     def current(self) -> Self:
         """Itself, or the same problem made anew if a user's function has changed since."""
         return self
+
+    def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
+        """What a method's name means for this problem."""
+        return settings_for(method, tolerance)
 
     def objective(self, settings: IRRS) -> Objective:
         raise NotImplementedError

@@ -126,13 +126,13 @@ class Result(Solution):
 
     def derived_for(self, data_set: int) -> Derived:
         """`derived` at the energy and target of another of the data sets, counting from 0."""
-        data = self.data[whole("data_set", data_set, 0, len(self.data) - 1)]
+        data_set = whole("data_set", data_set, 0, len(self.data) - 1)
         if not self.families:
             return {}
-        from stabjax.inversion.completion import profiled_again  # it makes a problem of a result
+        from stabjax.inversion.completion import derived_again  # it makes a problem of a result
 
         with doing("profiling the derived values"):
-            return overall(derive(profiled_again(self, data_set), self.space, data))
+            return overall(derived_again(self, data_set))
 
     def complete(self) -> Self:
         with doing("computing the derived values"):

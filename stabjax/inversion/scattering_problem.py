@@ -21,7 +21,7 @@ from stabjax.inversion.profiled import Profiled
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.potentials.moments import moments_on_the_host
+from stabjax.scattering.potentials.moments import moments
 from stabjax.scattering.potentials.norms import ALL_LENGTHS
 from stabjax.scattering.potentials.tails import Tail
 from stabjax.search.domain import Point
@@ -159,6 +159,9 @@ class ScatteringProblem(AbstractProblem):
             return self
         return type(self)(self.data, self.space, near=self._near)
 
+    def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
+        return self.space.settings(method, tolerance)
+
     def objective(self, settings: IRRS) -> Objective:
         return self.refined(None).rough_objective(settings)
 
@@ -228,7 +231,7 @@ class ScatteringProblem(AbstractProblem):
         return as_result(solution, verdict, self.data, self.space, fitted, self._warnings, slopes)
 
     def rehearse(self) -> None:
-        moments_on_the_host(self._pinned_space.potential(self.space.lower[None]))
+        moments(self._pinned_space.potential(self.space.lower[None]))
 
 
 def _assembled(

@@ -232,7 +232,7 @@ def solution_of(
         parameters=best.parameters,
         ranges=dict(zip(names, spans, strict=True)) if noise else None,
         noise=noise,
-        history=memory.history[: int(memory.rounds)],
+        history=memory.after_spending(verdict.evaluations).history[: int(memory.rounds)],
         minimizers=np.array(memory.minimizers.points),
         families=families,
         key=key,

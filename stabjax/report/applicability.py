@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
+from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR
 
 if TYPE_CHECKING:
     from stabjax.inversion.data.base import Data
@@ -31,13 +31,15 @@ _ENERGY_RATIO = 1.25
 
 
 def model_warnings(data: Sequence["Data"], space: "Space") -> tuple[str, ...]:
-    """Sentences for the report on a fit of an absorbing Woods-Saxon potential to nuclear data."""
+    """Sentences for the report on a fit of an absorbing potential to nuclear data."""
     nuclear = [one for one in data if one.collision and one.collision.units == NUCLEAR]
-    if not nuclear or space.kind != "woods_saxon" or not space.absorbs:
+    # Data by wave, fitted with layers or one's own formula, is seldom a measurement.
+    is_optical = space.kind in ("woods_saxon", "spline") or any(one.lmax is None for one in data)
+    if not (nuclear and is_optical and space.absorbs):
         return ()
-    found = [text for one in nuclear for text in _doubts(one.collision, _largest_angle(one))]
+    found = [text for one in nuclear for text in _doubts(one, space.kind == "woods_saxon")]
     energies = [one.collision.energy for one in nuclear if one.collision]
-    if max(energies) > _ENERGY_RATIO * min(energies):
+    if space.kind != "global" and max(energies) > _ENERGY_RATIO * min(energies):
         found.append(
             f"One potential is fitted to energies from {min(energies):g} to {max(energies):g} MeV, "
             "but its depths change with energy. Choose one with --energy, fit each with "
@@ -46,11 +48,8 @@ def model_warnings(data: Sequence["Data"], space: "Space") -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def _largest_angle(data: "Data") -> float:
-    return float(np.max(getattr(data, "angles", 0.0)))
-
-
-def _doubts(collision: Collision | None, largest_angle: float) -> Iterator[str]:
+def _doubts(data: "Data", is_woods_saxon: bool) -> Iterator[str]:
+    collision, largest_angle = data.collision, np.max(getattr(data, "angles", 0.0))
     assert collision is not None
     (light, light_Z), (heavy, heavy_Z) = sorted(
         [(collision.projectile_A, collision.projectile_Z), (collision.A, collision.Z)]
@@ -75,7 +74,7 @@ def _doubts(collision: Collision | None, largest_angle: float) -> Iterator[str]:
             "So light a pair has separate resonances at this energy, and an optical potential "
             "describes only their average. Expect parameters that jump with the energy."
         )
-    if collision.energy / masses[0] > _FASTEST:
+    if is_woods_saxon and collision.energy / masses[0] > _FASTEST:
         yield (
             f"Above about {_FASTEST:g} MeV for each nucleon the real potential is far from a "
             "Woods-Saxon shape. Try --shape-free."

@@ -13,12 +13,18 @@ from stabjax.scattering.collision import NUCLEAR, Collision, Units
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.tails import Coulomb, charge_radius
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
-from stabjax.uncertainty.errors import AT_BOUND, NOT_QUADRATIC
+from stabjax.uncertainty.errors import AT_BOUND, NEAR_BOUND, NOT_QUADRATIC, UNDETERMINED
 from stabjax.uncertainty.verdict import POOR_FIT
 
 DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 _LABELS = {"reaction_cross_section": "sigma_R"}
 _RADII_OF_A_CURVE = 8
+# Why a derived value has a star, by why a parameter has one.
+_CAUSES = {
+    AT_BOUND: "from a fit at a bound",
+    UNDETERMINED: "from a fit with a parameter that is not determined",
+    NEAR_BOUND: "from a fit near a bound",
+}
 
 
 def units_of_derived(units: Units | None) -> dict[str, str]:
@@ -99,8 +105,8 @@ class PotentialReport(Report):
 
     def starred(self, family: Any) -> dict[str, str]:
         own = family.unreliable if self.space.parametric else {}
-        reason = AT_BOUND if AT_BOUND in family.unreliable.values() else NOT_QUADRATIC
-        reason = "from a fit at a bound" if reason == AT_BOUND else reason
+        causes = set(family.unreliable.values())
+        reason = next((text for cause, text in _CAUSES.items() if cause in causes), NOT_QUADRATIC)
         doubtful = [name for name in self._quoted() if not family.derived[name].reliable]
         return own | {_LABELS.get(name, name): reason for name in doubtful if family.valley}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stabjax.report.numbers import counted, percent, rounded, span
 from stabjax.report.page import PLUS_MINUS, Section, Table, as_html, as_text
-from stabjax.uncertainty.errors import UNUSED
+from stabjax.uncertainty.errors import UNDETERMINED, UNUSED
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 # So many families get a column each, and as many more a line each.
@@ -116,8 +116,10 @@ class Report:
             reason = ""
         elif solution.uncertainty > tolerance:
             reason = f", since {percent(solution.uncertainty)} is over {limit}"
-        else:
+        elif solution.index > tolerance:
             reason = f", since the index is over {limit}"
+        else:
+            reason = ""
         return f"Verdict: {solution.verdict}{reason}."
 
     # The values.
@@ -152,6 +154,8 @@ class Report:
         doubt, errors = family.unreliable.get(name), family.errors
         if doubt == UNUSED:
             return UNUSED
+        if doubt == UNDETERMINED:
+            return f"{factor * family.parameters[name]:.3g}, {UNDETERMINED} *"
         return with_error(factor * family.parameters[name], errors and factor * errors[name], doubt)
 
     @staticmethod

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
-from stabjax.uncertainty.verdict import POOR_CHANCE, Verdict
+from stabjax.uncertainty.verdict import POOR_CHANCE, Status, Verdict
 
 if TYPE_CHECKING:
     from stabjax.inversion.data.base import Data
+    from stabjax.inversion.solution import Solution
 
 # An estimate of the noise from fewer spare data than this is worth a warning.
 _FEW_SPARE_DATA = 3
@@ -51,6 +52,12 @@ def of_a_solution(
         "Widen that bound."
         for name in compress(best, verdict.pressed)
     ]
+    if names := ", ".join(compress(best, verdict.is_open)):
+        warnings.append(
+            f"The profiles of {names} did not reach the end of their valley, so the ranges and the "
+            "uncertainty are lower limits. Fix a parameter that the data leaves open, or fit a "
+            "combination of them that it determines."
+        )
     if freedom < 0:
         warnings.append(f"There are fewer data than unknowns: {counts}.")
     if chi2 is None and freedom < _FEW_SPARE_DATA:
@@ -60,6 +67,13 @@ def of_a_solution(
             "noise level."
         )
     return tuple(warnings)
+
+
+def inherited(solution: "Solution") -> tuple[str, ...]:
+    """What anything that follows from a solution must repeat."""
+    is_doubtful = solution.caveats or solution.status == Status.EXHAUSTED
+    verdict = f"The verdict is {solution.verdict}, so all these fits may be wrong."
+    return (verdict,) * bool(is_doubtful) + solution.warnings
 
 
 def _unlikely(chi2: float, freedom: int) -> str:

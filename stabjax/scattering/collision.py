@@ -29,6 +29,7 @@ HEAVIEST_LIGHT_ION = 4
 
 _MILLIBARN_PER_SQUARE_FM = 10.0
 _TOLERABLE_K_ERROR = 0.02
+_TOLERABLE_ETA_ERROR = 0.01  # which is 2% of Rutherford's cross section
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Collision:
         assign(self, A=second.A, Z=second.Z, projectile_A=first.A, projectile_Z=first.Z)
         self._set_masses(first, second)
         doubts = (
+            "" if lepton else particles.doubt_of_case(self.projectile, self.target, first),
             second.doubt,
             self._set_kinematics(first.charge * second.charge),
             self._set_symmetry(first, second),
@@ -141,12 +143,28 @@ class Collision:
             energy_scale=energy_scale,
             needs_relativity=k_error > _TOLERABLE_K_ERROR,
         )
-        if relativistic or not self.needs_relativity:
+        if relativistic:
+            return self._doubt_of_eta(charges * constants.alpha, rest_energies[0])
+        if not self.needs_relativity:
             return ""
         return (
             f"for {self}, k is {k_error:.1%} too small without relativistic kinematics; "
             "pass relativistic=True or --relativistic."
         )
+
+    def _doubt_of_eta(self, coupling: float, rest_energy: float) -> str:
+        """Frescox's eta divides by the sum of both speeds in the centre of mass, where the exact
+        one has their relative speed (Landau and Lifshitz, Classical Theory of Fields, section 12).
+        """
+        speed = math.sqrt(self.energy * (self.energy + 2 * rest_energy)) / (
+            self.energy + rest_energy
+        )
+        error = 1 - self.eta * speed / coupling if coupling else 0.0
+        return (
+            f"for {self}, eta follows Frescox's convention, and is {error:.1%} under Z1 Z2 alpha / "
+            f"beta; Coulomb scattering is about {1 - (1 - error) ** 2:.0%} too weak, so distrust "
+            "the angles at which it rules."
+        ) * (error > _TOLERABLE_ETA_ERROR)
 
     def _set_symmetry(self, first: Particle, second: Particle) -> str:
         """Set the spin, and whether the pair is identical. Returns a warning, or nothing."""

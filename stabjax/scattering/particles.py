@@ -24,6 +24,7 @@ _CODATA_NAMES = {
     (2, 4): "alpha particle",
 }
 _SPINS = {(0, 1): 0.5, (1, 1): 0.5, (1, 2): 1.0, (1, 3): 0.5, (2, 3): 0.5}
+_ELEMENTS_IN_CAPITALS = {"N": ("nitrogen", "14N", "neutron"), "P": ("phosphorus", "31P", "proton")}
 _DIATOMIC = ("H", "N", "O", "F", "Cl", "Br", "I")
 
 
@@ -68,6 +69,18 @@ def atom_or_molecule(name: str) -> Particle:
     return _ionized(neutral, charge)._replace(doubt=doubt or neutral.doubt)
 
 
+def doubt_of_case(projectile: str, target: str, beam: Particle) -> str:
+    """EXFOR writes N and P for nucleons. Only under a light beam are they surely elements."""
+    names = [projectile, *[target] * (beam.A > 4)]
+    for name in {str(name).strip() for name in names} & _ELEMENTS_IN_CAPITALS.keys():
+        element, nuclide, nucleon = _ELEMENTS_IN_CAPITALS[name]
+        return (
+            f"{name!r} is taken for {element}; write {name.lower()!r} for a {nucleon}, or "
+            f"{nuclide!r} to be rid of this warning."
+        )
+    return ""
+
+
 def abundance(nuclide: Particle) -> float:
     """The share of a nuclide in its natural element, from 0 to 1."""
     element = _elements()[nuclide.Z]
@@ -103,7 +116,7 @@ def _identify(name: str) -> tuple[int, int]:
     """The numbers of protons and nucleons; no nucleons stands for the natural mixture."""
     text = str(name).strip()
     # Case tells "n" and "p" from nitrogen and phosphorus, and matters nowhere else.
-    light = text if text in ("N", "P") else text.lower()
+    light = text if text in _ELEMENTS_IN_CAPITALS else text.lower()
     if light in _LIGHT_NUCLEI:
         return _LIGHT_NUCLEI[light]
     parts = re.fullmatch(r"([1-9]\d{0,2})?[- ]?([A-Za-z]{1,2})[- ]?([1-9]\d{0,2})?", text)

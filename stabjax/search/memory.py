@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from stabjax.base.checks import EitherArray, finite, require
 from stabjax.base.programs import namespace
-from stabjax.base.pytree import pytree
+from stabjax.base.pytree import pytree, replace
 from stabjax.search.objective import Bounds, Objective
 from stabjax.search.settings import IRRS
 
@@ -36,7 +36,8 @@ class Minimizers(NamedTuple):
 class History:
     """The index, the best fit's misfit and the evaluations so far, after each round.
 
-    Each field is an array over rounds, and `history[n]` is one round.
+    Each field is an array over rounds, and `history[n]` is one round. In a solution, the
+    last round's evaluations include those of the verdict.
     """
 
     index: Float[EitherArray, "*rounds"]
@@ -69,6 +70,15 @@ class Memory(NamedTuple):
         xp, is_now = namespace(self, latest), np.arange(len(self.history)) == self.rounds
         history = jax.tree.map(lambda now, past: xp.where(is_now, now, past), latest, self.history)
         return self._replace(rounds=self.rounds + 1, latest=latest, history=history)
+
+    def after_spending(self, jacobians: Int[EitherArray, ""]) -> "Memory":
+        """With further evaluations, each with its Jacobian, counted in the last round."""
+        latest = replace(
+            self.latest,
+            evaluations=self.latest.evaluations + jacobians,
+            derivative_evaluations=self.latest.derivative_evaluations + jacobians,
+        )
+        return self._replace(rounds=self.rounds - 1).after_round(latest)
 
 
 def blank_memory(objective: Objective, settings: IRRS, known: ArrayLike | None = None) -> Memory:

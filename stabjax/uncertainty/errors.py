@@ -10,6 +10,7 @@ from stabjax.search.domain import ON_BOUND, Domain
 # Why a standard error is unreliable.
 AT_BOUND = "at a bound"
 NEAR_BOUND = "within one error of a bound"
+TIED = "tied to a parameter at a bound"
 NOT_QUADRATIC = "far from quadratic"
 UNDETERMINED = "not determined"
 UNUSED = "unused"
@@ -49,6 +50,28 @@ class Valley(Record):
         step = np.where(known, self.covariance, 0.0) @ slope
         error = float(np.sqrt(max(slope @ step, 0.0)))
         return error, step / (error or 1.0)
+
+    def doubt(
+        self, domain: Domain, point: np.ndarray, step: np.ndarray, error: float, changes: np.ndarray
+    ) -> str | None:
+        """Why a quantity's `error` belies its `changes` among the good fits, if it does.
+
+        `step`, from the best `point`, is that of `slope_error`.
+        """
+        lower, upper, implied = (
+            np.asarray(domain.lower),
+            np.asarray(domain.upper),
+            self.reach * error,
+        )
+        for sign in (-1, 1):
+            found = np.nanmax(sign * changes, initial=0.0)
+            if found < implied / FAR and _share_within(point, sign * step, lower, upper) < 1:
+                return TIED
+            # Further out the box may stop a profile early, which spoils no standard error.
+            inside = _share_within(point, sign * self.reach * step, lower, upper)
+            if not inside * implied / FAR <= found <= FAR * implied:
+                return NOT_QUADRATIC
+        return None
 
 
 def measure_valley(
@@ -95,21 +118,15 @@ def _doubt(
     clearance = min(point[place] - lower[place], upper[place] - point[place])
     if not free[place]:
         return UNUSED
-    if clearance < min(ON_BOUND * width, error):
-        return AT_BOUND
     if error > width:
         return UNDETERMINED
+    if clearance < min(ON_BOUND * width, error):
+        return AT_BOUND
     if clearance < error:
         return NEAR_BOUND
     if not free.all():
         return REDUCED
-    for sign in (-1, 1):
-        found = np.max(sign * (valley.points[:, place] - point[place]))
-        # The box may stop a profile early, so the parabola promises only as much as lies inside it.
-        least = _share_within(point, sign * valley.reach * step, lower, upper) / FAR
-        if not least * valley.reach * error <= found <= FAR * valley.reach * error:
-            return NOT_QUADRATIC
-    return None
+    return valley.doubt(domain, point, step, error, valley.points[:, place] - point[place])
 
 
 def _share_within(point: np.ndarray, step: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:

@@ -13,7 +13,8 @@ from jaxtyping import Float
 from stabjax.base.checks import EitherArray
 from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.objective import Objective
-from stabjax.uncertainty.profile import Region, paths_to_extremes, profile
+from stabjax.uncertainty.exploration import to_extremes
+from stabjax.uncertainty.profile import Region, profile
 
 Points = Float[np.ndarray, "points parameters"]
 
@@ -68,7 +69,7 @@ def survey(
         cell = np.argmin(np.sum(centres**2, axis=1) - 2 * (points / width) @ centres.T, axis=1)
         aims = unknowns + np.arange(turn, count, len(turns))
         members = cell == np.arange(len(centres))[:, None]
-        paths, wanted, _ = paths_to_extremes(points, values, members, aims[:0], aims)
+        paths, wanted, _ = to_extremes(points, values, members, aims[:0], aims)
         budget -= max(int(profile(evaluator, region, paths, wanted, witness).evaluations.sum()), 1)
     values = np.concatenate(found)
     return Survey(values[:, :unknowns], values[:, unknowns:])

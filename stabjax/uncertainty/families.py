@@ -37,7 +37,7 @@ def paths_to_neighbours(
     own = np.repeat(np.arange(count), NEIGHBOURS)
     nearest = xp.argsort(gaps, axis=1, stable=True)[:, :NEIGHBOURS].ravel()
     zeros = np.zeros(len(own))
-    paths = Path(points[own], zeros.astype(int), zeros, points[nearest], zeros)
+    paths = Path(points[own], zeros.astype(int), zeros, points[nearest], zeros, zeros)
     return paths, xp.isfinite(gaps[own, nearest]), nearest
 
 

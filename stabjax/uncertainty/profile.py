@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.iterations import Iteration, Selection, work_through
-from stabjax.base.programs import is_needed, is_rehearsal, namespace
+from stabjax.base.programs import is_needed, is_rehearsal
 from stabjax.base.pytree import choose, pytree
 from stabjax.base.rows import Mask
 from stabjax.search.domain import Point, Points
@@ -34,9 +34,6 @@ _BOLDER, _STEADIER, _SHORTER = 2.5, 1.4, 0.25
 _ARRIVED = 2e-3
 # Strides aim this share of delta chi2 under the ceiling, which costs half that of a range's width.
 _MARGIN = 0.01
-# A value that is wanted only over all groups of fits is pursued from the highest few of them, if
-# they would lead after gaining this share of their span.
-_RIVALS, _MOST_GAIN = 2, 0.5
 
 
 class Region(NamedTuple):
@@ -62,6 +59,7 @@ class Path(NamedTuple):
     sign: Scalar
     goal: Point
     head_start: Scalar  # what counts as travelled already
+    height: Scalar  # `sign` times the value at the start
 
     @property
     def has_goal(self) -> Bool[EitherArray, ""]:
@@ -77,6 +75,10 @@ class Reached(NamedTuple):
     farthest: Point  # from the best fit, of all points on the way
     distance: Scalar  # of that one
     evaluations: Int[EitherArray, ""]
+
+    @property
+    def is_cut_short(self) -> Bool[EitherArray, ""]:
+        return self.evaluations >= _MOST_EVALUATIONS
 
 
 def profile(
@@ -222,34 +224,3 @@ class _Profile(Iteration):
 def both_ways(aims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each aim twice, and the signs that raise and lower it."""
     return np.tile(aims, 2), np.repeat([1.0, -1.0], len(aims))
-
-
-def paths_to_extremes(
-    points: Points,
-    values: Float[EitherArray, "count values"],
-    members: Bool[EitherArray, "groups count"],
-    own: np.ndarray,
-    shared: np.ndarray,
-) -> tuple[Path, Bool[EitherArray, " paths"], Int[EitherArray, " paths"]]:
-    """Both ways along some values, from the known fits that take them furthest.
-
-    The values numbered `own` are pursued in every group of fits, and those `shared` only where they
-    may set the record. Gives the paths, which of them are wanted, and the group of each.
-    """
-    xp, groups = namespace(points, values, members), np.arange(len(members))[:, None]
-    aims, signs = both_ways(np.append(own, shared).astype(int))
-    heights = signs * values[:, aims]
-    heights = xp.where(members[..., None] & xp.isfinite(heights), heights, -np.inf)
-    records, holders = heights.max(axis=1), heights.argmax(axis=1)
-    spans = records + xp.roll(records, len(aims) // 2, axis=1)
-
-    is_own = np.isin(aims, own)
-    each = np.broadcast_arrays(groups, np.flatnonzero(is_own))
-    leading = xp.argsort(-records[:, ~is_own], axis=0)[:_RIVALS]
-    group = xp.append(each[0], leading).astype(int)
-    column = np.append(each[1], np.tile(np.flatnonzero(~is_own), len(leading))).astype(int)
-    record, span = records[group, column], spans[group, column]
-    may_lead = record + _MOST_GAIN * span >= records.max(axis=0)[column]
-    starts = points[holders[group, column]]
-    paths = Path(starts, aims[column], signs[column], starts, xp.maximum(span, 0.0))
-    return paths, (span >= 0) & (may_lead | is_own[column]), group

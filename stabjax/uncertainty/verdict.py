@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from stabjax.base.checks import EitherArray
-from stabjax.base.programs import brief_program, namespace, scan
+from stabjax.base.programs import brief_program, namespace
 from stabjax.base.pytree import replace
 from stabjax.base.rows import joined, take
 from stabjax.base.tuning.keys import light_key
@@ -29,8 +29,9 @@ from stabjax.search.objective import Jacobian, Objective
 from stabjax.search.settings import IRRS
 from stabjax.search.significance import Noise
 from stabjax.uncertainty import families
+from stabjax.uncertainty.exploration import Plan, explore
 from stabjax.uncertainty.noise import noise_at
-from stabjax.uncertainty.profile import Path, Reached, Region, both_ways, paths_to_extremes, profile
+from stabjax.uncertainty.profile import Region
 
 # A bound matters if lifting it would lower the cost by this many variances: 99% for one parameter.
 _CLEARLY_BETTER = 6.6
@@ -64,6 +65,7 @@ class Verdict(NamedTuple):
     settled: Bool[EitherArray, ""]  # False if the rounds ran out
     poor_fit: Bool[EitherArray, ""]
     pressed: Bool[EitherArray, " parameters"]  # against a bound, with clearly better fits beyond it
+    is_open: Bool[EitherArray, " parameters"]  # whose profiles had not reached the end
     uncertainty: Scalar  # the largest distance from the best fit within the noise, over its norm
     noise: Noise
 
@@ -84,7 +86,7 @@ class Verdict(NamedTuple):
 
     residuals: Residuals  # of the best fit
     jacobian: Jacobian  # likewise, in the parameters' own units
-    evaluations: Int[EitherArray, ""]  # of the Jacobian, by the profiles
+    evaluations: Int[EitherArray, ""]  # of the residuals with their Jacobian
 
 
 def promising(objective: Objective, memory: Memory) -> np.ndarray:
@@ -127,7 +129,8 @@ def polish(objective: Objective, settings: IRRS, memory: Memory) -> Memory:
     )
     found = joined(found, spare)
     minimizers = minimizing_set(bounds, earlier, found, memory.mean_norm, np.False_)[0]
-    return memory._replace(
+    spent = xp.sum(descent.evaluations)
+    return memory.after_spending(spent)._replace(
         minimizers=minimizers, distinct=distinct_minimizers(bounds, distinct, found)
     )
 
@@ -156,11 +159,10 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         objective = replace(objective, quantities=suited)
     evaluator, layout = Evaluator(objective), _layout(domain, points, fits)
     links, linked, neighbours = families.paths_to_neighbours(points, gaps, fits)
-    plan = joined(
-        _Plan(links, linked, np.repeat(np.arange(count), families.NEIGHBOURS)),
-        _along_parameters(layout.seeds, layout.parents),
+    asked = Plan(links, linked, np.repeat(np.arange(count), families.NEIGHBOURS))
+    plan, reached, is_open, evaluations = explore(
+        evaluator, region, at.linear, layout.seeds, layout.parents, asked
     )
-    plan, reached = _profiles(evaluator, region, plan)
     ends = reached.end[: len(linked)]
     leaders = families.leaders(
         neighbours, families.are_joined(evaluator, region, links, ends, linked)
@@ -180,7 +182,7 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
     poor_fit = _is_poor(objective, best)
     pressed = _pressed(domain, best.linear, take(layout, 0), noise)
     trusted = settings.paper_rule | (
-        (uncertainty <= settings.tolerance) & ~poor_fit & ~pressed.any()
+        (uncertainty <= settings.tolerance) & ~poor_fit & ~pressed.any() & ~is_open.any()
     )
     slopes = at.linear.jacobian / domain.width
     return Verdict(
@@ -188,6 +190,7 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         settled=(memory.ending == AGREED) | (memory.ending == LEVEL),
         poor_fit=poor_fit,
         pressed=pressed,
+        is_open=is_open,
         uncertainty=uncertainty,
         noise=noise,
         solutions=Minimizers(points, costs, objective.misfit(at.residuals)),
@@ -201,7 +204,7 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         band=_band(domain, good, points),
         residuals=best.residuals,
         jacobian=best.jacobian / domain.width,
-        evaluations=reached.evaluations.sum(),
+        evaluations=present.sum() + evaluations,
     )
 
 
@@ -232,50 +235,6 @@ def _layout(domain: Domain, points: Points, fits: EitherArray) -> _Layout:
 @brief_program
 def _band(domain: Domain, fits: Points, solutions: Points) -> PyTree:
     return domain.band(fits, solutions)
-
-
-class _Plan(NamedTuple):
-    paths: Path
-    wanted: Bool[EitherArray, " paths"]
-    origins: Int[EitherArray, " paths"]  # the solution that each belongs to
-
-    def padded(self, count: int) -> "_Plan":
-        places = np.arange(count)
-        longer = take(self, np.minimum(places, len(self.wanted) - 1))
-        return longer._replace(wanted=longer.wanted & (places < len(self.wanted)))
-
-
-def _along_parameters(seeds: Points, parents: EitherArray) -> _Plan:
-    """Both ways along every axis, from each seed that does not repeat another."""
-    xp, (count, unknowns) = namespace(seeds), seeds.shape
-    alike = xp.all(seeds[:, None] == seeds, axis=-1)
-    new = ~xp.any(alike & np.tri(count, k=-1, dtype=bool), axis=1)
-    aims, signs = (np.tile(one, count) for one in both_ways(np.arange(unknowns)))
-    starts, wanted, origins = (xp.repeat(a, 2 * unknowns, axis=0) for a in (seeds, new, parents))
-    return _Plan(Path(starts, aims, signs, starts, np.zeros(len(starts))), wanted, origins)
-
-
-def _profiles(evaluator: Evaluator, region: Region, plan: _Plan) -> tuple[_Plan, Reached]:
-    """Those of the plan, then those of any quantities, from where the plan took them furthest."""
-    quantities, unknowns = evaluator.objective.quantities, len(region.best)
-    if quantities is None:
-        return plan, profile(evaluator, region, plan.paths, plan.wanted)
-    own, shared = np.split(unknowns + np.arange(sum(quantities.counts)), quantities.counts[:1])
-    count = max(len(plan.wanted), 2 * (DISTINCT_SOLUTIONS * len(own) + 2 * len(shared)))
-
-    # Two passes of one loop, so that under `jit` the model is compiled once for both.
-    def one_pass(plan: _Plan, is_first: EitherArray) -> tuple[_Plan, tuple[_Plan, Reached]]:
-        reached = profile(evaluator, region, plan.paths, plan.wanted)
-        counted = plan.wanted & is_first
-        values = evaluator.linearized(reached.end, counted).values
-        members = counted & (plan.origins == np.arange(DISTINCT_SOLUTIONS)[:, None])
-        following = _Plan(*paths_to_extremes(reached.end, values, members, own, shared))
-        # A value that no profile has moved is a constant.
-        following = following._replace(wanted=following.wanted & (following.paths.head_start > 0))
-        return following.padded(count), (plan, reached)
-
-    passes = scan(one_pass, plan.padded(count), np.array([True, False]))[1]
-    return jax.tree.map(lambda array: array.reshape(2 * count, *array.shape[2:]), passes)
 
 
 def _is_poor(objective: Objective, best: Linearized) -> Bool[EitherArray, ""]:

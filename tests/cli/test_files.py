@@ -38,7 +38,7 @@ def test_a_table_is_written_beside_the_input_but_replaces_no_other(tmp_path, mon
     CliRunner().invoke(export_command.export, arguments, catch_exceptions=False)
     assert table.read_text().startswith("stabjax: the central potential")
     table.write_text("mine")
-    with pytest.warns(UserWarning, match="--to fort.4"):
+    with pytest.warns(UserWarning, match="belongs to another input"):
         CliRunner().invoke(export_command.export, arguments, catch_exceptions=False)
     assert table.read_text() == "mine"
 

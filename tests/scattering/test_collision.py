@@ -24,7 +24,7 @@ def test_relativistic_kinematics_is_a_lorentz_boost(first, second, log_energy):
     assert collision.k == pytest.approx(gamma * beta * second / HBAR_C, rel=1e-8)
     assert collision.reduced_mass * U == pytest.approx(np.prod(energies) / sum(energies), rel=1e-8)
     assert collision.eta * collision.k * 2 * collision.energy_scale == pytest.approx(20 * E2)
-    assert not collision.warnings
+    assert all("eta follows" in text for text in collision.warnings)
 
 
 def test_warns_when_k_is_two_percent_wrong():

@@ -55,7 +55,7 @@ def test_the_report_answers_first_and_explains_its_intervals():
 
 def test_an_error_at_a_bound_is_marked():
     solution = fit(2 * T + 1, lower=(2.05, -5.0))
-    assert solution.unreliable == {"m": valley.AT_BOUND}
+    assert solution.unreliable == {"m": valley.AT_BOUND, "c": valley.TIED}
     assert "2.050 ± 0.074 *" in str(solution) and "At a bound: m" in str(solution)
 
 

@@ -1,8 +1,8 @@
 """The posterior over all families.
 
 `sampling` is the way in. It builds the `prior` and the `target`, and lays a `mixture` over the
-`modes`. `integration` then weighs its draws (`importance`) and refits it
-(`fitting`), or moves them (`tempering`), until the `diagnostics` pass.
+`modes`. `integration` then weighs its draws (`importance`) and refits it, or moves them
+(`tempering`), until they pass its checks.
 """
 
 from stabjax.analysis.posterior.sampling import require_samplers, sample

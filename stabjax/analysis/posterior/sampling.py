@@ -18,8 +18,8 @@ from stabjax.base.progress import counting, doing
 from stabjax.inversion.driver import key_data
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.problem import AbstractProblem
+from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
-from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.layers import LayerSpace
 from stabjax.search.objective import Objective
@@ -109,7 +109,7 @@ def _check(bits: Any, result: Solution) -> None:
 
 def _problem(result: Solution) -> AbstractProblem:
     if isinstance(result, Result):
-        return ScatteringProblem(result.data, result.space)
+        return problem_of(result)
     if result.problem is None:
         raise InputError(
             "this solution has lost its problem; give it back with "

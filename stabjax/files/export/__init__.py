@@ -8,8 +8,9 @@ import jax
 from stabjax.base.checks import InputError, require, whole
 from stabjax.files.export import band, frescox, latex
 from stabjax.files.export.choice import Choice
+from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import Result
-from stabjax.uncertainty.verdict import POOR_FIT
+from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 WRITERS: dict[str, Callable[[Choice], str]] = {
     "fresco": frescox.input_file,
@@ -28,7 +29,7 @@ def export(result: Result, to: str, *, family: int | None = None, data_set: int 
             parameters.
         family: Which one, counting from 1 as the report does. By default the best, and in the
             table of parameters all.
-        data_set: Whose collision Frescox is to compute, counting from 1.
+        data_set: Whose collision is exported, with its derived values, counting from 1.
     """
     require(isinstance(result, Result), "export takes the Result of an inversion.")
     if not isinstance(to, str) or to not in WRITERS:
@@ -40,11 +41,14 @@ def export(result: Result, to: str, *, family: int | None = None, data_set: int 
     choice = Choice(result, family, whole("data_set", data_set, 1, len(result.data)))
     if POOR_FIT in result.caveats:
         warnings.warn("this potential is a poor fit to its data.", stacklevel=2)
+    elif result.caveats or result.status == Status.EXHAUSTED:
+        warnings.warn(f"the verdict on this potential is {result.verdict}.", stacklevel=2)
     if family is None and len(result.families) > 1 and to != "latex":
         warnings.warn(
             f"{len(result.families)} families of potentials fit the data, and this is the first; "
             "choose another with --family.",
             stacklevel=2,
         )
+    require_same_functions(result, where_present=True)
     with jax.enable_x64(True):
         return WRITERS[to](choice)

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from stabjax.inversion.completion import derived_again
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.derived import Derived
 from stabjax.inversion.result import PotentialFamily, Result
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
@@ -21,8 +24,12 @@ class Choice:
         return self.result.families[(self.number or 1) - 1]
 
     @property
+    def data(self) -> Data:
+        return self.result.data[self.data_set - 1]
+
+    @property
     def collision(self) -> Collision | None:
-        return self.result.data[self.data_set - 1].collision
+        return self.data.collision
 
     @property
     def is_first_collision(self) -> bool:
@@ -34,6 +41,12 @@ class Choice:
         if self.is_first_collision:
             return self.family.potential
         return self.result.space.potential_for(self.family.point, self.collision)
+
+    def derived(self) -> list[Derived]:
+        """Of each family, at the energy and target of the data set."""
+        if self.is_first_collision and self.data.k == self.result.data[0].k:
+            return [family.derived or {} for family in self.result.families]
+        return derived_again(self.result, self.data_set - 1)
 
     def curve(self, *, spin_orbit: bool) -> np.ndarray:
         """The central or spin-orbit part on the result's radii. It needs no user's function."""

@@ -136,6 +136,11 @@ def needs_table(choice: Choice) -> bool:
     return not is_woods_saxon or any(isinstance(tail, Tail) for tail in choice.result.space.tail)
 
 
+def reads_a_table(text: str) -> bool:
+    """Whether this is an input of Frescox with a shape from the file, which are 7 to 9."""
+    return bool(re.search(r"&pot\b[^/]*\bshape\s*=\s*[789]\b", text, re.IGNORECASE))
+
+
 def table_file(choice: Choice) -> str:
     """For each part a comment, the number of points, their step and start, and Re, Im in MeV."""
     _collision(choice)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from stabjax.files.export.choice import Choice
 from stabjax.inversion.result import PotentialFamily, Result
@@ -10,6 +10,7 @@ from stabjax.report.numbers import rounded
 from stabjax.report.result import units_of_derived
 from stabjax.scattering.collision import NUCLEAR
 from stabjax.scattering.potentials.tails import charge_radius
+from stabjax.uncertainty.errors import UNDETERMINED
 
 Row = list[str]
 
@@ -40,7 +41,7 @@ def as_table(choice: Choice) -> str:
     sections = [
         [["Parameter", *headings]],
         list(_parameters(result, families)),
-        list(_derived(result, families)),
+        list(_derived(choice, numbers)),
         list(_quality(result, families)),
     ]
     body = [r"\hline"]
@@ -49,7 +50,7 @@ def as_table(choice: Choice) -> str:
     lines = [
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{_caption(result, len(families), _DAGGER in ''.join(body))}}}",
+        rf"\caption{{{_caption(choice, len(families), _DAGGER in ''.join(body))}}}",
         rf"\begin{{tabular}}{{l{'c' * len(families)}}}",
         *body,
         r"\end{tabular}",
@@ -63,19 +64,23 @@ def _parameters(result: Result, families: list[PotentialFamily]) -> Iterator[Row
     if not result.space.parametric:
         return
     for name in result.parameters:
-        cells = [
-            _value(one.parameters[name], (one.errors or {}).get(name), name in one.unreliable)
-            for one in families
-        ]
-        yield [_label(result, name), *cells]
+        yield [_label(result, name), *(_parameter(one, name) for one in families)]
     for name, value in result.space.fixed.items():
         yield [_label(result, name), *[f"{_value(value, None)} (fixed)"] * len(families)]
 
 
-def _derived(result: Result, families: list[PotentialFamily]) -> Iterator[Row]:
-    units = units_of_derived(result.units)
+def _parameter(family: PotentialFamily, name: str) -> str:
+    value, doubt = family.parameters[name], family.unreliable.get(name)
+    if doubt == UNDETERMINED:
+        return f"${_number(f'{value:.3g}')}$ ({UNDETERMINED})"
+    return _value(value, (family.errors or {}).get(name), bool(doubt))
+
+
+def _derived(choice: Choice, numbers: Sequence[int]) -> Iterator[Row]:
+    result, units, derived = choice.result, units_of_derived(choice.result.units), choice.derived()
+    families = [result.families[number - 1] for number in numbers]
     for name, symbol in _DERIVED.items():
-        estimates = [(one.derived or {}).get(name) for one in families]
+        estimates = [derived[number - 1].get(name) for number in numbers]
         if any(one and math.isfinite(one.value) and one.value for one in estimates):
             cells = [
                 _value(one.value, one.error if family.errors else None, not one.reliable)
@@ -119,14 +124,19 @@ def _number(text: str) -> str:
     return re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text)
 
 
-def _caption(result: Result, shown: int, has_dagger: bool) -> str:
+def _caption(choice: Choice, shown: int, has_dagger: bool) -> str:
     """What a reader needs in order to use the numbers, and not to trust them too far."""
-    collisions = list(dict.fromkeys(data.collision for data in result.data if data.collision))
+    result = choice.result
+    chosen_first = (choice.data, *result.data)
+    collisions = list(dict.fromkeys(data.collision for data in chosen_first if data.collision))
     subject = "Best fit"
     if collisions:
         more = f" and {len(collisions) - 1} more" * (len(collisions) > 1)
         subject += f" to {collisions[0]}{more}"
     plain = [f"{subject} among {result.space.description}; the verdict is {result.verdict}."]
+    if len({float(data.k) for data in result.data}) > 1 or len(collisions) > 1:
+        beam = choice.collision or f"k = {float(choice.data.k):g}"
+        plain.append(f"Derived values are those of {beam}.")
     if shown < len(result.families):
         plain.append(f"Of {len(result.families)} families that fit, the table has {shown}.")
     if result.added_error:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from stabjax.files.results.document import (
 )
 from stabjax.files.results.node import DamageError, Document, Functions, Node
 from stabjax.inversion.posterior import Posterior
+from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import Result
 
 File = str | os.PathLike[str]
@@ -57,9 +59,19 @@ def load(path: File, *, functions: Functions | None = None) -> Any:
     """
     document = read_document(path)
     if not _is_posterior(document):
-        return from_document(path, document, functions)
+        return _with_its_functions(path, from_document(path, document, functions), functions)
     with _naming(path):
         return read_posterior(Node(document)["posterior"])
+
+
+def _with_its_functions(path: File, result: Result, functions: Functions | None) -> Result:
+    """With another function it still prints and plots, but nothing more can follow from it."""
+    try:
+        if functions:
+            require_same_functions(result, where_present=True)
+    except InputError as error:
+        warnings.warn(f"{path}: {error}", stacklevel=3)
+    return result
 
 
 def load_result(path: File) -> Result:

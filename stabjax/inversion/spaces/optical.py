@@ -140,7 +140,7 @@ def _prior(collision: Collision, shows_spin: bool) -> _Prior:
 def _light_ion_prior(ion: LightIon) -> _Prior:
     chosen = choose_set(ion)
     # A formula runs wild beyond its range, so it is held at the edge.
-    energy = float(np.clip(ion.energy, chosen.energies[0], min(chosen.energies[1], 250)))
+    energy = float(np.clip(ion.energy, *chosen.energies))
     values = chosen.formula(energy, ion.A, ion.Z)
     values |= {
         name: values[R] / ion.A ** (1 / 3) for name, R in REDUCED_RADII.items() if R in values

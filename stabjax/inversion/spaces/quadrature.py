@@ -12,9 +12,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree
-from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, parts
+from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, flattened, parts
 from stabjax.scattering.solvers.grid.probes import curves as sampled_rows
-from stabjax.scattering.solvers.grid.probes import flattened
 
 _NODES = 256
 # This share of the nodes is even in log r. The others go where the potentials are.

@@ -1,7 +1,7 @@
 """Shape-free potentials: any smooth shape around a base."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,7 +19,8 @@ from stabjax.base.checks import (
     whole,
 )
 from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.spaces.base import Saved
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.spaces.base import Saved, Space
 from stabjax.inversion.spaces.quadrature import sampled
 from stabjax.inversion.spaces.smooth import (
     CurveSpace,
@@ -202,6 +203,7 @@ class SplineSpace(SmoothSpace):
         latitude = constant("latitude", latitude)
         require(latitude > 0, "latitude is a share of the base's depth; give more than 0.")
         if hasattr(base, "families") and hasattr(base, "space"):
+            require_a_base(base.space, base.data)
             tail = base.space.tail if tail is None else tail
             grid = base.space.grid if grid is None else grid
         given = _potentials(base)
@@ -303,6 +305,23 @@ class SplineSpace(SmoothSpace):
         seeds = np.array(saved["seeds"], float).reshape(DISTINCT_SOLUTIONS, len(space.names))
         own = {"knots": knots, "latitude": np.float64(saved["latitude"]), "seeds": seeds}
         return replace(space, formula=_formula(base, knots), **own)
+
+
+def require_a_base(space: Space, data: Sequence[Data]) -> None:
+    """Refuse a space whose fits no spline can begin from."""
+    require(
+        space.kind != "global",
+        "a spline is one potential, and a global model is many; fit one data set by itself.",
+    )
+    require(
+        space.is_smooth or not space.has_spin_orbit, "a base with a spin-orbit term must be smooth."
+    )
+    first, *others = (space.potential_for(space.upper, one.collision) for one in data)
+    require(
+        all(one == first for one in others),
+        "a spline is one potential, and reduced radii give each target its own; fit each target by "
+        "itself, or give radii in fm.",
+    )
 
 
 def _formula(base: Smooth, knots: int) -> Smooth:

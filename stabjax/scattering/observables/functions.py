@@ -31,7 +31,7 @@ from stabjax.scattering.observables.angular import (
 )
 from stabjax.scattering.observables.integral import Integral, require_finite
 from stabjax.scattering.observables.partial import PartialWaves
-from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.potentials.norms import Potential, as_rows, flattened
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.solvers.grid.convergence import Demand
 from stabjax.scattering.solvers.grid.preparation import (
@@ -41,7 +41,6 @@ from stabjax.scattering.solvers.grid.preparation import (
     prepare,
     without_idle_spin_orbit,
 )
-from stabjax.scattering.solvers.grid.probes import as_rows, flattened
 from stabjax.scattering.solvers.grid.quantity import Quantity, Reading
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.scattering.solvers.solver import Solver, SteppedSolver, build

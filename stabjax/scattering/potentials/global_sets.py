@@ -166,11 +166,12 @@ def _nucleon(
 
 def _mass_three(particle: str) -> GlobalSet:
     formula = partial(becchetti_greenlees, triton=particle == "t")
-    return GlobalSet("Becchetti-Greenlees", particle, formula, (0, 40), (40, math.inf))
+    return GlobalSet("Becchetti-Greenlees", particle, formula, (0, 40), (40, 208))
 
 
-# The default is the first for the projectile that covers the energy. The ranges are those commonly
-# quoted. McFadden and Satchler fitted one energy, 24.7 MeV, so their upper limit is our own.
+# The default is the projectile's first that covers the collision, or else the nearest in energy.
+# The ranges of Becchetti-Greenlees, McFadden-Satchler and Avrigeanu94 are RIPL-3's, and the others
+# those commonly quoted. Nolte's is quoted with no end, so its upper limits are our own.
 SETS = (
     _nucleon("KD03", koning_delaroche, "n", (0.001, 200), (24, 209)),
     _nucleon("KD03", koning_delaroche, "p", (0.001, 200), (24, 209)),
@@ -179,9 +180,9 @@ SETS = (
     GlobalSet("An-Cai", "d", an_cai, (0, 183), (12, 238)),
     _mass_three("t"),
     _mass_three("3He"),
-    GlobalSet("McFadden-Satchler", "alpha", mcfadden_satchler, (0, 30), (16, math.inf)),
-    GlobalSet("Nolte", "alpha", nolte, (80, math.inf), (12, math.inf)),
-    GlobalSet("Avrigeanu94", "alpha", avrigeanu, (0, 80), (12, math.inf)),
+    GlobalSet("McFadden-Satchler", "alpha", mcfadden_satchler, (1, 25), (16, 208)),
+    GlobalSet("Nolte", "alpha", nolte, (80, 200), (12, 208)),
+    GlobalSet("Avrigeanu94", "alpha", avrigeanu, (1, 73), (16, 250)),
 )
 NAMES = tuple(dict.fromkeys(one.name for one in SETS))
 
@@ -231,6 +232,8 @@ def systematics(collision: Collision, name: str | None = None) -> Systematics:
     chosen = choose_set(ion, name)
     parameters = chosen.formula(ion.energy, ion.A, ion.Z)
     charge_radius, doubts = parameters.pop("Rc"), _outside(chosen, ion)
+    if parameters["V"] <= 0:
+        doubts.append(f"{chosen.name} turns repulsive here, where its formula no longer holds.")
     for depth in ("W", "Wd"):
         if parameters.get(depth, 0.0) < 0:
             parameters[depth] = 0.0
@@ -259,8 +262,9 @@ def light_ion(collision: Collision) -> LightIon | None:
 def choose_set(ion: LightIon, name: str | None = None) -> GlobalSet:
     suited = [one for one in SETS if one.projectile == ion.name]
     if name is None:
-        covering = (one for one in suited if one.energies[0] <= ion.energy <= one.energies[1])
-        return next(covering, suited[0])
+        return min(
+            suited, key=lambda one: (_gap(ion.energy, one.energies), _gap(ion.A, one.targets) > 0.5)
+        )
     for one in suited:
         if one.name.casefold() == str(name).strip().casefold():
             return one
@@ -270,10 +274,12 @@ def choose_set(ion: LightIon, name: str | None = None) -> GlobalSet:
     )
 
 
+def _gap(value: float, covered: Range) -> float:
+    return max(covered[0] - value, value - covered[1], 0.0)
+
+
 def _outside(chosen: GlobalSet, ion: LightIon) -> list[str]:
     def span(low: float, high: float) -> str:
-        if high == math.inf:
-            return f"from {low:g}"
         return f"from {low:g} to {high:g}" if low else f"up to {high:g}"
 
     checks = (

@@ -9,21 +9,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from stabjax.base.checks import EitherArray, require_x64
-from stabjax.base.devices import map_batch
 from stabjax.base.programs import namespace
-from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.rows import RowMap
 from stabjax.scattering.potentials.layers import Layers
-from stabjax.scattering.potentials.norms import Potential, require_potential
+from stabjax.scattering.potentials.norms import (
+    SCAN,
+    SCANS,
+    Potential,
+    as_rows,
+    ends_in_the_scan,
+    flattened,
+    require_potential,
+)
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, radial_integrals
 
 # The integrals of U r^2 dr and U r^4 dr are those of U r^3 and U r^5 over log r.
 _POWERS = np.array([3, 5])
-# Where to look for a smooth potential, in log r: wide enough for nuclei in metres.
-_SCAN = np.linspace(np.log(1e-24), np.log(1e24), 2048)
 # Shares of an integrand's peak: what may be left out, and what shows that it never dies away.
 _NEGLIGIBLE, _DIVERGENT = 1e-14, 1e-6
 # Of so many panels, the roughest few are halved again and again. A jump is left with 1e-6.
-_PANELS, _ROUGH, _HALVINGS = 512, 16, 14
+_PANELS, _ROUGH, _HALVINGS = 4096, 32, 11
 _NODES = np.linspace(0.0, 1.0, 5)
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
@@ -33,6 +38,7 @@ def volume_integral(potential: Potential) -> Inexact[Array, "*batch"]:
     """The integral of U over three-dimensional space: negative for attraction or absorption.
 
     It is exact for layers and `WoodsSaxon`, and infinite where it diverges, as for an r^-12 core.
+    A shell that is thinner than a thousandth of its radius can go unseen.
     """
     return _joined(moments(potential)[..., 0, :])
 
@@ -56,21 +62,11 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
         rows = [xp.stack(radial_integrals(potential.parameters, n), axis=-1) for n in (2, 4)]
         return 4 * np.pi * xp.stack(rows, axis=-2)
     if not isinstance(potential, Layers):
-        return map_batch(_smooth_moments, potential.pinned(), potential.batch_shape)
+        rows = RowMap(_moments, None, SCANS)(as_rows(flattened(potential.pinned())))
+        return rows.reshape(potential.batch_shape + rows.shape[1:])
     powers = _POWERS[:, None]
     shells = xp.diff(potential.radii[..., None, :] ** powers, axis=-1, prepend=0.0) / powers
     return 4 * np.pi * shells @ _parts(potential.values, xp)
-
-
-def moments_on_the_host(potentials: Potential) -> Float[np.ndarray, "count 2 parts"]:
-    """`moments` of a flat batch, by one program for any number of potentials."""
-    if isinstance(potentials, Layers | WoodsSaxon):
-        return moments(potentials)
-    return RowMap(_moments_of_a_row, None, Blocks(8, 32, 1), "moments")(potentials.pinned())
-
-
-def _moments_of_a_row(_: None, potential: Potential) -> Float[Array, "2 parts"]:
-    return _smooth_moments(potential)
 
 
 def radii_of(integrals: Float[EitherArray, "*batch 2 parts"]) -> Float[EitherArray, "*batch parts"]:
@@ -92,21 +88,20 @@ def _joined(parts: PyTree) -> Array:
     return jax.lax.complex(parts[..., 0], parts[..., 1])
 
 
-def _smooth_moments(potential: Potential) -> Float[Array, "2 parts"]:
+def _moments(_: None, row: tuple[Potential, Array]) -> Float[Array, "2 parts"]:
     """Boole's rule in log r, over the radii that matter, with the roughest panels halved."""
+    potential = row[0]
 
     def integrands(log_r: Array) -> Float[Array, "nodes 2 parts"]:
         r = jnp.exp(log_r)
         return 4 * np.pi * (r[:, None] ** _POWERS)[..., None] * _parts(potential(r))[:, None]
 
-    scan = jax.lax.stop_gradient(integrands(jnp.asarray(_SCAN)))
+    scan = jax.lax.stop_gradient(integrands(jnp.asarray(SCAN)))
     sizes = jnp.where(jnp.isfinite(scan), jnp.abs(scan), 0.0)
     peaks = sizes.max(axis=0)
     diverges, infinity = _divergence(scan, peaks)
     matters = jnp.any((sizes > _NEGLIGIBLE * peaks) & ~diverges, axis=(1, 2))
-    margin = _SCAN[1] - _SCAN[0]
-    first = jnp.min(jnp.where(matters, _SCAN, _SCAN[-1])) - margin
-    last = jnp.max(jnp.where(matters, _SCAN, first)) + margin
+    first, last = ends_in_the_scan(matters)
     weights = jnp.where(diverges | (peaks == 0), 0.0, 1 / peaks)
 
     def settle(lefts: Array, width: Array) -> tuple[Array, Array, Array]:

@@ -46,7 +46,7 @@ def test_the_default_covers_the_energy(projectile, energy, name):
     [
         (("p", "12C", 30), None, "A = 12 is outside"),
         (("n", "208Pb", 40), "ch89", "from 10 to 26 MeV"),
-        (("alpha", "40Ca", 30), "Nolte", "from 80 MeV"),
+        (("alpha", "40Ca", 30), "Nolte", "from 80 to 200 MeV"),
     ],
 )
 def test_warns_outside_the_range(collision, name, words):

@@ -12,17 +12,10 @@ from stabjax.base.checks import require
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.potentials.layers import Layers
-from stabjax.scattering.potentials.norms import Potential, parts
+from stabjax.scattering.potentials.norms import Potential, as_rows, flattened, parts
 
 MOST_PROBES = 64
 POINTS_AT_ONCE = 2048  # one size, so one compiled program
-
-
-def flattened(potentials: Potential) -> Potential:
-    """With one batch axis, of NumPy arrays."""
-    shape = potentials.batch_shape
-    count = math.prod(shape)
-    return jax.tree.map(lambda a: np.reshape(a, (count, *np.shape(a)[len(shape) :])), potentials)
 
 
 def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
@@ -64,11 +57,6 @@ def _curves_with_slopes(r: Array, row: tuple[Potential, Array]) -> Array:
 
 def _parts(potential: Potential, r: Array) -> Array:
     return jnp.stack([part(r) for part in parts(potential)])
-
-
-def as_rows(probes: Potential) -> tuple[Potential, np.ndarray]:
-    """A flat batch for a `RowMap`. A formula without parameters has no array of its own."""
-    return probes, np.zeros(math.prod(probes.batch_shape))
 
 
 def curves(probes: Potential, r: np.ndarray, *, slopes: bool = False) -> np.ndarray:

@@ -12,9 +12,9 @@ from jax import Array
 
 from stabjax.base.checks import MAX_L, EitherArray, require
 from stabjax.base.rows import Blocks, RowMap
-from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.potentials.norms import Potential, as_rows
 from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.grid.probes import as_rows, with_slopes
+from stabjax.scattering.solvers.grid.probes import with_slopes
 from stabjax.scattering.solvers.grid.quantity import Quantity, Reading, at_most
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
