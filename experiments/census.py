@@ -167,7 +167,10 @@ def error_fault(found: DataSet, data: Any, same: np.ndarray, factor: np.ndarray)
         return "errors were dropped"
     if "like the neighbours" in data.source:
         return None
-    parts = {"ERR-T": parts["ERR-T"]} if "ERR-T" in parts else parts
+    if "ERR-T" in parts and "ERR-T = " in data.source.partition("is a normalisation")[0][-30:]:
+        del parts["ERR-T"]
+    elif "ERR-T" in parts and "larger than ERR-T" not in data.source:
+        parts = {"ERR-T": parts["ERR-T"]}
     most = np.sqrt(sum(np.max(columns, axis=0) ** 2 for columns in parts.values()))
     surest = parts.get("ERR-T") or parts.get("ERR-S") or [0 * values]
     least = np.min(surest, axis=0) if len(parts) > 1 else np.min(*parts.values(), axis=0)

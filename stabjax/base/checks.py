@@ -37,6 +37,11 @@ def is_traced(tree: PyTree) -> bool:
 
 def as_numbers(name: str, value: object, *, complex_ok: bool = False) -> Any:
     """`value` in double precision: a NumPy array, or a JAX array if it is being traced."""
+    if _is_masked(value):
+        raise InputError(
+            f"{name} has masked entries, which would count as numbers; leave those points out of "
+            "every array, as in values[~values.mask]."
+        )
     try:
         array = jnp.asarray(value) if _holds_tracer(value) else np.asarray(value)
     except (TypeError, ValueError):
@@ -46,6 +51,14 @@ def as_numbers(name: str, value: object, *, complex_ok: bool = False) -> Any:
     if array.dtype.kind not in "iufc":
         raise InputError(f"{name} must be numbers, not {value!r:.60}.")
     return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def _is_masked(value: object) -> bool:
+    """NumPy's and Astropy's masked arrays have this attribute, and pandas a method of its name."""
+    if isinstance(value, list | tuple):
+        return any(_is_masked(item) for item in value if not isinstance(item, float | int))
+    mask = getattr(value, "mask", False)
+    return isinstance(mask, np.ndarray | np.bool_) and bool(mask.any())
 
 
 def _holds_tracer(value: object) -> bool:

@@ -11,10 +11,14 @@ from stabjax.base import pytree
 from stabjax.base.checks import InputError
 from stabjax.files.options import Options
 from stabjax.files.quantities import BY_OBSERVABLE
-from stabjax.files.quantities.energies import is_close, split_by_energy
+from stabjax.files.quantities.energies import split_by_energy
 from stabjax.files.sheet import OBSERVABLES, Block, NothingLeft
 from stabjax.files.text import listed, problem
 from stabjax.inversion.data.base import Data
+
+# An optical potential hardly changes within this share of the energy. Each set keeps its own.
+_ALIKE = 0.01
+
 
 # Which blocks of a file the user means, by `subentry` and `observables`.
 
@@ -124,17 +128,25 @@ def assemble(
         options = replace(options, spin=1.0)
     if any(block.observable == "cross_section" for block in chosen):
         options = replace(options, fit_only=True)  # or they would stop the fit of the rest
-    outcomes, every = [], len(chosen) == 1
+    outcomes: list[Outcome] = []
     for block in chosen:
         notes = not_read(blocks, chosen + companions, block)
-        outcomes += _outcomes(name, block, notes, options, every)
-    offered = [o for block in companions for o in _outcomes(name, block, [], options, False)]
-    energies = [outcome.energy for outcome in outcomes if outcome.data and outcome.energy]
-    offered = [o for o in offered if any(is_close(o.energy or 0, e) for e in energies)]
+        follows = isinstance(options.energy, tuple) and block.observable != chosen[0].observable
+        own = _near(outcomes, options) if follows else options
+        outcomes += _outcomes(name, block, notes, own, len(chosen) == 1)
+    near = _near(outcomes, options)
+    offered = [o for block in companions for o in _outcomes(name, block, [], near, False)]
+    offered = [o for o in offered if o.energy and near is not options]
     # What was only offered must not stop the reading of what was chosen.
     return outcomes + [
         o._replace(refusal=o.refusal and NothingLeft(*o.refusal.args)) for o in offered
     ]
+
+
+def _near(outcomes: list[Outcome], options: Options) -> Options:
+    """For the energies that are nearest to those read so far."""
+    energies = tuple(dict.fromkeys(o.energy for o in outcomes if o.data and o.energy))
+    return replace(options, energy=energies, energy_tolerance=_ALIKE) if energies else options
 
 
 def _is_polarized_lithium(block: Block, options: Options) -> bool:

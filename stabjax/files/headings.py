@@ -9,15 +9,25 @@ _GREEK = str.maketrans(
     {"δ": " delta ", "∆": " delta ", "η": " eta ", "θ": " theta ", "σ": " sigma ", "ω": " omega "}
     | {"ς": " sigma ", "±": " error "}
 )
-_FRAMES = {
-    "cm": re.compile(r"\b(?:c\.? ?m\.?|com|cms|cent(?:re|er).of.mass)(?!\w)"),
-    "lab": re.compile(r"\blab(?:oratory)?\b"),
+FRAMES = {
+    "cm": re.compile(r"\b(?:c\.? ?m\.?(?:s\.?)?|com|cent(?:re|er).of.(?:mass|momentum))(?!\w)"),
+    "lab": re.compile(r"\blab(?:or(?:ator[yi]\w*|atoire|system)?)?\b|\bl\. ?s\.|\bls\b"),
 }
-_GLUED_FRAME = re.compile(r"\b(e|theta|angle|ang|th)(cm|lab)\b")
+_GLUED_FRAME = re.compile(
+    r"\b(e|t|p|theta|angle|ang|th|cos|sigma|sig|xs|dcs)(cm|lab)\b|\b(cm|lab|labor)(ang\w*|winkel)"
+)
+_SUBSCRIPT_L = re.compile(r"\b(theta|angle|ang|th|omega)\s*\{?l\b(?! ?=)")
+# Only EXFOR writes these, and its angles are in the laboratory unless they are marked -CM.
+_ANGLE_OF_EXFOR = re.compile(r"ANG\b.*\bADEG\b|COS\b.*\bNO-DIM\b")
+_ANY_FACTOR = re.compile(
+    rf"(?:[×*·/]|(?<![a-z])x|[(\[]|^) ?{units.POWER_OF_TEN}|\b10 ?(?:\^|\*\*)|\d(?:\.\d*)?e[+-]?\d"
+    r"|[×*] ?\d+(?<!\*\*2)|(?:π|\bpi) ?a ?0"
+)
 _FILLERS = re.compile(
-    r"\b(?:in|of|to|exp|expt|measured|value|elastic|el|scattering|differential|incident|part)\b"
+    r"\b(?:in|of|to|exp|expt|measured|value|elastic|el|scattering|differential|incident|part|rf|frame)\b"
 )
 _WAVE = re.compile(r"(?<=[a-z])(?:\W*l ?=)?\W*(\d{1,4})(?!\d)|(?<=delta)\W+([spdfg])\b")
+_NAMED_WAVE = re.compile(r"\b([spdfg])[ -]?waves?\b")
 
 # Patterns for the letters that remain once unit, frame, wave and punctuation are gone.
 _SHIFT = r"(?:delta|eta|(?:phase)?shifts?|phases?)l?"
@@ -25,12 +35,15 @@ _S = r"s(?:matrix)?l?"
 _ANGLE = r"(?:angles?|ang|theta|th)(?:theta)?"
 _SIGMA = r"(?:crosssections?|xs|xsec|dcs|sigma|sig|ds(?:ig|igma)?d(?:o|w|om|omega))"
 _AY = r"(?:ay|py|itvector|pol|polari[sz]ation|(?:vector)?analy[sz]ingpowers?(?:ay)?)"
-_ERROR = r"err|unc|std|stdev|sd$|^se$|^stat|deviation"
+_ERROR = r"err|unc|std|stdev|sd$|^se$|^stat(?!e$)|deviation"
 _ROLES = {
     "l": r"l|ell|(?:partial)?wave(?:l)?|(?:orbital)?angularmomentuml?",
     "j": r"j|totalangularmomentumj?",
     "k": r"k|wavenumberk?",
     "energy": r"e|en|energy|energye",
+    # An energy, unless another column is that or this one follows the angle.
+    "beam": r"[tp]|[et]?(?:kin|kinetic|beam|inc|proj|projectile)(?:energy|momentum)?[et]?"
+    r"|[et](?:[pdna]|alpha)|momentum",
     "delta": rf"{_SHIFT}|phaseshifts?{_SHIFT}|(?:re|real){_SHIFT}|{_SHIFT}(?:re|real)",
     "delta_im": rf"(?:im|imag|imaginary)(?:{_SHIFT})?|{_SHIFT}(?:im|imag|imaginary)",
     "s_re": rf"(?:re|real){_S}|{_S}(?:re|real)",
@@ -62,6 +75,7 @@ class Heading:
     wave: int | None = None
     of: str | None = None  # the role whose error this is, where the heading says so
     named: bool = False  # whether the user gave it
+    factor: float | None = None  # of the unit, as in (10^-16 cm^2)
     doubtful: bool = False  # whether such files are known to misname this unit, so --unit decides
 
 
@@ -70,28 +84,48 @@ def understand(text: str) -> Heading:
     text = " ".join(text.split())
     if len(text) > 100:
         return Heading(text[:100])
+    if scaled := _with_factor(text):
+        return scaled
     heading = _understand(text)
     if heading.role:
         return heading
     # A known name before something unknown, as in "delta (gon)": that must be its unit.
     parts = re.fullmatch(r"(.+?) ?(?:[(\[]| in | / )(.+?)[)\]]?", text)
     if parts and (name := _understand(parts[1])).role:
-        return replace(name, text=text, unit=parts[2])
+        return replace(name, text=text, unit=parts[2], frame=heading.frame)
     return heading
+
+
+def _with_factor(text: str) -> Heading | None:
+    """A number belongs to the unit only if it stands just before it."""
+    for start in re.finditer(r"[(\[]|(?: in |/ ?|, )", text):
+        unit = re.sub(r"^(?:in )?(?:units? of )?|[)\]]$", "", text[start.end() :].strip())
+        if scaled := units.scaled_unit(unit):
+            name = _understand(f"{text[: start.start()]} ({scaled[1]})")
+            return replace(name, text=text, factor=scaled[0])
+    return None
+
+
+def has_unread_factor(heading: Heading) -> bool:
+    """As in "sigma x 100", which does not say whether that is the column or its unit."""
+    text = units.plain(heading.text)
+    return heading.factor is None and bool(_ANY_FACTOR.search(text))
 
 
 def _understand(text: str) -> Heading:
     unit, words = units.take_unit(units.plain(text.replace("\\", " ")))
-    words = _GLUED_FRAME.sub(r"\1 \2", words.translate(_GREEK).replace("+/-", " error "))
+    words = _GLUED_FRAME.sub(r"\1\3 \2\4", words.translate(_GREEK).replace("+/-", " error "))
+    words = _SUBSCRIPT_L.sub(r"\1 lab", words)
     words = re.sub(r"i ?t ?11\b", "itvector", words)
-    frame = next((frame for frame, pattern in _FRAMES.items() if pattern.search(words)), None)
+    frame = next((frame for frame, pattern in FRAMES.items() if pattern.search(words)), None)
     if frame:
-        words = _FRAMES[frame].sub(" ", words)
-    # A number in brackets is a scale, as in (1e-16 cm2), unless it is the whole of them.
-    if re.search(r"[(\[][^)\]]*(?:10|\de[+-]?\d|\d[\d.]* +[)\]])", words) and unit:
-        return Heading(text)
+        words = FRAMES[frame].sub(" ", words)
+    elif _ANGLE_OF_EXFOR.match(text):
+        frame = "lab"
     wave = None
-    if found := _WAVE.search(words):
+    if found := _NAMED_WAVE.search(words):
+        wave, words = "spdfg".index(found[1]), _NAMED_WAVE.sub(" ", words, count=1)
+    elif found := _WAVE.search(words):
         wave = int(found[1]) if found[1] else "spdfg".index(found[2])
         words = _WAVE.sub(" ", words, count=1)
     letters = re.sub(r"[\W_]", "", _FILLERS.sub(" ", words))
@@ -101,6 +135,9 @@ def _understand(text: str) -> Heading:
     if role == "error":
         relative = re.search(r"rel(?!i)|frac", letters) and not unit
         return Heading(text, role, units.FRACTION if relative else unit, frame, wave, _of(letters))
+    is_excitation = role == "energy" and "*" in words
+    if is_excitation or (letters in ("t", "p") and not (frame or unit)):
+        role = ""
     if role in ("ratio", "mott"):
         role, unit = "cross_section", units.RATIO if role == "ratio" else units.MOTT
     if letters.startswith("itvector") and role:

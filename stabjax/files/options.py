@@ -12,6 +12,9 @@ from stabjax.files import units
 from stabjax.files.sheet import OBSERVABLES
 from stabjax.files.text import to_number
 
+# Enough for an energy that is typed with three or four digits.
+TOLERANCE = 1e-3
+
 
 class Level(NamedTuple):
     """An error to add: a fraction of each value, and an amount in the unit of the file."""
@@ -37,6 +40,7 @@ class Options:
     columns: tuple[str, ...] | None = None
     degrees: bool | None = None
     unit: str | None = None
+    unit_factor: float | None = None  # as in "1e-16 cm^2/sr"
     frame: str | None = None
     subentry: tuple[str, ...] | None = None
     min_angle: float | None = None
@@ -49,6 +53,7 @@ class Options:
     identical: bool | None = None
     spin: float | None = None
     fit_only: bool = False  # whether to leave out data that the solver cannot predict
+    energy_tolerance: float = TOLERANCE
     apart: bool = False  # whether each energy will be fitted on its own
 
     @classmethod
@@ -60,6 +65,8 @@ class Options:
             for name, value in arguments.items()
             if value is not None
         }
+        if scaled := units.scaled_unit(str(arguments.get("unit"))):
+            parsed["unit_factor"] = scaled[0]
         return cls(**parsed)
 
     def of_cross_sections(self) -> list[str]:
@@ -116,7 +123,8 @@ def text(flag: str, value: object) -> str:
 
 def unit(flag: str, value: object) -> str:
     given = text(flag, value).lower()
-    parsed = given if given == units.RATIO else units.unit_named(given)
+    scaled = units.scaled_unit(given)
+    parsed = scaled[1] if scaled else units.unit_or_ratio(given)
     if parsed is None or parsed not in (*units.MILLIBARNS, units.RATIO, units.ARBITRARY):
         known = ", ".join(units.MILLIBARNS)
         raise InputError(

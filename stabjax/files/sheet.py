@@ -1,5 +1,6 @@
 """What every format is read into: columns of numbers with roles, one row a point."""
 
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ class Sheet:
     subentry: str | None = None
     normalization_error: float | None = None  # as the file states it; infinite for a free one
     recoil: bool = False  # whether the angles are those of the recoiling target
+    factor: float = 1.0  # of the unit in the file, by which the values have been multiplied
 
     def __contains__(self, role: str) -> bool:
         return role in self.columns
@@ -43,6 +45,12 @@ class Sheet:
 
     def heading(self, role: str) -> Heading:
         return self.columns[role].heading
+
+    @property
+    def energies(self) -> np.ndarray:
+        """What tells its data sets apart, for each row."""
+        role = next((role for role in ("energy", "k") if role in self), None)
+        return self[role] if role else np.zeros(len(self.lines))
 
     def rows(self, chosen: np.ndarray) -> "Sheet":
         columns = {role: Column(c.heading, c.values[chosen]) for role, c in self.columns.items()}
@@ -56,6 +64,11 @@ class Sheet:
 
     def noting(self, *notes: str) -> "Sheet":
         return replace(self, notes=self.notes + notes)
+
+    def doubting(self, doubt: str) -> "Sheet":
+        """With a warning, which the report repeats."""
+        warnings.warn(f"{self.place}: {doubt}.", stacklevel=2)
+        return self.noting(f"note: {doubt}")
 
     @property
     def place(self) -> str:

@@ -1,6 +1,7 @@
 """Files that we do not read, known well enough to be refused for what they are."""
 
 import re
+from itertools import takewhile
 from typing import NoReturn
 
 from stabjax.files.options import Options
@@ -27,6 +28,8 @@ _TEXT = {
     r"\A\{\\rtf": "rich text (RTF); save it as plain text",
     r"^\s*&fresco\b": "an input of Frescox, which holds no data; give its output fort.16 or fort.7",
     r"^.{66}[ \d]{3}\d 1451": "an ENDF evaluation; give the measurements, from EXFOR",
+    r"\A.*\by:Value\b.*\bx2\b": "EXFOR's universal CSV; retrieve it with its own headings",
+    r"^(?:in)?dependent_variables:": "HEPData's YAML; download the table as CSV",
     r"\Aversion https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
 }
 
@@ -37,7 +40,18 @@ def refuse_binary(file: File) -> None:
             raise problem(file.name, None, f"this is {what}.")
 
 
+def _is_form_factor(lines: list[str]) -> bool:
+    """A title; the number of points, their step and start; and one or two numbers for each."""
+    sizes = len(lines) > 2 and re.fullmatch(r" *([1-9]\d{0,5}) +0?\.\d+ +[\d.]+ *", lines[1])
+    if not sizes:
+        return False
+    rows = takewhile(lambda line: re.fullmatch(r"[-+\d.eEdD\s]*", line), lines[2:])
+    return int(sizes[1]) > 3 and sum(len(row.split()) for row in rows) / int(sizes[1]) in (1, 2)
+
+
 def _what(file: File) -> str | None:
+    if _is_form_factor(file.lines):
+        return "a tabulated potential, as in Frescox's fort.4, and no scattering data"
     start = "\n".join(file.lines[:200])[:20_000]
     return next((what for p, what in _TEXT.items() if re.search(p, start, re.I | re.M)), None)
 

@@ -24,7 +24,7 @@ MOTT = "ratio to Mott"  # the Coulomb cross section of identical particles
 ARBITRARY = "arbitrary"
 IT11 = "iT11"  # the vector analysing power as a spherical tensor
 PER_NUCLEON = "MeV/A"
-MOMENTUM = "MeV/c"
+MOMENTUM, GEV_MOMENTUM = "MeV/c", "GeV/c"
 EXCITATION = "MeV above the compound nucleus's ground state"
 LENGTH_SQUARED = "length^2/sr"  # in the unit of 1/k
 PERCENT = "%"
@@ -48,6 +48,8 @@ _SPELLINGS = {
     "mrad": r"mrad",
     "radians": r"rad(?:ians?)?",
     ARBITRARY: r"arb(?:itrary)?\.?(?:[ -]?u(?:nits?)?\.?)?",
+    MOMENTUM: r"mev ?/ ?c",
+    GEV_MOMENTUM: r"gev ?/ ?c",
     PER_NUCLEON: r"mev(?: ?/ ?| per )(?:a|u|n|amu|nucleon)|a ?mev",
     "eV": "ev",
     "keV": "kev",
@@ -60,10 +62,16 @@ _PATTERNS = {
 }
 KNOWN = {*_SPELLINGS, RATIO, MOTT, IT11}
 
+# As in 10^-16, 10**3, 10-16 (which has lost its superscript) or 1e-16.
+_EXPONENT = r"(?:10 ?(?:\^|\*\*|(?=-))|1(?:\.0*)?e) ?(?:[{(][+-]?\d\d?[})]|[+-]?\d\d?(?!\d))"
+POWER_OF_TEN = rf"(?<![\d.])(?:{_EXPONENT}|10{{1,9}}(?![\d.^])|0?\.0{{0,9}}1(?!\d))"
+_FACTOR = re.compile(rf"(?:[x×*·] ?)?(?:({_EXPONENT})|(\d*\.?\d+)|π|pi) ?[x×*·]? ?")
+
 
 def plain(text: str) -> str:
     """Lower case, without superscripts or underscores, and with ° and % set apart."""
-    text = unicodedata.normalize("NFKC", text.replace("º", "°")).lower()
+    text = re.sub("(?<=10)(?=[⁻⁺⁰¹²³⁴-⁹])", "^", text.replace("º", "°"))
+    text = unicodedata.normalize("NFKC", text).lower()
     return re.sub(r"([°%])", r" \1 ", text.replace("_", " ").replace("−", "-")).strip()
 
 
@@ -81,8 +89,24 @@ def unit_named(text: str) -> str | None:
     return None if re.search(r"\w", rest) else unit
 
 
+def unit_or_ratio(text: str) -> str | None:
+    return RATIO if text.strip() == RATIO else unit_named(text)
+
+
+def scaled_unit(text: str) -> tuple[float, str] | None:
+    """The factor and the unit that text such as "10^-16 cm^2/sr" or "pi a0^2" spells."""
+    found = _FACTOR.match(text := plain(text))
+    if not found or not (unit := unit_or_ratio(text[found.end() :])):
+        return None
+    if found[1]:
+        return 10.0 ** int(re.findall(r"[+-]?\d+", found[1])[-1]), unit
+    factor = float(found[2]) if found[2] else math.pi
+    return (factor, unit) if factor else None
+
+
 def mentioned(text: str) -> set[str]:
     """Every unit that prose names."""
     text = re.sub(r"\d ?(?:°|deg\w*)", " ", plain(text))  # "at 20°" labels no column
+    text = re.sub(r"/ ?cm(?:\^|\*\*)?2", " ", text)  # nor does a target's mg/cm2
     found = {unit for unit, pattern in _PATTERNS.items() if pattern.search(text)}
     return found | {RATIO} if re.search(r"ratio to ruth", text) else found

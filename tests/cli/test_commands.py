@@ -35,6 +35,24 @@ def test_forward_invert_save_and_show(run, tmp_path):
     assert_allclose(list(document["potential"].values()), [[8], [-10]])
 
 
+def test_the_search_is_saved_though_what_follows_fails(run, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise sj.InputError("no sampler today.")
+
+    write_shifts(run, tmp_path / "shifts.csv", -10)
+    monkeypatch.setattr("stabjax.cli.job.sample", fail)
+    status, out, _ = run(f"invert shifts.csv --k 2.5 {BOX} -o result.json --posterior")
+    assert status == 2 and "Verdict: stable" in out
+    assert sj.load(tmp_path / "result.json").status == "stable"
+
+
+def test_flags_are_checked_before_the_search(run, tmp_path, monkeypatch):
+    write_shifts(run, tmp_path / "shifts.csv", -10)
+    monkeypatch.delattr("stabjax.cli.job.Job.search")
+    for flags in ("--shape-free --knots 1", "--posterior --draws 999999999", "--plot a.xyz"):
+        assert run(f"invert shifts.csv --k 2.5 {BOX} {flags}")[0] == 2
+
+
 def test_the_papers_noise(run):
     line = "forward --layer 8:-10 --k 2.5 --lmax 30 --json"
     clean, noisy = (json.loads(run(line + more)[1])["delta"] for more in ("", " --paper-noise 0.1"))

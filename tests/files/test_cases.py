@@ -41,7 +41,7 @@ def observable(data):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
 def test_a_case_gives_what_it_must(case):
     path, expect, rtol = FOLDER / case["file"], case["expect"], case.get("rtol", 1e-6)
-    if "refuse" in expect:
+    if "sets" not in expect:
         with pytest.raises(InputError, match=expect["refuse"]):
             read(path, **case["options"])
         return

@@ -83,7 +83,7 @@ def test_damage_never_crashes_a_reader(case, tmp_path):
         options = case["options"] | rng.choice(OPTIONS) | {"observables": "all"}
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*too large for ratios")
+                warnings.filterwarnings("ignore", f"{path}.*--unit")
                 if trial % 4:
                     sets = read(path, **options)
                 else:

@@ -136,3 +136,9 @@ def test_a_coulomb_tail_on_a_neutral_atom_is_warned_of():
 def test_refusals(pair, options, message):
     with pytest.raises(sj.InputError, match=message):
         sj.Collision(*pair, 10, **options)
+
+
+def test_eta_of_a_fast_pair_and_a_capital_p_are_warned_of():
+    assert "8.8% under" in sj.Collision("12C", "12C", 2400.0, relativistic=True).warnings[0]
+    assert not sj.Collision("p", "208Pb", 200.0, relativistic=True).warnings
+    assert "phosphorus" in sj.Collision("P", "58Ni", 30.0).warnings[0]

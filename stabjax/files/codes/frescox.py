@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,13 +11,15 @@ from stabjax.files import units
 from stabjax.files.codes.rows import Row, at_energy, cells_of, sheet_of
 from stabjax.files.headings import Heading
 from stabjax.files.options import Options
-from stabjax.files.quantities.cross_sections import rutherford
+from stabjax.files.quantities.plausibility import rutherford
 from stabjax.files.sheet import Block, Sheet, Unusable
 from stabjax.files.text import File, problem, to_number
 from stabjax.scattering.collision import Collision
 
 _STATE = re.compile(r"Partition= *(\d+) +Excit= *(\d+) +near/far= *(\d+)")
+_RANKS = re.compile(r"angles, *(\d) tensor ranks")
 _ENERGY = re.compile(r"Lab energy *= *([^\s\"]+)")
+_NARROWEST_FORMAT = 6  # numbers in a line; later versions write 10
 _L, _J = Heading("L", "l"), Heading("J", "j")
 # By the label that ends or divides each row.
 _WAVE_FILES: dict[str, tuple[str, list[Heading | None]]] = {
@@ -42,6 +44,7 @@ class _Curve:
     energy: float | None = None
     rows: list[Row] = field(default_factory=list)
     of_projectile: bool = True
+    ranks: int | None = None  # of the tensors in each row, counting the cross section
 
 
 def recognizes(file: File, options: Options) -> bool:
@@ -61,16 +64,18 @@ def blocks(file: File, options: Options) -> list[Block]:
 
 def _curves(file: File) -> list[_Curve]:
     curves: list[_Curve] = []
-    is_open = False
+    is_open, ranks = False, None
     for number, line in enumerate(file.lines, 1):
         text = line.strip()
-        if state := _STATE.search(text):
-            curves.append(_Curve(tuple(int(part[:9]) for part in state.groups())))
+        if stated := _RANKS.search(text):
+            ranks = int(stated[1])
+        elif state := _STATE.search(text):
+            curves.append(_Curve(tuple(int(part[:9]) for part in state.groups()), ranks=ranks))
             is_open = True
         elif is_open and (energy := _ENERGY.search(text)):
             curves[-1].energy = to_number(energy[1])
         elif is_open and "Theta" in text:
-            curves[-1].of_projectile = not re.search(r"target|residu", text)
+            curves[-1].of_projectile = not re.search(r"target|residu|iT10", text)
         elif text in ("END", "&"):
             is_open = False
         elif text and text[0] not in "#@":
@@ -87,26 +92,44 @@ def _blocks(name: str, curve: _Curve, options: Options) -> Iterator[Block]:
     elif side != 1:
         yield Block(Unusable("the near or far side of the scattering"))
     else:
+        curve = replace(curve, rows=_unwrapped(name, curve.rows))
         yield Block("cross_section", partial(_cross_sections, name, curve, options))
-        powers = [to_number(cell) for _, text in curve.rows for cell in cells_of(text)[2:3]]
-        if curve.of_projectile and any(powers):
-            yield Block("analyzing_power", partial(_powers, name, curve))
+        if curve.of_projectile and (place := _place_of_it11(curve)):
+            heading = Heading("iT11", "analyzing_power", units.IT11)
+            yield Block(
+                "analyzing_power", partial(_sheet, name, curve, *[None] * (place - 1), heading)
+            )
+
+
+def _unwrapped(name: str, rows: list[Row]) -> list[Row]:
+    """A row with more numbers than Frescox's format takes goes on in a shorter line."""
+    widths = [len(cells_of(text)) for _, text in rows]
+    span = next((n for n, width in enumerate(widths, 1) if width != widths[0]), 1)
+    pattern = widths[:span] if widths[0] >= _NARROWEST_FORMAT else widths[:1]
+    for index, ((line, _), width) in enumerate(zip(rows, widths, strict=True)):
+        if width != pattern[index % len(pattern)]:
+            raise problem(name, line, "the rows differ in length; restore the file.")
+    starts = range(0, len(rows), len(pattern))
+    return [(rows[i][0], " ".join(text for _, text in rows[i : i + len(pattern)])) for i in starts]
+
+
+def _place_of_it11(curve: _Curve) -> int | None:
+    """It follows the cross section, or T10 if that is written, which parity makes 0.
+
+    With xstabl=1 there is no tensor, and a third column is Kyy.
+    """
+    table = [[to_number(cell) or 0.0 for cell in cells_of(text)] for _, text in curve.rows]
+    width, ranks = len(table[0]), curve.ranks or 2
+    has_t10 = width >= 1 + ranks * (ranks + 1) // 2 and (curve.ranks or width == 4)
+    places = (2, 3) if has_t10 else (2,)
+    filled = (i for i in places if any(abs(x) > 1e-9 for row in table for x in row[i : i + 1]))
+    return next(filled, None) if ranks > 1 else None
 
 
 def _sheet(name: str, curve: _Curve, *headings: Heading | None) -> Sheet:
-    widths = [len(cells_of(text)) for _, text in curve.rows]
-    if len(set(widths)) > 1:
-        line = next(
-            n for (n, _), width in zip(curve.rows, widths, strict=True) if width != widths[0]
-        )
-        raise problem(name, line, "the rows differ in length; run Frescox with xstabl at most 2.")
     angle = Heading("Theta", "angle", "degrees", "cm")
     notes = ["the elastic block of Frescox's fort.16"]
     return at_energy(sheet_of(name, curve.rows, [angle, *headings], notes), curve.energy)
-
-
-def _powers(name: str, curve: _Curve) -> Sheet:
-    return _sheet(name, curve, None, Heading("iT11", "analyzing_power", units.IT11))
 
 
 def _cross_sections(name: str, curve: _Curve, options: Options) -> Sheet:
@@ -115,7 +138,15 @@ def _cross_sections(name: str, curve: _Curve, options: Options) -> Sheet:
     energy = curve.energy or (options.energy[0] if isinstance(options.energy, tuple) else None)
     if options.unit or not (options.projectile and options.target and energy):
         return sheet
-    collision = Collision(options.projectile, options.target, energy, options.masses)  # type: ignore[arg-type]
+    collision = Collision(
+        options.projectile,
+        options.target,
+        energy,
+        options.masses,  # type: ignore[arg-type]
+        relativistic=options.relativistic is True,
+        identical=options.identical,
+        spin=options.spin,
+    )
     values, unit = sheet["cross_section"], "mb/sr"
     forward = np.argmin(np.where(sheet["angle"] > 0, sheet["angle"], np.inf))
     if collision.eta and sheet["angle"][forward] > 0:
@@ -123,4 +154,8 @@ def _cross_sections(name: str, curve: _Curve, options: Options) -> Sheet:
         coulomb = rutherford(collision, sheet["angle"][forward])
         unit = "mb/sr" if coulomb > 100 and values[forward] > np.sqrt(coulomb) else units.RATIO
         sheet = sheet.noting("the unit is judged by the forward values, since the label is fixed")
+    if collision.exchange and unit == units.RATIO:
+        # Frescox divides by Rutherford's cross section, where our ratios are to Mott's.
+        values, unit = values * rutherford(collision, sheet["angle"].clip(0.01)), "mb/sr"
+        sheet = sheet.noting("ratios converted to cross sections")
     return sheet.having("cross_section", values, unit=unit)

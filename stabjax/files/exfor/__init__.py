@@ -1,1 +1,1 @@
-"""The formats of the EXFOR library."""
+"""The IAEA's formats: those of the EXFOR library, and R33 of its ion-beam library."""

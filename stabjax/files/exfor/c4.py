@@ -1,30 +1,26 @@
-"""EXFOR's computational format C4: one point to a line, in eV, barns and cosines.
+"""EXFOR's computational formats C4 and C5: one point to a line, in eV, barns and cosines.
 
-The columns are those of X4TOC4 (D. E. Cullen and A. Trkov, report IAEA-NDS-80).
+The columns are those of X4TOC4 (D. E. Cullen and A. Trkov, report IAEA-NDS-80). C5 is what
+V. Zerkin's x4toc5 writes: the same columns, with a frame for each quantity and more comments.
 """
 
-import math
 import re
-from dataclasses import dataclass, field
-from functools import partial
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from stabjax.base.checks import MAX_ROWS
-from stabjax.files import units
 from stabjax.files.exfor import reactions
-from stabjax.files.exfor.x4 import Field, Record
-from stabjax.files.headings import Heading
+from stabjax.files.exfor.entries import blocks_of
+from stabjax.files.exfor.x4 import Field, Measurement, Record
 from stabjax.files.options import Options
-from stabjax.files.sheet import Block, Column, Sheet, Unusable
+from stabjax.files.sheet import Block, Unusable
 from stabjax.files.text import File, problem
 
 # Projectile, target, its state, ENDF's MF and MT, the product's state, status, and frame.
 _ROW = re.compile(
-    r"([ \d-]{4}\d)([ \d]{5}\d)([ A-Z\d+?])([ \d]{2}\d)([ \d]{3}\d).(.)([ CL])(?=.{27})"
+    r"([ \d-]{4}\d)([ \d]{5}\d)([ A-Z\d+?])([ \d]{2}\d)([ \d]{3}\d).(.)([ A-P])(?=.{27})"
 )
 _FIRST, _WIDTH = 22, 9  # of the fields of numbers
-_PLACES = {"energy": 0, "value": 2, "error": 3, "cosine": 4}
+_PLACES = {"EN": 0, "DATA": 2, "DATA-ERR": 3, "COS": 4}
 _SOURCE = slice(122, 131)  # entry, subentry and pointer
 _QUANTITIES: dict[tuple[int, int], str | Unusable] = {
     (4, 2): "cross_section",
@@ -34,62 +30,119 @@ _QUANTITIES: dict[tuple[int, int], str | Unusable] = {
     (154, 2): reactions.LEGENDRE,
 }
 _LIGHT = {1: "n", 1001: "p", 1002: "d", 2004: "alpha"}
-_STATES = {"S": "superseded", "O": "out of date", "P": "preliminary"}
+_STATES = {"S": "(SPSDD)", "O": "(OUTDT)", "P": "(PRELM)"}
+_ENERGY, _VALUE, _ANGLE = 1, 2, 4  # C5's letter is A plus those that are in the centre of mass
 
 
 @dataclass
 class _Run:
     """The rows of one quantity from one subentry."""
 
-    code: str  # the REACTION, which only the extended format gives
+    comments: dict[str, str]  # by keyword; only the extended formats have them
     rows: list[Record] = field(default_factory=list)
 
 
 def recognizes(file: File, options: Options) -> bool:
     first = next((line for line in file.lines if line.strip() and line[0] != "#"), "")
-    return bool(_ROW.match(first)) and "." in first[_FIRST : _FIRST + _WIDTH]
+    is_row = _ROW.match(first) and "." in first[_FIRST : _FIRST + _WIDTH]
+    return bool(is_row) or file.lines[0].startswith("#C5")
 
 
 def blocks(file: File, options: Options) -> list[Block]:
     if options.columns is not None:
-        raise problem(file.name, None, "a C4 file has fixed columns; leave out --columns.")
+        raise problem(file.name, None, "a C4 or C5 file has fixed columns; leave out --columns.")
     runs: dict[tuple[str, ...], _Run] = {}
-    code = ""
+    comments: dict[str, str] = {}
+    keyword, in_covariances = "", False
     for number, line in enumerate(file.lines, 1):
-        if line.startswith(("#REACTION", "#/DATASET")):
-            code = line[len("#REACTION") :].strip() if "REACTION" in line else ""
-        elif line.strip() and not line.startswith("#"):
+        word = line.split(" ")[0]
+        if word in ("#DATASET", "#/DATASET", "#/COVARDATA", "#COVARDATA"):
+            comments = {} if word.endswith("DATASET") else comments
+            in_covariances = word == "#COVARDATA"
+        elif line.startswith("#"):
+            keyword = keyword if word == "#+" else word
+            comments[keyword] = comments.get(keyword, "") + " " * len(word) + line[len(word) :]
+        elif line.strip() and not in_covariances:
             if not (row := _ROW.match(line)) or not all(map(_is_whole, row.group(1, 2, 4, 5))):
-                raise problem(file.name, number, "this is not a row of C4; restore its columns.")
+                message = "this is not a row of C4 or C5; restore its columns."
+                raise problem(file.name, number, message)
             key = (line[_SOURCE].ljust(9), *row.groups())
-            runs.setdefault(key, _Run(code)).rows.append((number, line))
-    several_entries = len({key[0][:5] for key in runs}) > 1
-    return [_block(file.name, key, run, several_entries) for key, run in runs.items()]
+            runs.setdefault(key, _Run(comments)).rows.append((number, line))
+    is_c5 = any(line.startswith(("#C5", "#C.M.Flag")) for line in file.lines)
+    return blocks_of([_measurement(file.name, key, run, is_c5) for key, run in runs.items()])
 
 
 def _is_whole(text: str) -> bool:
     return bool(re.fullmatch(r" *-?\d+", text))
 
 
-def _block(name: str, key: tuple[str, ...], run: _Run, several_entries: bool) -> Block:
-    source, projectile, target, _, mf, mt, status, _ = key
-    number, pointer = source[:5].strip() + source[5:8].strip().zfill(3), source[8].strip()
-    label = (number if several_entries else number[-3:]) + f"-{pointer}" * bool(pointer)
+def _measurement(name: str, key: tuple[str, ...], run: _Run, is_c5: bool) -> Measurement:
+    source, *_, status, letter = key
+    if len(run.rows) > MAX_ROWS:
+        raise problem(name, None, f"the subentry has more than {MAX_ROWS:,} rows, the limit.")
+    reaction, in_centre = _reaction(key, run, is_c5), _frames(letter, run, is_c5)
+    is_by_angle = reaction.holds in ("cross_section", "analyzing_power")
+    unit = _unit(run) or ("B/SR" if is_by_angle else "B")
+    if reaction.modifiers & reactions.RELATIVE:
+        unit = "ARB-UNITS"
+
+    def column(place: str, unit: str, frame: int = 0) -> Field:
+        start = _FIRST + _PLACES[place] * _WIDTH
+        blank = "0" * (place == "COS")  # as Fortran reads it, and C4 writes 90 degrees so
+        cells = [(n, line[start : start + _WIDTH].strip() or blank) for n, line in run.rows]
+        return Field(place + "-CM" * bool(in_centre & frame), "", unit, run.rows[0][0], cells)
+
+    fields = [column("EN", "EV", _ENERGY), column("DATA", unit, _VALUE), column("DATA-ERR", unit)]
+    fields += [column("COS", "NO-DIM", _ANGLE)] * is_by_angle
+    number = source[:5].strip().zfill(5) + source[5:8].strip().zfill(3) + source[8]
+    form = "C5" if is_c5 else "C4"
+    return Measurement.of_fields(
+        name, number, fields, reaction, form, status=_STATES.get(status, "")
+    )
+
+
+def _unit(run: _Run) -> str:
+    start = _FIRST + _PLACES["DATA"] * _WIDTH
+    return run.comments.get("#Units", "")[start : start + _WIDTH].strip()
+
+
+def _frames(letter: str, run: _Run, is_c5: bool) -> int:
+    """Which quantities are in the centre of mass. In C4 the letter C stands for value and angle."""
+    if flags := re.match(r" *([01]{4})", run.comments.get("#C.M.Flag", "")):
+        done = run.comments.get("#CompNotes", "")
+        # x4toc5 converts only what is marked, but a plain DATA is in the frame of its angles.
+        is_left = "Angle C.M. to LAB" in done and "Data C.M. to LAB" not in done
+        return int(flags[1][::-1], 2) | _VALUE * is_left
+    if letter == " " or (letter in "CL" and not is_c5):
+        return (_VALUE | _ANGLE) * (letter == "C")
+    return ord(letter) - ord("A")
+
+
+def _reaction(key: tuple[str, ...], run: _Run, is_c5: bool) -> reactions.Reaction:
+    """By the numbers of the rows, and by the REACTION code for what those cannot show."""
+    _, projectile, target, _, mf, mt, *_ = key
     names = _LIGHT.get(int(projectile)) or _nuclide(int(projectile)), _nuclide(int(target))
     holds = _QUANTITIES.get((int(mf), int(mt)), Unusable(f"data of MF {int(mf)} and MT {int(mt)}"))
-    reaction = reactions.parse(f"({run.code})") if run.code else None
-    if reaction and reaction.target and isinstance(reaction.holds, Unusable):
-        holds = reaction.holds
-    elif reaction and (reaction.modifiers & {"RTH", "MOT"} or reaction.recoil):
+    code = run.comments.get("#REACTION", "").strip()
+    stated = reactions.parse(f"({code})") if code else reactions.Reaction(holds)
+    if not stated.target:
+        stated = reactions.Reaction(holds)
+    elif isinstance(stated.holds, Unusable) or (is_c5 and _unit(run)):
+        holds = stated.holds
+    is_ratio, done = stated.modifiers & {"RTH", "MOT"}, run.comments.get("#CompNotes", "")
+    is_converted = _unit(run) in ("", "B/SR")
+    if not is_c5 and (is_ratio or stated.recoil):
         holds = Unusable("ratios or recoils", "C4 does not say if it converted them; use the X4")
+    elif is_ratio and is_converted and re.search(r"Algorithm(?:=2| changed)|C.M. to LAB", done):
+        holds = Unusable("converted ratios", "C5 does not say in which frame they are; use the X4")
     elif int(projectile) == 0:
         holds = reactions.PHOTONS
     elif not all(names):
-        holds = Unusable("scattering of particles that are not nuclei")
-    free = bool(reaction and reaction.modifiers & reactions.RELATIVE)
-    load = partial(_sheet, name, key, run, str(holds), names, free)
-    pair = " + ".join(names) if all(names) else ""
-    return Block(holds, load, label, number, pointer, pair, spare=status == "S")
+        holds, names = Unusable("scattering of particles that are not nuclei"), ("", "")
+    modifiers = stated.modifiers - {"RTH", "MOT", "4PI"} if is_converted else stated.modifiers
+    return replace(
+        stated, holds=holds, projectile=names[0], target=names[1], modifiers=modifiers, text=""
+    )
 
 
 def _nuclide(za: int) -> str:
@@ -100,41 +153,3 @@ def _nuclide(za: int) -> str:
     if not 0 < protons <= 118 or nucleons > 300:
         return ""
     return f"{nucleons or ''}{periodictable.elements[protons].symbol}"
-
-
-def _sheet(
-    name: str, key: tuple[str, ...], run: _Run, role: str, names: tuple[str, str], free: bool
-) -> Sheet:
-    if len(run.rows) > MAX_ROWS:
-        raise problem(name, None, f"the subentry has more than {MAX_ROWS:,} rows, the limit.")
-
-    def column(place: str, heading: Heading) -> Column:
-        start = _FIRST + _PLACES[place] * _WIDTH
-        cells = [(number, line[start : start + _WIDTH].strip()) for number, line in run.rows]
-        return Column(heading, Field(heading.text, "", "", 0, cells).values(name))
-
-    *_, status, flag = key
-    frame, unit = "cm" if flag == "C" else "lab", units.ARBITRARY if free else "b/sr"
-    table = {
-        "energy": column("energy", Heading("Energy", "energy", "eV", "lab")),
-        role: column("value", Heading("Data", role, unit, frame)),
-    }
-    if role == "cross_section":
-        table["cosine"] = column("cosine", Heading("Cos", "cosine", None, frame))
-    sheet = Sheet(
-        name,
-        np.array([number for number, _ in run.rows]),
-        table | {"error": column("error", Heading("dData", "error"))},
-        notes=(
-            "C4",
-            *[f"note: EXFOR marks these data as {_STATES.get(status)}"] * (status in _STATES),
-        ),
-        projectile=names[0],
-        target=names[1],
-        normalization_error=math.inf if free else None,
-    )
-    if role == "cross_section":  # Fortran reads a blank field as 0, and C4 writes 90 degrees so
-        sheet = sheet.having("cosine", np.nan_to_num(sheet["cosine"]))
-    for variable in ("energy", role):
-        sheet = sheet.leaving_out(np.isnan(sheet[variable]), f"the {variable} field is blank")
-    return sheet

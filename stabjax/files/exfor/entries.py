@@ -32,7 +32,10 @@ def recognizes(file: File, options: Options) -> bool:
 def blocks(file: File, options: Options) -> list[Block]:
     if options.columns is not None:
         raise problem(file.name, None, "an EXFOR file names its own columns; leave out --columns.")
-    found = list(measurements(file.name, read_subentries(file.name, file.lines)))
+    return blocks_of(list(measurements(file.name, read_subentries(file.name, file.lines))))
+
+
+def blocks_of(found: list[Measurement]) -> list[Block]:
     several_entries = len({one.subentry.number[:5] for one in found}) > 1
     repeats = Counter((one.subentry.number, one.reaction.holds) for one in found)
     absolute = {
@@ -44,14 +47,25 @@ def blocks(file: File, options: Options) -> list[Block]:
     for one in found:
         number, reaction = one.subentry.number, one.reaction
         label = number if several_entries else number[5:]
-        if repeats[number, reaction.holds] > 1 and isinstance(reaction.holds, str):
+        if repeats[number, reaction.holds] > 1 and isinstance(reaction.holds, str) and one.pointer:
             label += f"-{one.pointer}"
         holds = reaction.holds if one.subentry.data else Unusable("a description without numbers")
+        if holds == "analyzing_power" and _has_only_a_polarised_target(one):
+            holds = reactions.POLARISED_TARGET
         spare = number in absolute and "RTH" in reaction.modifiers
         spare |= "(SPSDD" in one.text("STATUS")
         load = partial(_sheet, one)
-        result.append(Block(holds, load, label, number, one.pointer, reaction.pair, spare))
+        result.append(Block(holds, load, label or None, number, one.pointer, reaction.pair, spare))
     return result
+
+
+def _has_only_a_polarised_target(found: Measurement) -> bool:
+    """EXFOR's codes for polarised beams are POLIS, POLNS and so on, and for targets POLTR."""
+    codes = set(re.findall(r"\b(?:POL[A-Z]{2}|ATOMI|LAMB)\b", found.text("INC-SOURCE")))
+    is_beams = found.under("POL-BM") or re.search(
+        r"\b(?:beam|proton) an", found.reaction.text, re.I
+    )
+    return codes == {"POLTR"} and "ANA" in found.reaction.modifiers and not is_beams
 
 
 def _sheet(found: Measurement) -> Sheet:
@@ -75,9 +89,13 @@ def _sheet(found: Measurement) -> Sheet:
         found.lines,
         table,
         header_line=found.subentry.data[0].line,
-        notes=("columns " + ", ".join(names), *(note for _, notes in readings for note in notes)),
-        projectile=reaction.projectile,
-        target=reaction.target,
+        notes=(
+            *found.notes,
+            "columns " + ", ".join(names),
+            *(n for _, notes in readings for n in notes),
+        ),
+        projectile=reaction.projectile or None,
+        target=reaction.target or None,
         normalization_error=math.inf if free else errors.normalization,
     )
     for name in (role, *variables):
@@ -100,7 +118,7 @@ def _with_detected_particle(found: Measurement, sheet: Sheet) -> Sheet:
     reaction, note = found.reaction, "the angles are those of the recoiling target"
     if reaction.recoil:
         return replace(sheet, recoil=True).noting(note)
-    if "angle" not in sheet or sheet.heading("angle").frame != "lab":
+    if "angle" not in sheet or sheet.heading("angle").frame != "lab" or not reaction.target:
         return sheet
     pair = Collision(reaction.projectile, reaction.target, 1.0, masses=(1.0, 1.0))
     if round(pair.projectile_A) <= round(pair.A):

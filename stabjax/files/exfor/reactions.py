@@ -17,6 +17,9 @@ PHOTONS = Unusable("photon scattering", "no potential describes it")
 LEGENDRE = Unusable(
     "Legendre coefficients", "there are no angles, and points made from them are not independent"
 )
+POLARISED_TARGET = Unusable(
+    "analysing powers of a polarised target", "only those of the beam are computed"
+)
 TENSOR = Unusable("tensor analysing powers", "they need a tensor force")
 _OTHER_BEAMS = {
     r"E|E[+-]": ELECTRONS,
@@ -73,6 +76,8 @@ class Reaction:
 
 def parse(text: str) -> Reaction:
     code = _CODE.match(joined := text.replace("\n", ""))
+    if not code and (equals := _equal_reactions(joined)):
+        return _first_usable([parse(one) for one in equals])
     if not code:
         is_combined = joined.startswith("((")
         return Reaction(
@@ -84,12 +89,33 @@ def parse(text: str) -> Reaction:
     holds = _of_particles(projectile, target) or _quantity(process, branch, quantity, marks)
     first, second = nuclide(projectile), nuclide(target)
     recoil = particle == "RSD" or (is_same(nuclide(particle), second) and first != second)
+    if holds == "analyzing_power" and recoil:  # here the field names what is polarised
+        holds = POLARISED_TARGET
     if isinstance(holds, str) and particle and not (recoil or is_same(nuclide(particle), first)):
         holds = Unusable(f"a distribution of another particle, {particle}")
     parts = _NUCLIDE.fullmatch(target)
     isomer = bool(parts and parts[3] not in (None, "G"))
     free_text = " ".join(text.split())[code.end() :]
     return Reaction(holds, first, second, branch, recoil, marks, origin, isomer, free_text)
+
+
+def _equal_reactions(text: str) -> list[str]:
+    """The codes in ((A)=(B)), which are names for one measurement."""
+    codes = []
+    while code := _CODE.match(text, 1):
+        codes.append(code[0])
+        text = re.sub(r"^= +", "=", text[code.end() :].lstrip())
+        if text.startswith(")"):
+            return codes
+        if not text.startswith("="):
+            break
+    return []
+
+
+def _first_usable(equals: list[Reaction]) -> Reaction:
+    """The energies and angles are those of the first, so only its own pair can stand in for it."""
+    usable = (one for one in equals if isinstance(one.holds, str) and one.pair == equals[0].pair)
+    return next(usable, equals[0])
 
 
 def nuclide(code: str) -> str:

@@ -1,7 +1,8 @@
 """The error of each point, from EXFOR's error columns and what ERR-ANALYS says of them.
 
-ERR-T is the total. Without it the parts are added in quadrature, but not a part that is a
-normalisation, and not twice one that another part already holds.
+ERR-T is the total, and no less than any part, unless it is said to be the scale's. Without it the
+parts are added in quadrature, but not a part that is a normalisation, and not twice one that
+another part already holds.
 """
 
 import re
@@ -14,6 +15,7 @@ from stabjax.files.exfor.x4 import Field, Measurement, first_given, span
 from stabjax.files.text import one_line
 
 _TOTAL, _STATISTICAL, _DIGITISING = "ERR-T", "ERR-S", "ERR-DIG"
+_ROUNDING = 0.05  # of an error that is given with two digits
 _PART = re.compile(r"DATA-ERR\d*|ERR-S|ERR-DIG")
 _REPORTED = re.compile(r"[+-]?(?:ERR-.*|DATA-ERR.*|MONIT.*ERR|(?:ANG|COS)-(?:ERR|RSL).*)")
 _CODED = re.compile(r"^\(([A-Z+-][A-Z\d+-]*)(?:,[^)]*)?\)", re.M)
@@ -40,7 +42,10 @@ def errors(found: Measurement, values: np.ndarray, sizes: dict[str, float], role
     texts, normalization, least = _descriptions(found), None, None
     notes: list[str] = []
     total: np.ndarray | None
-    if _TOTAL in parts:
+    used = dict(parts)
+    if role in ("cross_section", "analyzing_power"):
+        normalization = _take_normalization(used, values, texts, notes)
+    if _TOTAL in used:
         used = {_TOTAL: parts[_TOTAL]}
         # Where the total is blank, a column of statistical errors is better than a guess.
         columns = {field.heading.lstrip("+-") for field in found.subentry.data}
@@ -49,16 +54,17 @@ def errors(found: Measurement, values: np.ndarray, sizes: dict[str, float], role
         if np.isnan(total).any() and (rest.keys() - {_DIGITISING}) & columns:
             used |= rest
             total = first_given([total, _combined(rest, texts, notes)])
+        for name, part in rest.items():
+            if name != _DIGITISING and (part > (1 + _ROUNDING) * total).any():
+                used[name], total = part, np.where(part > total, part, total)
+                notes.append(f"{name} is taken where it is larger than {_TOTAL}")
     else:
-        used = dict(parts)
-        if role in ("cross_section", "analyzing_power"):
-            normalization = _take_normalization(used, values, texts, notes)
         total = _combined(used, texts, notes) if used else None
         least = parts.get(_DIGITISING)
         if list(used) == [_DIGITISING]:
             notes.append("note: the only error is that of reading the points off a figure")
 
-    if others := _not_added(found, parts.keys() if _TOTAL not in parts else used.keys()):
+    if others := _not_added(found, used.keys() if _TOTAL in used else parts.keys()):
         notes.append("systematic and other errors, not added: " + ", ".join(others))
     if analysis := one_line(found.text("ERR-ANALYS")):
         notes.append(f'ERR-ANALYS: "{analysis}"')
@@ -112,10 +118,17 @@ def _take_normalization(
 ) -> float | None:
     """Remove the parts that move all points alike, and give their share of the values."""
     shares = {}
+    own = parts.keys() - {_TOTAL, _DIGITISING}
     for name, part in parts.items():
+        if _TOTAL in parts and (name != _TOTAL or not own):
+            continue
         words = _affirmed(texts.get(name, [""])[0])
         share = part[abs(values) > 0] / abs(values[abs(values) > 0])
-        if not name.startswith("DATA-ERR") or _OF_EACH_POINT.search(words) or not share.size:
+        if (
+            not name.startswith(("DATA-ERR", _TOTAL))
+            or _OF_EACH_POINT.search(words)
+            or not share.size
+        ):
             continue
         # "Absolute error" may also mean one that is not in per cent, which varies with the point.
         spread = np.ptp(share) / np.median(share)

@@ -38,7 +38,7 @@ class Field:
             number = to_number(re.sub(r"(?<=[-+E]) +| +(?=[-+E])", "", cell))
             if cell and number is None:
                 message = f"{self.heading} is {cell!r}, which is not a number; "
-                raise problem(name, line, message + "keep each number within its fixed columns.")
+                raise problem(name, line, message + "correct it, and keep any fixed columns.")
             values[row] = np.nan if number is None else number
         return values
 
@@ -132,6 +132,21 @@ class Measurement:
     first: Subentry  # number 001, which holds for the whole entry
     pointer: str
     reaction: reactions.Reaction
+    notes: tuple[str, ...] = ()  # of the form that it came in, if that is not X4
+
+    @classmethod
+    def of_fields(
+        cls,
+        name: str,
+        number: str,
+        fields: list[Field],
+        reaction: reactions.Reaction,
+        *notes: str,
+        status: str = "",
+    ) -> "Measurement":
+        """From another form of the library. `number` may be empty, or end in a pointer."""
+        subentry = Subentry(number[:8], {("STATUS", ""): status}, data=fields)
+        return cls(name, subentry, Subentry(""), number[8:].strip(), reaction, notes)
 
     @property
     def lines(self) -> np.ndarray:

@@ -23,7 +23,9 @@ TABLE, SIGNATURE = "fort.4", "stabjax:"  # the file that Frescox reads shapes fr
 
 _COULOMB, _VOLUME, _SURFACE, _SPIN_ORBIT = range(4)  # its types of potential
 _COMPLEX_TABLE = 9  # its shape that is read from the file
-_PHASE_OF_A_STEP = 0.1  # rad; Numerov's error goes as its fourth power
+# Numerov's error goes as the fourth power of the phase of a step, in rad. Past so many waves that
+# touch the nucleus, backward cross sections fall so low that the phase must shrink, to a limit.
+_PHASE_OF_A_STEP, _FEW_WAVES, _LEAST_PHASE = 0.1, 8, 0.03
 _LONGEST_STEP, _STEP_AT_AN_EDGE = 0.05, 0.01  # fm
 _NEGLIGIBLE = 1e-6  # MeV
 _FARTHEST = 200.0  # fm
@@ -207,6 +209,8 @@ def _grid(choice: Choice) -> tuple[float, float]:
     )
     fastest = math.sqrt(collision.k**2 + sizes[r >= 1].max() / collision.energy_scale)
     longest = _STEP_AT_AN_EDGE if isinstance(choice.potential, Layers) else _LONGEST_STEP
+    waves = collision.k * r[sizes >= sizes[r >= 1].max() / 2].max()
+    phase = np.clip(_PHASE_OF_A_STEP * _FEW_WAVES / waves, _LEAST_PHASE, _PHASE_OF_A_STEP)
     steps = (0.05, 0.04, 0.025, 0.02, 0.01, 0.005, 0.004, 0.002, 0.001)
-    step = next((h for h in steps if h <= min(longest, _PHASE_OF_A_STEP / fastest)), steps[-1])
+    step = next((h for h in steps if h <= min(longest, phase / fastest)), steps[-1])
     return step, 5.0 * math.ceil(end / 5 + 0.5)

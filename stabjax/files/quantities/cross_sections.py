@@ -1,9 +1,6 @@
 """From a sheet to centre-of-mass differential cross sections."""
 
 import math
-import warnings
-
-import numpy as np
 
 from stabjax.files import units
 from stabjax.files.options import Options
@@ -11,11 +8,11 @@ from stabjax.files.quantities.angles import in_degrees
 from stabjax.files.quantities.distributions import in_centre_of_mass
 from stabjax.files.quantities.energies import Part
 from stabjax.files.quantities.errors import completed, in_unit_of, with_errors
+from stabjax.files.quantities.plausibility import UNIT_CURE, with_checked_ratios, with_checked_unit
 from stabjax.files.sheet import Sheet
 from stabjax.inversion.data.measured import CrossSections
-from stabjax.scattering.collision import NUCLEAR, Collision
+from stabjax.scattering.collision import Collision
 
-_UNIT_CURE = "pass --unit, such as mb/sr, b/sr or ratio (to Rutherford)"
 _RATIOS = (units.RATIO, units.MOTT)
 
 
@@ -36,10 +33,11 @@ def build(part: Part, options: Options) -> list[CrossSections]:
     found = in_centre_of_mass(part, "cross_section", options)
     sheet, collision = found.sheet, part.collision
     unit = sheet.heading("cross_section").unit
-    scale, unit_note = _scale(sheet, collision, found.angles)
+    scale, unit_note = _scale(sheet, collision)
     normalization, notes = _normalization(sheet, options)
-    if unit in _RATIOS and collision and normalization != math.inf:
-        notes += _doubts_of_ratio(sheet, collision, found.angles)
+    if collision and normalization != math.inf and unit in (None, *_RATIOS):
+        check = with_checked_ratios if unit else with_checked_unit
+        sheet = check(sheet, collision, found.angles)
     scales = scale * found.solid_angles
     data = CrossSections(
         found.angles,
@@ -60,7 +58,7 @@ def _stated_unit(sheet: Sheet, options: Options) -> str | None:
     if options.unit and (heading.unit not in units.KNOWN or heading.doubtful):
         return options.unit
     known = [*units.MILLIBARNS, units.LENGTH_SQUARED, units.ARBITRARY, *_RATIOS]
-    unit = sheet.unit("cross_section", known, _UNIT_CURE)
+    unit = sheet.unit("cross_section", known, UNIT_CURE)
     if options.unit not in (None, unit) and (options.unit, unit) != _RATIOS:
         message = f"{heading.text} is in {unit}, but --unit is {options.unit}; correct one of them."
         raise sheet.problem(message, sheet.header_line)
@@ -69,12 +67,12 @@ def _stated_unit(sheet: Sheet, options: Options) -> str | None:
     return unit
 
 
-def _scale(sheet: Sheet, collision: Collision | None, angles: np.ndarray) -> tuple[float, str]:
+def _scale(sheet: Sheet, collision: Collision | None) -> tuple[float, str]:
     """The factor from the unit of the file to that of the data set, and words for the report."""
     own = collision.units.cross_section if collision else units.LENGTH_SQUARED
     unit = sheet.heading("cross_section").unit
     if unit is None:
-        _refuse_doubtful_default(sheet, own, collision, angles)
+        _refuse_other_units(sheet, own)
         return 1.0, f"{own} (assumed)"
     if unit in (own, units.ARBITRARY):
         return 1.0, own if unit == own else "arbitrary units"
@@ -110,51 +108,8 @@ def _normalization(sheet: Sheet, options: Options) -> tuple[float | None, list[s
     return share, [f"normalisation fitted to {100 * share:g}%"] if share else []
 
 
-def rutherford(collision: Collision, angles: np.ndarray) -> np.ndarray:
-    amplitude = collision.eta / (2 * collision.k * np.sin(np.radians(angles) / 2) ** 2)
-    return collision.area_scale * amplitude**2
-
-
-def _doubts_of_ratio(sheet: Sheet, collision: Collision, angles: np.ndarray) -> list[str]:
-    """Files that call cross sections in mb/sr a ratio exist, even in EXFOR.
-
-    No wave gives more than (2l + 1) / k to the amplitude, so a force that reaches the waves up to
-    L adds at most (L + 1)^2 / k to Coulomb's.
-    """
-    if collision.units != NUCLEAR:
-        return []
-    radius = 1.5 * (collision.projectile_mass ** (1 / 3) + collision.target_mass ** (1 / 3)) + 2
-    nuclear = collision.area_scale * ((collision.k * radius + 2) ** 2 / collision.k) ** 2
-    largest = (1 + np.sqrt(nuclear / rutherford(collision, angles))) ** 2
-    beyond = sheet["cross_section"] > largest
-    if not beyond.any():
-        return []
-    doubt = (
-        f"ratios to Rutherford of up to {sheet['cross_section'].max():g} are more than a nucleus "
-        "can give, so they may be cross sections (--unit mb/sr)"
-    )
-    warnings.warn(
-        f"{sheet.place}: the values are too large for ratios to Rutherford; if they are cross "
-        "sections, pass --unit mb/sr.",
-        stacklevel=2,
-    )
-    return ["note: " + doubt]
-
-
-def _refuse_doubtful_default(
-    sheet: Sheet, default: str, collision: Collision | None, angles: np.ndarray
-) -> None:
+def _refuse_other_units(sheet: Sheet, default: str) -> None:
     named = {*units.MILLIBARNS, units.RATIO, units.ARBITRARY}
     if others := units.mentioned(sheet.remarks) & named - {default}:
         message = f"the header gives no unit, and a comment or title speaks of {min(others)}"
-        raise sheet.problem(f"{message}; {_UNIT_CURE}.")
-    if not (collision and collision.eta):
-        return
-    # Charged particles approach Rutherford's cross section at forward angles.
-    values = sheet["cross_section"][:5]
-    if (values < 0.01 * rutherford(collision, angles[:5])).all():
-        raise sheet.problem(
-            f"the cross section has no unit, and {values[0]:g} {default} would be far below "
-            f"Rutherford's; {_UNIT_CURE}.",
-            int(sheet.lines[0]),
-        )
+        raise sheet.problem(f"{message}; {UNIT_CURE}.")

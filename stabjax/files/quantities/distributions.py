@@ -1,14 +1,14 @@
 """What angular distributions share: their frame, and the angles that are kept."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
-from stabjax.files import units
+from stabjax.files import remarks, units
 from stabjax.files.options import Options
 from stabjax.files.quantities.energies import Part
 from stabjax.files.quantities.frames import Boost
+from stabjax.files.quantities.plausibility import with_likely_side
 from stabjax.files.sheet import Sheet
 
 # A neutron on a proton is heavier by 0.1%, and its second solution has next to no energy.
@@ -34,6 +34,10 @@ class Distribution(NamedTuple):
 def in_centre_of_mass(part: Part, role: str, options: Options) -> Distribution:
     sheet, collision = part.sheet, part.collision
     angle_frame, value_frame, note = _frames(sheet, role, options)
+    if words := remarks.of_recoils(sheet.remarks):
+        sheet = sheet.doubting(f"the angles are taken as the projectile's, though it says {words}")
+    if sheet.recoil and angle_frame == "cm" and collision:
+        sheet = with_likely_side(sheet, collision)
     angles, solid_angles = sheet["angle"], np.ones(len(sheet.lines))
     if "lab" in (angle_frame, value_frame):
         if collision is None:
@@ -81,10 +85,10 @@ def _frames(sheet: Sheet, role: str, options: Options) -> tuple[str, str, str]:
             message = f"{heading.text} is in the {heading.frame} frame; leave out --frame."
             raise sheet.problem(message, sheet.header_line)
     stated = options.frame or angle.frame or value.frame
-    if not stated and re.search(r"\blab(oratory)?\.? (angle|frame|system)", sheet.remarks, re.I):
+    if not stated and (words := remarks.of_another_frame(sheet.remarks)):
         raise sheet.problem(
-            "a comment or title speaks of the laboratory frame, but the header gives none; "
-            "pass --frame lab, or --frame cm if the data is not."
+            f"{words} may speak of the laboratory frame, but no heading gives one; pass --frame "
+            "lab, or --frame cm if the data is in the centre of mass."
         )
     of_angles, of_values = angle.frame or stated or "cm", value.frame or stated or "cm"
     # Ratios and analysing powers are the same in every frame.

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stabjax.base.checks import MAX_FILE_SETS
-from stabjax.files import units
-from stabjax.files.options import Options
+from stabjax.files import remarks, units
+from stabjax.files.options import TOLERANCE, Options
 from stabjax.files.quantities import frames
 from stabjax.files.sheet import NothingLeft, Sheet
 from stabjax.files.text import listed
 from stabjax.scattering.collision import ATOMIC, Collision
+from stabjax.scattering.particles import nucleus
 
-# Enough for an energy that is typed with three or four digits.
-TOLERANCE = 1e-3
 _FASTEST_ELECTRON = 2e6  # eV; far past it, the atom no longer matters
 _STATED = r"\s*[=:]\s*(\d+\.?\d*(?:e[+-]?\d+)?)"
 
@@ -58,7 +57,7 @@ def split_by_energy(sheet: Sheet, options: Options, *, every: bool) -> list[Part
             "Dirac equation; an electron's energy is in eV, and its target an atom."
         )
     parts = _with_kinematics(parts, options)
-    return [_with_doubts(p) for part in parts for p in _by_k_column(part)]
+    return [_with_doubts(_with_mixture(p)) for part in parts for p in _by_k_column(part)]
 
 
 def _pair(sheet: Sheet, options: Options) -> Collision | None:
@@ -120,6 +119,8 @@ def _by_energy_column(
 ) -> list[Part]:
     energies = sheet["energy"]
     others = [units.PER_NUCLEON, units.MOMENTUM, units.EXCITATION]
+    if sheet.heading("energy").unit == units.GEV_MOMENTUM:
+        sheet = sheet.having("energy", 1e3 * energies, unit=units.MOMENTUM)
     unit = sheet.heading("energy").unit
     unit = unit if unit in others else sheet.unit("energy", units.MEV, "correct the heading")
     if pair:
@@ -130,7 +131,9 @@ def _by_energy_column(
     if isinstance(options.energy, tuple):
         nearest = [float(present[np.argmin(abs(present - wanted))]) for wanted in options.energy]
         pairs = zip(nearest, options.energy, strict=True)
-        chosen = list(dict.fromkeys(e for e, wanted in pairs if is_close(e, wanted)))
+        chosen = list(
+            dict.fromkeys(e for e, wanted in pairs if is_close(e, wanted, options.energy_tolerance))
+        )
         if not chosen or (every and not all(map(is_close, nearest, options.energy))):
             raise no_such_energy(sheet, options.energy, present.tolist(), unit)
     if not pair and "k" not in sheet and (options.k is None or len(chosen) > 1):
@@ -146,8 +149,8 @@ def _by_energy_column(
     return [Part(sheet.rows(energies == chosen[0]).noting(f"energy {chosen[0]:g}"), options.k)]
 
 
-def is_close(energy: float, wanted: float) -> bool:
-    return abs(energy - wanted) <= TOLERANCE * wanted
+def is_close(energy: float, wanted: float, tolerance: float = TOLERANCE) -> bool:
+    return abs(energy - wanted) <= tolerance * wanted
 
 
 def no_such_energy(
@@ -162,7 +165,15 @@ def no_such_energy(
 def _in_laboratory(sheet: Sheet, unit: str | None, pair: Collision) -> tuple[Sheet, np.ndarray]:
     """The projectile's kinetic energy, from whatever the file gives in its place."""
     energies, own = sheet["energy"], pair.units.energy
-    in_centre = sheet.heading("energy").frame == "cm"
+    heading = sheet.heading("energy")
+    in_centre, has_frame = heading.frame == "cm", bool(heading.frame)
+    if words := remarks.of_energies(sheet.remarks, own, has_frame=has_frame, has_unit=bool(unit)):
+        raise sheet.problem(
+            f"a comment or title says {words}, but the heading {heading.text!r} does not; give "
+            "its frame and unit in --columns, as in E_cm(keV) or E_lab(MeV)."
+        )
+    if unit is None and re.match(r"p|mom", heading.text, re.I) and "energ" not in heading.text:
+        raise sheet.problem(f"{heading.text!r} is a momentum; give it a unit, MeV/c or GeV/c.")
     if unit in (units.PER_NUCLEON, units.MOMENTUM, units.EXCITATION) and own != "MeV":
         raise sheet.problem(f"energies in {unit} are for nuclei; give an electron's in eV.")
     if unit == units.PER_NUCLEON:
@@ -218,6 +229,17 @@ def _nearest(sheet: Sheet, present: np.ndarray, wanted: float, refusal: str) -> 
 def _limit(sheet: Sheet, count: int) -> None:
     if count > MAX_FILE_SETS:
         raise sheet.problem(f"there are {count:,} energies; choose at most {MAX_FILE_SETS:,}.")
+
+
+def _with_mixture(part: Part) -> Part:
+    collision = part.collision
+    if not collision or collision.units == ATOMIC or not nucleus(collision.target).is_mixture:
+        return part
+    note = (
+        f"natural {collision.target} is taken as one nucleus of its mean mass, "
+        f"A = {collision.A:g}; --target names an isotope in its place"
+    )
+    return replace(part, sheet=part.sheet.noting(note))
 
 
 def _with_doubts(part: Part) -> Part:

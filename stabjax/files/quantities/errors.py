@@ -52,17 +52,12 @@ def completed(
         blank[:] = False
     if blank.any() and errors.any():
         sizes = abs(values) if relative else np.ones(len(values))
-        levels = _interpolated(errors / sizes, along, _energies(sheet))
+        levels = _interpolated(errors / sizes, along, sheet.energies)
         errors = np.where(blank, levels * sizes, errors)
         sheet = sheet.having("filled", np.where(blank, levels, np.nan), unit="%" * relative)
     if "least_error" in sheet:  # known for points whose real error is not
         errors = np.fmax(errors, sheet["least_error"])
     return sheet.having("error", errors)
-
-
-def _energies(sheet: Sheet) -> np.ndarray:
-    role = next((role for role in ("energy", "k") if role in sheet), None)
-    return sheet[role] if role else np.zeros(len(sheet.lines))
 
 
 def _interpolated(levels: np.ndarray, along: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -86,7 +81,7 @@ def with_errors(data: D, sheet: Sheet, added: Level | None, scale: float | np.nd
         error = errors * scale if errors.all() else None
         return replace(data, error=error, source=f"{data.source}; {note}")
 
-    data = replace(data, error=np.hypot(errors, added.absolute) * scale)
+    data = replace(data, error=np.hypot(errors, added.absolute * sheet.factor) * scale)
     if added.relative:
         data = data.add_error(relative=added.relative)
     parts = [f"{100 * added.relative:g}%"] * bool(added.relative)

@@ -6,6 +6,7 @@ from stabjax.files import units
 from stabjax.files.options import Options
 from stabjax.files.quantities.energies import Part
 from stabjax.files.quantities.errors import completed, in_unit_of, with_errors
+from stabjax.files.quantities.plausibility import with_checked_integral
 from stabjax.files.sheet import Sheet
 from stabjax.inversion.data import IntegralCrossSection
 
@@ -40,6 +41,8 @@ def build(part: Part, options: Options) -> list[IntegralCrossSection]:
     if unit is None and units.mentioned(sheet.remarks) & units.MILLIBARNS.keys() - {own}:
         message = "the header gives no unit, and a comment or title names one; pass --unit."
         raise sheet.problem(message)
+    if unit is None:
+        sheet = with_checked_integral(sheet, kind, collision)
     scale = units.MILLIBARNS[unit or own] / units.MILLIBARNS[own]
     note = (
         f"{own} (assumed)"

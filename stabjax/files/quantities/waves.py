@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stabjax.base.checks import MAX_L
-from stabjax.files import units
+from stabjax.files import remarks, units
 from stabjax.files.options import Options
 from stabjax.files.quantities.angles import stated_unit
 from stabjax.files.quantities.energies import Part
@@ -51,7 +51,7 @@ def prepare(sheet: Sheet, options: Options) -> Sheet:
 
 
 def build(part: Part, options: Options) -> list[PhaseShifts | SMatrix]:
-    sheet = _one_row_a_wave(part.sheet)
+    sheet = _one_row_a_wave(_with_waves(part))
     kind: type[PhaseShifts | SMatrix]
     if "delta" in sheet:
         unit = sheet.heading("delta").unit or "radians"
@@ -65,7 +65,7 @@ def build(part: Part, options: Options) -> list[PhaseShifts | SMatrix]:
         kind, name = SMatrix, "S-matrix element"
         sheet = in_unit_of(sheet, values, None, {})
     if not values.any():
-        raise sheet.problem(f"the {name}s for {part} are all zero; check the columns.")
+        raise sheet.nothing_left(f"the {name}s for {part} are all zero, so nothing scatters.")
 
     sheet = completed(sheet, values, sheet["l"], options.add_error.general, relative=False)
     l, j = sheet["l"].astype(int), (sheet["j"] if "j" in sheet.columns else None)
@@ -77,11 +77,25 @@ def build(part: Part, options: Options) -> list[PhaseShifts | SMatrix]:
     return [with_errors(data, sheet, options.add_error.general, scale)]
 
 
+def _with_waves(part: Part) -> Sheet:
+    """Rows count l from 0, unless something speaks against that."""
+    sheet, lowest = part.sheet, remarks.lowest_wave(part.sheet.remarks)
+    if "l" in sheet:
+        return sheet
+    is_alone = len(sheet.lines) == 1 and ("energy" in sheet or "k" in sheet)
+    skips = part.collision and part.collision.exchange == 1 and len(sheet.lines) > 1
+    if lowest or skips or (is_alone and lowest is None):
+        raise sheet.problem(
+            "the table does not say which wave each row is of; add a column l, or name the wave "
+            "with --columns, as in energy,delta2,error2 for d waves.",
+            sheet.header_line,
+        )
+    sheet = sheet.having("l", np.arange(len(sheet.lines), dtype=float))
+    return sheet.noting("l counts the rows from 0 (assumed)")
+
+
 def _one_row_a_wave(sheet: Sheet) -> Sheet:
     """Sorted by l and j. A row that a code repeats for each j counts once."""
-    if "l" not in sheet:
-        sheet = sheet.having("l", np.arange(len(sheet.lines), dtype=float))
-        sheet = sheet.noting("l counts the rows from 0 (assumed)")
     l = sheet["l"]
     sheet.require((l >= 0) & (l % 1 == 0), "l is {:g}, but must be whole and not negative.", l)
     sheet.require(l <= MAX_L, f"l is {{:g}}; the limit is {MAX_L:,}.", l)

@@ -154,7 +154,7 @@ def _starts_with_index(rows: list[list[str]]) -> bool:
 SEPARATORS = (";", "\t", ",", "|", "&", " ")
 # A spreadsheet's failed formula, such as #DIV/0!, is a bad cell and starts no comment.
 _HASH = r"#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)"
-_COMMENT = re.compile(rf'\s*"?(?:(?:{_HASH}|[%!@])+|//|```)')
+COMMENT = re.compile(rf'\s*"?(?:(?:{_HASH}|[%!@])+|//|```)')
 _TRAILING_COMMENT = re.compile(rf"\s{_HASH}.*")
 _NO_CONTENT = re.compile(r'[\s,;|&"=_+:*-]*')
 _MOST_REMARKS = 100_000  # characters
@@ -233,7 +233,7 @@ def _extent(name: str, lines: list[Line], separator: str, fewest: int) -> tuple[
 def _content(texts: list[str]) -> list[Line]:
     lines = []
     for number, text in enumerate(texts, 1):
-        if mark := _COMMENT.match(text):
+        if mark := COMMENT.match(text):
             lines.append(Line(number, text[mark.end() :], comment=True))
         elif not _NO_CONTENT.fullmatch(text):
             lines.append(Line(number, _TRAILING_COMMENT.sub("", text).rstrip(), comment=False))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stabjax.files import units
-from stabjax.files.headings import Heading, understand
+from stabjax.files.headings import Heading, has_unread_factor, understand
 from stabjax.files.options import Options
 from stabjax.files.sheet import OBSERVABLES
 from stabjax.files.tables.grid import Grid
@@ -15,6 +15,8 @@ from stabjax.files.text import listed, problem, to_number
 _SKIP = ("-", "", "_", "skip")
 _REST = "..."
 LOWER_ERROR = "lower error"
+_EDGE = re.compile(r"(.+?)[ _-](?:low|high|min|max)", re.I)
+_OTHER_OBSERVABLE = re.compile(r"t[23]\d|[akcd]_?[xyz]{2}\b|.*inel", re.I)
 
 _UPPER = re.compile(r"\+(?!/)|plus|\b(?:up|upper|hi|high)\b")
 _LOWER = re.compile(r"^-|-(?!\w)|minus|\b(?:down|lower|lo|low)\b")
@@ -39,8 +41,10 @@ def assign_roles(name: str, grid: Grid, options: Options) -> tuple[list[Heading]
         headings, origin = [understand(text) for text in grid.header], ""
     else:
         headings, origin = assumed(name, grid, options), " (assumed, as there is no header)"
-    headings = _errors_of_waves(_own_errors(_sigmas(_in_context(headings))))
+    headings = _in_context(_with_energy(_without_bins(headings), grid))
+    headings = _errors_of_waves(_errors_of_values(_own_errors(_sigmas(headings)), grid))
     headings = _one_error_each(_with_owners(_one_quantity(headings, options)))
+    _refuse_factors(name, grid, headings, options)
     _check(name, grid, headings)
 
     notes = ["columns " + listed([_label(h) for h in headings if h.role]) + origin]
@@ -68,7 +72,7 @@ def _named(name: str, grid: Grid, names: tuple[str, ...]) -> list[Heading]:
     for text, above in zip(names, grid.header or [""] * width, strict=False):
         heading, stated = understand(text), understand(above)
         if text in _SKIP:
-            headings.append(Heading(above))
+            headings.append(Heading(above, named=True))
             continue
         if not heading.role:
             raise problem(name, None, f"{text!r} is not a known column; {CURE}")
@@ -78,9 +82,61 @@ def _named(name: str, grid: Grid, names: tuple[str, ...]) -> list[Heading]:
                 message = f"--columns says {text}, but the header says {above!r}; correct one."
                 raise problem(name, grid.header_line, message)
         unit, frame = heading.unit or stated.unit, heading.frame or stated.frame
-        text = text if heading.unit or not stated.unit else above
-        headings.append(replace(heading, text=text, unit=unit, frame=frame, named=True))
+        factor = heading.factor or stated.factor
+        text = above if has_unread_factor(stated) or (stated.unit and not heading.unit) else text
+        role = "energy" if heading.role == "beam" else heading.role
+        headings.append(
+            replace(
+                heading, text=text, role=role, unit=unit, frame=frame, factor=factor, named=True
+            )
+        )
     return headings
+
+
+def _refuse_factors(name: str, grid: Grid, headings: list[Heading], options: Options) -> None:
+    for heading in headings:
+        is_settled = options.unit_factor and observable_of(heading) in {
+            "cross_section",
+            *_BY_ENERGY,
+        }
+        if (heading.role or not heading.named) and has_unread_factor(heading) and not is_settled:
+            words = re.sub(r"\S*\d\S*|[×*]|\bx\b", " ", heading.text)
+            if heading.role or understand(words).role in _BY_ANGLE | _BY_ENERGY | {"sigma"}:
+                raise problem(
+                    name,
+                    grid.header_line,
+                    f"{heading.text!r} has a factor, and does not say which way it goes; put it "
+                    "into the unit, as in --columns 'angle,cross_section(1e-3 mb/sr),error'.",
+                )
+
+
+def numbers_in(grid: Grid, index: int) -> np.ndarray:
+    return np.array([to_number(row[index]) for row in grid.rows], float)
+
+
+def _without_bins(headings: list[Heading]) -> list[Heading]:
+    """The edges of a bin, as in `THETA LOW`, are not read beside its middle."""
+    texts = {heading.text for heading in headings}
+    return [
+        replace(h, role="", named=True)
+        if h.role != "error" and (edge := _EDGE.fullmatch(h.text)) and edge[1] in texts
+        else h
+        for h in headings
+    ]
+
+
+def _with_energy(headings: list[Heading], grid: Grid) -> list[Heading]:
+    """`Ep` is the beam's energy, unless it is the ejectile's, which is another at each angle."""
+    angles = [i for i, h in enumerate(headings) if h.role in _ANGLES]
+    is_settled, result = any(h.role in ("energy", "k") for h in headings), list(headings)
+    for index, heading in enumerate(headings):
+        if heading.role == "beam":
+            own = [row[index] for row in grid.rows]
+            pairs = {(row[index], row[i]) for row in grid.rows for i in angles[:1]}
+            follows = len(set(own)) == len(pairs) == len({a for _, a in pairs}) > 1
+            result[index] = replace(heading, role="" if is_settled or follows else "energy")
+            is_settled = is_settled or not follows
+    return result
 
 
 def _in_context(headings: list[Heading]) -> list[Heading]:
@@ -127,6 +183,37 @@ def _own_errors(headings: list[Heading]) -> list[Heading]:
         return any(rest != heading.text.lower() and understand(rest).role for rest in rests)
 
     return [replace(h, role="") if h.role == "error" and is_foreign(h) else h for h in headings]
+
+
+def _errors_of_values(headings: list[Heading], grid: Grid) -> list[Heading]:
+    """An error on the right of an angle, an energy or another observable is that column's.
+
+    But it is the values' if its name or its unit says so, or if it rises and falls with them.
+    """
+    values = [i for i, h in enumerate(headings) if h.role in _BY_ANGLE | _BY_ENERGY]
+    result, left = list(headings), Heading("")
+    for index, heading in enumerate(headings):
+        if heading.role != "error":
+            left = heading
+            continue
+        is_foreign = left.role in {*_ANGLES, "energy", "k"} or (
+            not left.role and not left.named and _OTHER_OBSERVABLE.match(left.text)
+        )
+        if not values or heading.named or heading.of or heading.unit in units.MILLIBARNS:
+            continue
+        if heading.unit in units.RADIANS or (
+            is_foreign and not _rises_with(numbers_in(grid, index), numbers_in(grid, values[0]))
+        ):
+            result[index] = replace(heading, role="", text=f"{heading.text} (of {left.text})")
+    return result
+
+
+def _rises_with(errors: np.ndarray, values: np.ndarray) -> bool:
+    known = (errors > 0) & (values > 0)
+    errors, values = np.log(errors[known]), np.log(values[known])
+    if known.sum() < 2 or min(np.ptp(errors), np.ptp(values)) == 0:
+        return False
+    return bool(np.corrcoef(errors, values)[0, 1] > 0.8 and np.ptp(errors) > np.ptp(values) / 3)
 
 
 def _errors_of_waves(headings: list[Heading]) -> list[Heading]:
@@ -187,12 +274,13 @@ def _one_error_each(headings: list[Heading]) -> list[Heading]:
         ]
         texts = {i: units.plain(headings[i].text) for i in places}
         totals = [i for i in places if "tot" in texts[i]]
-        upper, lower = ([i for i in places if side.search(texts[i])] for side in (_UPPER, _LOWER))
-        same_unit = len({headings[i].unit for i in places}) == 1
-        if len(totals) == 1:
+        if totals:
             for i in set(places) - set(totals):
                 result[i] = replace(headings[i], role="")
-        elif len(places) == 2 and len(upper) == len(lower) == 1 and upper != lower and same_unit:
+            places = totals
+        upper, lower = ([i for i in places if side.search(texts[i])] for side in (_UPPER, _LOWER))
+        same_unit = len({headings[i].unit for i in places}) == 1
+        if len(places) == 2 and len(upper) == len(lower) == 1 and upper != lower and same_unit:
             result[lower[0]] = replace(headings[lower[0]], role=LOWER_ERROR)
     return result
 
@@ -221,7 +309,9 @@ def _check(name: str, grid: Grid, headings: list[Heading]) -> None:
         return
     texts = listed([repr(heading.text) for heading in headings if heading.text])
     said = f"{texts} {grid.remarks}"
-    if re.search(r"legendre|coefficient", said, re.I) and not roles & _ANGLES:
+    if re.match(r"'(?:r|radius)\b.*'(?:re |im )?(?:[vuwq]\b|pot|real|imag)", texts, re.I):
+        message = "the table is a potential by radius, and no scattering data."
+    elif re.search(r"legendre|coefficient", said, re.I) and not roles & _ANGLES:
         message = "the table holds Legendre coefficients or the like; give values by angle."
     elif "energy" in roles and not roles & _ANGLES and re.search(r"sig|σ|xs|cross", texts, re.I):
         message = (
@@ -259,7 +349,7 @@ def assumed(name: str, grid: Grid, options: Options) -> list[Heading]:
             "a comment speaks of analysing powers, and the columns have no names; name them with "
             "--columns, such as angle,Ay,error or angle,cross_section,error.",
         )
-    table = np.array([[to_number(cell) for cell in row] for row in grid.rows], float).T
+    table = np.array([numbers_in(grid, index) for index in range(len(grid.rows[0]))])
     names = _usual_names(table, options) if len(table) <= 3 else None
     if not names:
         message = f"there is no header, and the columns are not evident; {CURE}"

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from stabjax.base.checks import MAX_ROWS
-from stabjax.files import units
+from stabjax.files import remarks, units
 from stabjax.files.headings import Heading, understand
 from stabjax.files.options import Options
 from stabjax.files.sheet import OBSERVABLES, Block, Column, Sheet
 from stabjax.files.tables.cells import with_error
 from stabjax.files.tables.grid import Grid, find_grid
 from stabjax.files.tables.roles import LOWER_ERROR, assign_roles, observable_of
+from stabjax.files.tables.unread import of_one_measurement
 from stabjax.files.text import File, listed, problem, to_number
 
 _EMPTY = re.compile(r"|-+|\.+|…|nan|na|n/a|#n/a|none|null", re.I)
@@ -41,7 +42,9 @@ def blocks_of_lines(
     grid = _with_error_columns(find_grid(name, lines, separator))
     headings, notes = assign_roles(name, grid, options)
     present = [key for key in OBSERVABLES if any(observable_of(h) == key for h in headings)]
-    return [Block(key, partial(_sheet, name, grid, headings, notes, key)) for key in present]
+    return [
+        Block(key, partial(_sheet, name, grid, headings, notes, key, options)) for key in present
+    ]
 
 
 def _with_error_columns(grid: Grid) -> Grid:
@@ -62,19 +65,34 @@ def _with_error_columns(grid: Grid) -> Grid:
     return replace(grid, header=header if grid.header else None, rows=rows)
 
 
-def _sheet(name: str, grid: Grid, headings: list[Heading], notes: list[str], key: str) -> Sheet:
+def _sheet(
+    name: str, grid: Grid, headings: list[Heading], notes: list[str], key: str, options: Options
+) -> Sheet:
     taken = [i for i, h in enumerate(headings) if h.role and observable_of(h) in (None, key)]
     columns = [_column(name, grid, index, headings[index]) for index in taken]
     notes = [*notes, *["decimal commas"] * _has_decimal_commas(name, grid, taken)]
     if grid.skipped:
         notes.append("lines skipped as text: " + listed([str(line) for line in grid.skipped], 10))
 
-    sheet = Sheet(name, np.array(grid.lines), {}, grid.header_line, tuple(notes), grid.remarks)
+    # A heading may speak of a frame in words that are not understood.
+    of_angles = [
+        text
+        for text, heading in zip(grid.header or (), headings, strict=False)
+        if heading.role in ("angle", "cosine")
+    ]
+    said = "\n".join([grid.remarks, *of_angles])
+    sheet = Sheet(name, np.array(grid.lines), {}, grid.header_line, tuple(notes), said)
     if any(column.heading.wave is not None for column in columns):
         sheet = _one_row_a_wave(sheet, columns)
     else:
         sheet = replace(sheet, columns={column.heading.role: column for column in columns})
-    _refuse_second_table(sheet, grid.breaks)
+    sheet = _with_factors(sheet, key, options)
+    for index, heading in enumerate(headings):
+        if not (heading.role or heading.named) and ("angle" in sheet or "cosine" in sheet):
+            cells = np.full(grid.lines[-1] + 1, "", object)
+            cells[grid.lines] = ["" if _EMPTY.fullmatch(r[index]) else r[index] for r in grid.rows]
+            sheet = of_one_measurement(sheet, heading, cells)
+    _refuse_second_table(sheet, [grid.lines[row] for row in grid.breaks])
     if LOWER_ERROR in sheet:
         upper, lower = abs(sheet["error"]), abs(sheet[LOWER_ERROR])
         sheet = sheet.having("error", (np.fmax(upper, lower) + np.fmin(upper, lower)) / 2)
@@ -86,6 +104,32 @@ def _sheet(name: str, grid: Grid, headings: list[Heading], notes: list[str], key
             message = f"{column.heading.text} has no value; fill it in or delete the row."
             sheet.require(~np.isnan(column.values), message)
     return _with_relative_errors(sheet) if "error" in sheet else sheet
+
+
+def _with_factors(sheet: Sheet, key: str, options: Options) -> Sheet:
+    """In units without a factor. An error that has no unit shares that of the values."""
+    role = key if key in sheet else "delta" if "delta" in sheet else "s_re"
+    heading, is_area = sheet.heading(role), key not in ("phase_shift", "analyzing_power")
+    given = options.unit_factor if is_area else None
+    if given and heading.factor and not np.isclose(given, heading.factor, atol=0):
+        raise sheet.problem(f"--unit has another factor than {heading.text!r}; leave it out.")
+    factor = heading.factor or given
+    if factor is None and is_area and (words := remarks.of_a_power_of_ten(sheet.remarks)):
+        raise sheet.problem(
+            f"a comment or title speaks of a factor: {words}; pass the unit of the numbers as they "
+            "stand, such as --unit '1e-16 cm^2/sr', or --unit '1 mb/sr' if they need none."
+        )
+    if factor is None and (words := remarks.of_a_factor(sheet.remarks)):
+        sheet = sheet.doubting(
+            f"the numbers are taken as they stand, though a comment says {words}"
+        )
+    for name, column in sheet.columns.items():
+        shares = name in (role, "delta_im") or ("error" in name and column.heading.unit is None)
+        if own := column.heading.factor or (factor if shares else None):
+            sheet = sheet.having(name, column.values * own)
+    if factor in (None, 1):
+        return sheet
+    return replace(sheet, factor=factor).noting(f"multiplied by the unit's factor of {factor:g}")
 
 
 def _with_relative_errors(sheet: Sheet) -> Sheet:
@@ -183,7 +227,7 @@ def _refuse_second_table(sheet: Sheet, breaks: list[int]) -> None:
     if "angle" not in sheet or "energy" in sheet or "k" in sheet:
         return
     angles = sheet["angle"]
-    for row in breaks:
+    for row in np.flatnonzero(np.isin(sheet.lines, breaks)):
         if row > 1 and angles[row] < angles[row - 1] and (np.diff(angles[:row]) >= 0).all():
             raise sheet.problem(
                 "the angles start again, as if a second table began; keep one table in a file, "

@@ -1,6 +1,7 @@
 """Files of Frescox, SFRESCO and TALYS, with made-up numbers."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from stabjax.files import read
@@ -23,6 +24,24 @@ def test_fort_16_with_two_energies_and_it11(read_text):
     assert (low.ratio, low.collision.energy, high.collision.energy) == (True, 20, 30)
     assert_allclose(powers.observed, np.sqrt(2) * np.array([0.01, -0.2]))
     assert len(read_text(text, energy=30, **PROTONS)) == 1
+
+
+@pytest.mark.parametrize(
+    ("ranks", "tensors"),
+    [(2, "-0.2"), (2, "-0.2 0.7"), (2, "0.1E-16 -0.2"), (3, "-0.2 0.1 0.1 0.1\n 0.7")],
+    ids=["plain", "with Kyy", "with T10", "wrapped"],
+)
+def test_it11_is_found_among_the_tensors(read_text, ranks, tensors):
+    rows = f" 5.0 0.98 {tensors}\n 30.0 0.5 {tensors}\n"
+    text = f"#   2 angles,  {ranks} tensor ranks for 0=projectile\n" + curve(20, rows)
+    ratios, powers = read_text(text, observables="all", **PROTONS)
+    assert_allclose([ratios.observed, powers.observed / np.sqrt(2)], [[0.98, 0.5], [-0.2, -0.2]])
+
+
+def test_frescox_divides_by_rutherford_even_for_identical_particles(read_text):
+    """Where only the Coulomb force acts, Mott's cross section at 90 degrees is 4 Rutherford's."""
+    (data,) = read_text(curve(4, " 5.0 1.0\n 90.0 4.0\n"), projectile="12C", target="12C")
+    assert data.values[1] == pytest.approx(4 * 10 * (36 * 1.43996 / (4 * 2)) ** 2 * 4, rel=1e-4)
 
 
 def test_fort_16_holds_millibarns_for_neutrons_and_on_request(read_text):

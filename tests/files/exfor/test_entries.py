@@ -285,3 +285,55 @@ def test_every_subentry_has_all_its_rows(published, name):
     for number, rows in re.findall(pattern, path.read_text(), re.M | re.S):
         (data,) = read(path, subentry=number, add_error="1%")
         assert len(data.angles) == int(rows)
+
+
+def by_angle(*rows, heading="DATA-CM", unit="MB/SR", **keywords):
+    return entry(["ANG-CM", heading], ["ADEG", unit], *rows, **keywords)
+
+
+def test_a_polarised_target_is_not_a_polarised_beam(refusal):
+    for code, bib in (("HE3,ANA", ()), (",ANA", ["INC-SOURCE (POLTR)"])):
+        reaction = f"(2-HE-3(P,EL)2-HE-3,,POL/DA,{code})"
+        text = by_angle(["30.", "0.1"], heading="DATA", unit="NO-DIM", reaction=reaction, bib=bib)
+        assert "polarised target" in refusal(text)
+
+
+def test_equal_reactions_are_one_measurement(read_text, refusal):
+    first, second = "(6-C-12(N,EL)6-C-12,,DA)", "           (6-C-0(N,EL)6-C-0,,DA))"
+    assert (
+        read_text(by_angle(["30.", "500."], reaction=f"({first}=", bib=[second]))[0].values == 500
+    )
+    assert "ratio or sum" in refusal(by_angle(["30.", "5."], reaction=f"({first}/", bib=[second]))
+
+
+def test_angles_of_the_recoil_are_mirrored_if_they_can_be(read_text):
+    def text(reaction, energy):
+        rows = ["20.", "70."], ["30.", "15."]
+        return by_angle(*rows, reaction=reaction).replace(" 1.4000+4", energy)
+
+    assert read_text(text("(8-O-16(8-O-18,EL)8-O-16,,DA,RSD)", " 2.4000+4"))[0].angles[0] == 150
+    with pytest.warns(UserWarning, match="taken as the projectile's"):
+        assert read_text(text("(1-H-1(2-HE-8,EL)1-H-1,,DA,RSD)", " 5.7600+5"))[0].angles[0] == 20
+    with pytest.warns(UserWarning, match="mirrored already"):
+        assert read_text(text("(1-H-1(2-HE-8,EL)1-H-1,,DA,RSD)", " 1.2000+5"))[0].angles[0] == 150
+
+
+def test_a_total_error_hides_no_larger_one(read_text):
+    rows = ["ANG-CM", "DATA-CM", "ERR-T", "DATA-ERR"], ["ADEG", "MB/SR", "PER-CENT", "PER-CENT"]
+    rows += ["30.", "500.", "10.", "2."], ["60.", "50.", "10.", "40."]
+    assert_allclose(read_text(entry(*rows))[0].error, [50, 20])
+    (data,) = read_text(entry(*rows, bib=["ERR-ANALYS (ERR-T) Of the absolute cross section."]))
+    assert_allclose([*data.error, data.normalization_error], [10, 20, 0.1])
+
+
+def test_a_natural_target_is_explained(read_text):
+    (data,) = read_text(PLAIN.replace("6-C-12(N,EL)6-C-12,,DA)", "6-C-0(N,EL)6-C-0,,DA)  "))
+    assert "natural C is taken as one nucleus of its mean mass, A = 12.01" in data.source
+
+
+def test_analysing_powers_at_nearly_the_same_energy_are_joined(published):
+    path = published / "exfor" / "13158.x4"
+    both = read(
+        path, subentry="007", energy=13.923, observables="cross_section,Ay", companions=True
+    )
+    assert [data.collision.energy for data in both] == [13.923, 13.894]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import stabjax as sj
 from stabjax.base.pytree import replace
@@ -154,3 +155,33 @@ def test_what_cannot_be_exported_is_refused(layers):
     ):
         with pytest.raises(sj.InputError, match=words):
             export(result, to, **keywords)
+
+
+def by_numerov(potential, collision, step, radius, angles):
+    """Cross sections of neutrons without spin, on Frescox's kind of mesh."""
+    k, r = collision.k, step * np.arange(1, round(radius / step) + 1)
+    l = np.arange(round(k * radius) + 10)
+    q = np.asarray(potential(r))[:, None] / collision.energy_scale + l * (l + 1) / r[:, None] ** 2
+    t = step**2 * (q - k**2)
+    before, now = np.zeros((2, len(l)), complex)
+    for n in range(len(r) - 1):
+        now = np.where(n == (0.4 * l).astype(int), 1e-30, now)
+        before, now = now, 2 * np.cosh(np.sqrt(t[n])) * now - before
+    u, x = np.array([before, now]) / (1 - t[-2:] / 12), k * r[-2:, None]
+    out = x * (special.spherical_jn(l, x) + 1j * special.spherical_yn(l, x))
+    s = -(u[0] * out[1].conj() - u[1] * out[0].conj()) / (u[0] * out[1] - u[1] * out[0])
+    legendre = special.eval_legendre(l, np.cos(np.radians(angles))[:, None])
+    return 10 * abs(legendre @ ((2 * l + 1) * (s - 1)) / (2 * k)) ** 2
+
+
+@pytest.mark.parametrize("energy", [14.0, 50.0, 150.0])
+def test_the_step_resolves_backward_angles(layers, energy):
+    collision, angles = sj.Collision("n", "208Pb", energy), np.arange(5.0, 130, 10)
+    well = {"V": 30.0, "R": 7.3, "a": 0.65, "W": 9.0}
+    (settings,) = namelists(export(optical(layers, collision, **well), "fresco"), "fresco")
+    potential, step = sj.WoodsSaxon(**well), float(settings["hcm"])
+    mesh, finer = (
+        by_numerov(potential, collision, h, float(settings["rmatch"]), angles)
+        for h in (step, step / 3)
+    )
+    assert_allclose(mesh, finer, rtol=2e-4)

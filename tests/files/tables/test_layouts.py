@@ -112,7 +112,7 @@ def test_any_text_is_read_or_refused(read_text, pieces):
         ("dσ/dΩ [µb/sr]", ("cross_section", "ub/sr", None, None)),
         ("DCS (a₀² sr⁻¹)", ("cross_section", "bohr^2/sr", None, None)),
         ("dsdo_mb_per_sr", ("cross_section", "mb/sr", None, None)),
-        ("xs (1e-16 cm2/sr)", ("cross_section", "1e-16 cm2/sr", None, None)),
+        ("xs (1e-16 cm2/sr)", ("cross_section", "cm^2/sr", None, None)),
         ("σ/σ_R", ("cross_section", "ratio", None, None)),
         ("ratio_to_rutherford", ("cross_section", "ratio", None, None)),
         ("dXS(b/steradian)", ("error", "b/sr", None, None)),

@@ -78,3 +78,9 @@ def test_inverse_kinematics_has_the_same_potential():
 def test_refusals(collision, name, words):
     with pytest.raises(sj.InputError, match=words):
         global_potential(sj.Collision(*collision), name)
+
+
+def test_a_potential_that_turns_repulsive_warns():
+    with pytest.warns(UserWarning) as said:
+        sj.global_potential(sj.Collision("alpha", "40Ca", 1370.0, relativistic=True))
+    assert any("repulsive" in str(one.message) for one in said)

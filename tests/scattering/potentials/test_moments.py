@@ -90,3 +90,11 @@ def test_moments_have_derivatives():
     assert jax.grad(lambda R: rms_radius(sj.Layers([R], [-1.0])))(2.0) == pytest.approx(0.6**0.5)
     slope = jax.grad(lambda R: volume_integral(sj.WoodsSaxon(1.0, R, 0.6)))(4.0)
     assert slope == pytest.approx(-8 * np.pi * fermi_moment(1, 4.0, 0.6))
+
+
+@pytest.mark.parametrize("radius", [0.5, 5.0, 40.0])
+def test_a_thin_shell_has_its_volume(radius):
+    width = 6e-4 * radius
+    shell = sj.Smooth(lambda r, R, w: -jnp.exp(-(((r - R) / w) ** 2)), {"R": radius, "w": width})
+    exact = -4 * np.pi**1.5 * width * (radius**2 + width**2 / 2)
+    assert sj.volume_integral(shell) == pytest.approx(exact, rel=1e-4)
