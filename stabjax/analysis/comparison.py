@@ -49,7 +49,7 @@ def compare_with_global(result: Result, name: str | None = None) -> GlobalCompar
     collisions = [one.collision for one in result.data if one.collision]
     require(bool(collisions), "a global potential needs a collision, and this data has only a k.")
     sets = [systematics(collision, name) for collision in collisions]
-    chi2 = None if result.chi2 is None else sum(map(_chi2, result.data, sets))
+    chi2 = None if result.chi2 is None else sum(map(_chi2, result._weighted, sets))
 
     reduced = {radius: short for short, radius in REDUCED_RADII.items()}
     parameters = {

@@ -1,23 +1,25 @@
 """What the fits of a result predict for some data sets, all from one survey of its region."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from stabjax.analysis.observables import observable_of
-from stabjax.base.checks import require_x64
+from stabjax.base.checks import EitherArray, require_x64
 from stabjax.base.progress import doing
 from stabjax.base.pytree import pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.model import Readout
 from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.scattering.solvers.waves import Waves
-from stabjax.search.domain import Point
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.domain import Point, Points
+from stabjax.search.evaluation import Evaluator, Linearized
+from stabjax.search.objective import Objective
 from stabjax.uncertainty.extremes import spread_out, survey
 
 _TINY = 1e-300
@@ -57,7 +59,8 @@ def forecast(result: Result, sets: Sequence[Data], budget: int) -> list[Forecast
     for data, values in zip(sets, predictions, strict=True):
         kind = observable_of(data)
         values = np.exp(values) if kind.logarithmic else values
-        parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+        allowed = np.delete(values, slice(len(result.allowed_families), len(result.families)), 0)
+        parts = [allowed.real, allowed.imag] if np.iscomplexobj(values) else [allowed]
         if result.noise:
             ends = [(np.nanmin(part, axis=0), np.nanmax(part, axis=0)) for part in parts]
         else:
@@ -68,30 +71,69 @@ def forecast(result: Result, sets: Sequence[Data], budget: int) -> list[Forecast
     return forecasts
 
 
+def of_draws(result: Result, sets: Sequence[Data], draws: np.ndarray) -> list[np.ndarray]:
+    """For each data set, what each family's best fit and then each of the draws predicts."""
+    forecaster = Forecaster.of(result, sets, draws)
+    with doing("predicting for each draw"):
+        values = forecaster.at(np.vstack([forecaster.leaders, draws])).values
+    tables = zip(sets, forecaster.by_set(values[:, draws.shape[1] :]), strict=True)
+    return [np.exp(table) if observable_of(one).logarithmic else table for one, table in tables]
+
+
 def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     """Without an estimate of the noise, it holds only the families' best points."""
-    require_x64()
-    seeds = leaders = np.array([family.point for family in result.families])
-    if result.points is not None:
-        known = np.vstack([leaders, result.points])
-        seeds = spread_out(known, result.space.width, _MOST_SEEDS, keep=len(leaders))
-
     with doing("profiling the predictions"):
-        problem, readout = problem_of(result).predicting(sets, seeds[:_TYPICAL])
-        scaled, count = _Scaled.of(readout, sets), sum(one.residual_count for one in sets)
-        objective = replace(problem.objective(result.settings), quantities=scaled)
-        values = Evaluator(objective).linearized(leaders).values[:, leaders.shape[1] :]
-        points = leaders
+        forecaster, allowed = Forecaster.of(result, sets), len(result.allowed_families)
+        points = forecaster.leaders
+        values = forecaster.at(points).values[:, points.shape[1] :]
         if result.noise:
-            objective = replace(objective, quantities=replace(scaled, centres=values[0]))
-            points, values = survey(
-                objective, result.noise.allowance, seeds, len(leaders), count, budget
+            count = sum(one.residual_count for one in sets)
+            found = survey(
+                forecaster.objective,
+                result.noise.allowance,
+                forecaster.seeds,
+                allowed,
+                count,
+                budget,
             )
-    tables = np.split(values, np.cumsum([one.residual_count for one in sets]), axis=1)
-    predictions = [
-        one.by_point(table.T).T + one.offset for one, table in zip(sets, tables, strict=False)
-    ]
-    return Ensemble(points, [*map(np.asarray, predictions)], problem.warnings)
+            points = np.vstack([points, found.points[allowed:]])
+            values = np.vstack([values, found.values[allowed:]])
+    return Ensemble(points, forecaster.by_set(values), forecaster.problem.warnings)
+
+
+class Forecaster(NamedTuple):
+    """A result's objective, whose quantities are the predictions for some other data sets."""
+
+    problem: ScatteringProblem
+    objective: Objective
+    sets: Sequence[Data]
+    leaders: np.ndarray  # of all the families
+    seeds: np.ndarray  # good fits that lie far apart, the allowed families' best first
+
+    @classmethod
+    def of(cls, result: Result, sets: Sequence[Data], fits: np.ndarray | None = None) -> Self:
+        """The grid serves `fits`, which are by default those that the verdict reached."""
+        require_x64()
+        leaders = np.array([family.point for family in result.families])
+        allowed, fits = len(result.allowed_families), result.points if fits is None else fits
+        seeds = leaders[:allowed]
+        if fits is not None:
+            seeds = spread_out(np.vstack([seeds, fits]), result.space.width, _MOST_SEEDS, allowed)
+        near = np.vstack([seeds[:_TYPICAL], leaders[allowed:]])
+        problem, readout = problem_of(result).predicting(sets, near)
+        scaled = _Scaled.of(readout, sets)
+        objective = replace(problem.objective(result.settings), quantities=scaled)
+        centres = Evaluator(objective).linearized(leaders[:1]).values[0, leaders.shape[1] :]
+        objective = replace(objective, quantities=replace(scaled, centres=centres))
+        return cls(problem, objective, sets, leaders, seeds)
+
+    def at(self, points: Points) -> Linearized:
+        return Evaluator(self.objective).linearized(points)
+
+    def by_set(self, values: Float[EitherArray, "*points quantities"]) -> list[np.ndarray]:
+        ends = np.cumsum([one.residual_count for one in self.sets])
+        tables = zip(self.sets, np.split(np.asarray(values), ends, axis=-1), strict=False)
+        return [np.asarray(one.by_point(table.T).T + one.offset) for one, table in tables]
 
 
 @pytree
@@ -121,6 +163,15 @@ class _Scaled:
         values = jnp.where(self.is_logarithmic, logarithms, values)
         turns = jnp.round((values - self.centres) / jnp.where(self.periods, self.periods, jnp.inf))
         return values - self.periods * turns
+
+
+def from_draws(values: np.ndarray, families: int) -> Forecast:
+    """The median and the central 95% of a table from `of_draws`."""
+    draws = values[families:]
+    parts = [draws.real, draws.imag] if np.iscomplexobj(draws) else [draws]
+    quantiles = [np.quantile(part, [0.5, 0.025, 0.975], axis=0) for part in parts]
+    median, low, high = map(_joined, zip(*quantiles, strict=True))
+    return Forecast(median, low, high, values[:families], ())
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:

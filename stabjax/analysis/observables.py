@@ -157,3 +157,8 @@ def observable_named(name: object) -> Observable:
 
 def observable_of(data: Data) -> Observable:
     return OBSERVABLES[data.observable]
+
+
+def alike(first: Observable, second: Observable) -> bool:
+    """Whether their errors compare: a cross section's is the same fraction as its ratio's."""
+    return first is second or (first.logarithmic and second.logarithmic)

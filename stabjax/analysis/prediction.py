@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.analysis.forecast import forecast
+from stabjax.analysis.forecast import forecast, from_draws, of_draws
+from stabjax.analysis.measurement import further_points
 from stabjax.analysis.observables import (
     Beam,
     Observable,
@@ -19,12 +20,17 @@ from stabjax.analysis.observables import (
 )
 from stabjax.base.checks import Numbers, finite, require
 from stabjax.base.pytree import Record
+from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result, require_fit
 from stabjax.report.warnings import inherited
 
 _MOST_PRINTED = 24
 # Evaluations at most: with a dozen parameters, the last tenth of a band comes slowly.
 _BUDGET = 12_000
+_MOST_DRAWS = 1000  # of a posterior, which give the ends of a band to a twentieth of its half-width
+_OF_THE_FITS = "its range within the noise (95%)"
+_OF_A_MEASUREMENT = "the range for each further point, before its own error (95%)"
+_OF_A_POSTERIOR = "the central interval of its posterior (95%)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +39,7 @@ class Prediction(Record):
 
     The band holds at 95% for all its points at once, and takes in every family. For complex
     values, the real and the imaginary parts are two bands. No fitted normalisation is applied.
+    `predict` can also give two bands that hold for one point at a time.
 
     Attributes:
         best: Its axes are the collisions, if several were given, and then the angles or waves.
@@ -40,6 +47,8 @@ class Prediction(Record):
         collision: The collision or wave number, or a tuple of them.
         l: For phase shifts and S-matrix elements, the l of each value; `j` likewise with spin.
         warnings: Reasons why the truth may lie outside the band.
+        band: What `low` and `high` are, in words.
+        draws: What each draw of a posterior predicts, along a further first axis.
     """
 
     observable: str
@@ -52,6 +61,8 @@ class Prediction(Record):
     l: np.ndarray | None = None
     j: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    band: str = _OF_THE_FITS
+    draws: np.ndarray | None = None
 
     def __repr__(self) -> str:
         places = [""]
@@ -71,7 +82,7 @@ class Prediction(Record):
         if len(lines) > _MOST_PRINTED:
             lines[_MOST_PRINTED:] = [f"  and {len(lines) - _MOST_PRINTED} more"]
         notes = [f"Warning: {text}" for text in self.warnings]
-        return "\n".join([f"{title}, with its range within the noise (95%):", *lines, *notes])
+        return "\n".join([f"{title}, with {self.band}:", *lines, *notes])
 
 
 def predict(
@@ -83,6 +94,8 @@ def predict(
     energies: Any = None,
     k: Any = None,
     l: Any = None,
+    measurement: bool = False,
+    posterior: Posterior | None = None,
 ) -> Prediction:
     """An observable with its band over all potentials that fit, in the units of its function.
 
@@ -95,6 +108,10 @@ def predict(
         energies: One laboratory energy or a list, for the same particles.
         k: One wave number or a list, in place of a collision where the data has a bare k.
         l: The partial waves; by default those of the data. With spin, each has all its j.
+        measurement: Predict further points of the experiment, and not the potential's own curve.
+            They have its fitted scale, smooth defect and scatter, but not yet their own errors.
+        posterior: From `sample`. The prediction is then the median over its draws, with the central
+            95% at each point.
     """
     require_fit(result, "predict")
     kind = observable_named(observable)
@@ -111,7 +128,22 @@ def predict(
         waves = waves_of(result, chosen[0], where.ravel())
         where, j = waves if result.space.has_spin_orbit else (where, None)
     sets = [kind.blank(beam, where.ravel(), j, absorbs=result.space.absorbs) for beam in chosen]
-    *arrays, warnings = zip(*forecast(result, sets, _BUDGET), strict=True)
+    band, draws = _OF_THE_FITS, None
+    if posterior is not None:
+        require(not measurement, "give either measurement=True or a posterior, and not both.")
+        require(
+            isinstance(posterior, Posterior) and list(posterior.samples) == list(result.parameters),
+            "give the posterior that `sample` made of this result.",
+        )
+        tables = of_draws(result, sets, posterior.points[:_MOST_DRAWS])
+        band, draws = _OF_A_POSTERIOR, np.stack(tables, axis=-2)[len(result.families) :]
+        forecasts = [from_draws(table, len(result.families)) for table in tables]
+    elif measurement:
+        band, forecasts = _OF_A_MEASUREMENT, further_points(result, sets)
+    else:
+        forecasts = forecast(result, sets, _BUDGET)
+    *arrays, warnings = zip(*forecasts, strict=True)
+    doubts = _doubts(result, chosen) + warnings[0] + (posterior.doubts if posterior else ())
     best, low, high, families = (np.stack(array, axis=-2) for array in arrays)
     shape = (len(chosen),) * several + where.shape
     return Prediction(
@@ -124,7 +156,9 @@ def predict(
         angles=where if kind.across == "angle" else None,
         l=where.astype(int) if kind.across == "wave" else None,
         j=j,
-        warnings=tuple(dict.fromkeys(_doubts(result, chosen) + warnings[0])),
+        warnings=tuple(dict.fromkeys(doubts)),
+        band=band,
+        draws=None if draws is None else draws.reshape(len(draws), *shape),
     )
 
 

@@ -17,6 +17,7 @@ from stabjax.analysis.observables import (
     OBSERVABLES,
     Beam,
     Observable,
+    alike,
     at_energies,
     describe,
     given_beams,
@@ -75,7 +76,7 @@ def expected_errors(
     """The error of each value of `blank`, on the scale of the best fit's prediction `best`."""
     assert result.noise is not None
     kind = observable_of(blank)
-    like: list[Any] = [data for data in result.data if _alike(observable_of(data), kind)]
+    like: list[Any] = [data for data in result._weighted if alike(observable_of(data), kind)]
     relative = kind.limits[0] == 0
     if given is not None:
         size = float(positive("error", constant("error", given)))
@@ -101,11 +102,6 @@ def measurable(result: Result, blank: Data, predictions: np.ndarray) -> np.ndarr
     return np.median(predictions, axis=0) >= np.log(_FAINTEST * least)
 
 
-def _alike(first: Observable, second: Observable) -> bool:
-    """Whether their errors compare: a cross section's is the same fraction as its ratio's."""
-    return first is second or (first.logarithmic and second.logarithmic)
-
-
 def _kinds(
     result: Result, names: Any, angles: Numbers | None, l: Numbers | None
 ) -> list[Observable]:
@@ -115,7 +111,7 @@ def _kinds(
         return list(dict.fromkeys(observable_named(name) for name in names))
     kinds: list[Observable] = []
     for kind in map(observable_of, result.data):
-        kinds += [kind] * (not any(_alike(kind, other) for other in kinds))
+        kinds += [kind] * (not any(alike(kind, other) for other in kinds))
     asked = {"angle"} if angles is not None else set()
     asked |= {"wave"} if l is not None else set()
     kinds = [kind for kind in kinds if kind.across in asked or not asked]
@@ -225,7 +221,7 @@ def suggest(
         k: Wave numbers, for data with a bare k; by default the data's, their halves and doubles.
         l: Partial waves; by default all that the potential reaches.
         error: Of a new point: a fraction for cross sections, and else absolute. By default the
-            median of the data's.
+            median of the data's, with all that an error model adds to them.
     """
     require_fit(result, "improve on")
     count = whole("count", count, 1, 1000)

@@ -17,11 +17,12 @@ from stabjax.cli.options import Flags
 from stabjax.cli.parsing import spell_parameters
 from stabjax.files import contents, read
 from stabjax.files.listing import Item
-from stabjax.inversion.added_error import stating
 from stabjax.inversion.batch import invert_batch
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert
 from stabjax.inversion.model_choice import choose_layers, shape_free
+from stabjax.inversion.priors.marginals import Marginal
 from stabjax.inversion.result import Result
 from stabjax.inversion.spaces import LayerSpace, WoodsSaxonSpace
 from stabjax.inversion.spaces.optical import optical_space
@@ -44,6 +45,8 @@ class Job:
     space: Any  # None if each data set gets its own `optical_space`
     settings: IRRS
     add_error: str | None  # "auto" or None; a stated level is the reader's to add
+    error_model: str | None
+    prior: str | dict[str, tuple[float, float]] | None  # with the mean and width of each value
 
     @classmethod
     def of(cls, flags: Flags) -> "Job":
@@ -56,9 +59,26 @@ class Job:
             whole("--draws", flags["draws"], 1, MOST_DRAWS)
         if flags["posterior"]:
             _require_samplers()
-        level = _error_level(flags) or ("auto" if space is None else "none")
+        level = _error_level(flags)
+        is_plain = space is None and not level
+        error_model = flags["error_model"] or ("auto" if is_plain else "none")
+        prior = flags["prior"] or ("systematics" if is_plain else "none")
+        require(
+            level != "auto" or error_model == "none",
+            "--add-error auto and --error-model auto both find what the stated errors leave; give "
+            "one of them.",
+        )
         settings = IRRS.named(flags["method"], **_changed_settings(flags))
-        return cls(flags, space, settings, "auto" if level == "auto" else None)
+        choices = [None if one == "none" else one for one in (error_model, prior)]
+        return cls(flags, space, settings, "auto" if level == "auto" else None, *choices)  # type: ignore[arg-type]
+
+    @property
+    def _statistics(self) -> dict[str, Any]:
+        """The arguments of `invert` for its errors and its prior."""
+        prior: Any = self.prior
+        if isinstance(prior, dict):
+            prior = {name: Marginal.normal(*normal) for name, normal in prior.items()}
+        return {"error_model": self.error_model, "prior": prior}
 
     @property
     def chooses_layers(self) -> bool:
@@ -96,7 +116,9 @@ class Job:
         space = self.space or optical_space(data, **options.solver_choices(self.flags))
         if self.flags["shape_free"]:
             require_a_base(space.adapted(data), data)
-        if self.flags["posterior"] and not (self.add_error or self.chooses_layers):
+        if self.flags["posterior"] and not (
+            self.add_error or self.error_model or self.chooses_layers
+        ):
             require(
                 all(one.error is not None for one in data)
                 or sum(one.residual_count for one in data) > len(space.names),
@@ -108,14 +130,14 @@ class Job:
     def search(self, data: Sequence[Data], progress: bool = False) -> Result:
         """The result is yet to have its `sequels`."""
         space, key = self.space_for(data), self._key
-        method = self._method(space)
+        method, more = self._method(space), self._statistics | {"progress": progress}
         if not self.chooses_layers:
-            result = invert(key, data, space, method, add_error=self.add_error, progress=progress)
+            result = invert(key, data, space, method, add_error=self.add_error, **more)
         elif not self.add_error:
-            result = choose_layers(key, data, space, method, progress=progress)
+            result = choose_layers(key, data, space, method, **more)
         else:  # the error of too few layers is not the data's, so find it with the most
-            richest = invert(key, data, space, method, add_error="auto", progress=progress)
-            chosen = choose_layers(key, richest.data, space, method, progress=progress)
+            richest = invert(key, data, space, method, add_error="auto", **more)
+            chosen = choose_layers(key, richest.data, space, method, **more)
             result = stating(richest.added_error, chosen)
         return self._with_box_notes(result)
 
@@ -130,6 +152,7 @@ class Job:
             self._method(spaces[0]),
             add_error=self.add_error,
             chunk_size=chunk_size,
+            **self._statistics,
         )
         return [self._with_box_notes(result) for result in results]
 
@@ -187,6 +210,8 @@ class Job:
             return result
         words = ["--woods-saxon", spell_parameters(result.space.parameters)]  # type: ignore[attr-defined]
         words += ["--add-error auto"] * bool(self.add_error)
+        words += ["--error-model auto"] * bool(self.error_model)
+        words += ["--prior systematics"] * (self.prior == "systematics")
         words += ["--relativistic"] * any(
             d.collision and d.collision.relativistic for d in result.data
         )

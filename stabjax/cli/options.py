@@ -88,9 +88,19 @@ inversion = _all_of(
     click.option("--min-angle", type=float, help="In centre-of-mass degrees."),
     click.option("--max-angle", type=float, help="In centre-of-mass degrees."),
     click.option(
+        "--error-model",
+        type=click.Choice(["auto", "none"], case_sensitive=False),
+        help="Fit each set's scale, scatter and smooth defect. [default: auto with no space]",
+    ),
+    click.option(
+        "--prior",
+        type=parsing.PRIOR,
+        help="On parameters, Jv, Jw, rms_v or rms_w. [default: systematics with no space]",
+    ),
+    click.option(
         "--add-error",
         metavar="LEVEL|auto|none",
-        help="In quadrature: 10%, 0.02, 10%+0.02 or 5%,Ay=0.03. [default: auto with no space]",
+        help="In quadrature: 10%, 0.02, 10%+0.02 or 5%,Ay=0.03. It turns those two defaults off.",
     ),
     click.option("--normalization-error", metavar="SHARE", help="Fit a factor known this well."),
     click.option("--method", type=click.Choice(list(METHODS)), default="hybrid", show_default=True),

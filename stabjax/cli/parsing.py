@@ -55,6 +55,21 @@ def _parameters(text: str) -> dict[str, Any]:
     return parameters
 
 
+def _prior(text: str) -> str | dict[str, tuple[float, float]]:
+    if text.lower() in ("systematics", "none"):
+        return text.lower()
+    pairs = [part.split("=") for part in text.replace("±", "+-").replace("+/-", "+-").split(",")]
+    normals = {name: _range(value.replace("+-", ":")) for name, value in pairs}
+    if len(normals) < len(pairs):
+        raise InputError("a value is given twice; keep one.")
+    if any("+-" not in value for _, value in pairs):
+        raise ValueError(text)
+    for name, (mean, width) in normals.items():
+        if not (np.isfinite([mean, width]).all() and mean - width < mean + width):
+            raise InputError(f"the prior of {name} needs a finite mean and a positive width.")
+    return normals
+
+
 def spell_parameters(parameters: Mapping[str, Any], digits: int = 6) -> str:
     """Numbers and ranges, as `PARAMETERS` reads them."""
     return ",".join(
@@ -76,6 +91,7 @@ RANGE = Parsed(_range, "LOW:HIGH", "-20:0")
 PAIR = Parsed(lambda text: _range(text.replace(",", ":")), "M1,M2", "1,78")
 LAYER = Parsed(_layer, "RADIUS:VALUE", "8:-10, 8:-10-2i to absorb, or 8:-10:0.5 with spin-orbit")
 PARAMETERS = Parsed(_parameters, "NAME=VALUE,...", "V=20:300,R=4.5,a=0.65")
+PRIOR = Parsed(_prior, "systematics|none|NAME=MEAN+-WIDTH,...", "V=50+-4,Jv=370+-20")
 ANGLES = Parsed(_angles, "FIRST:LAST:STEP", "10:170:10, or as a list 10,20,45")
 SPIN = Parsed(lambda text: float(Fraction(text)), "SPIN", "1/2, 0.5 or 1")
 COUNT = Parsed(lambda text: text if text == "auto" else int(text), "N|auto", "3 or auto")

@@ -22,7 +22,7 @@ from stabjax.files.summary import is_summary
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
 
-_EXFOR = {".x4", ".c4", ".exf"}
+_EXFOR = {".x4", ".c4", ".c5", ".cx4", ".exf", ".r33"}
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".tex", ".xlsx"}
 # Excitation functions have one or two angles at each of hundreds of energies.
 _FEWEST_POINTS = 5
@@ -151,7 +151,12 @@ def fingerprint(data: Sequence[Data], job: Job) -> str:
     space = [flags[name] for name in _GRID] if job.space is None else inputs.write_space(job.space)
     search = [space, inputs.write_settings(job.settings), flags["seed"], job.chooses_layers]
     numbers = [inputs.write_data(one) | {"source": ""} for one in data]
-    return _digest([numbers, search, job.add_error, [flags[n] for n in _AFTER_THE_SEARCH]])
+    run = [numbers, search, job.add_error, [flags[n] for n in _AFTER_THE_SEARCH]]
+    if job.error_model or job.prior:
+        return _digest([*run, job.error_model, job.prior])
+    for one in numbers:  # it plays no part then, and format 2 did not hold it
+        one.pop("systematic_error", None)
+    return _digest(run)
 
 
 class Stored(NamedTuple):
@@ -183,7 +188,8 @@ def store(stored: Stored, path: Path, mark: str) -> None:
 
 
 def _is_same_in_format_1(document: Document, job: Job, data: Sequence[Data]) -> bool:
-    if job.space is None or job.add_error or any(job.flags[name] for name in _AFTER_THE_SEARCH):
+    later = job.add_error, job.error_model, job.prior, *(job.flags[n] for n in _AFTER_THE_SEARCH)
+    if job.space is None or any(later):
         return False  # the release that wrote it had none of these
     run = job.space, job.settings, job.flags["seed"], job.chooses_layers
     return format1.is_same_run(document, data, *run)

@@ -34,6 +34,7 @@ class Sheet:
     target: str | None = None
     subentry: str | None = None
     normalization_error: float | None = None  # as the file states it; infinite for a free one
+    systematic_error: float | None = None  # a further share of all values, for an error model
     recoil: bool = False  # whether the angles are those of the recoiling target
     factor: float = 1.0  # of the unit in the file, by which the values have been multiplied
 

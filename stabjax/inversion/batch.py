@@ -10,9 +10,11 @@ from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import InputError, require, require_x64, whole
 from stabjax.base.progress import counting, doing
-from stabjax.inversion.added_error import Attempt, Ended, is_automatic, with_added_error
+from stabjax.inversion.attempts import Attempt, Ended, side_by_side
+from stabjax.inversion.course import GivenErrors, Statistics, course_of
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.driver import Search, key_data, require_finite, with_pinned_methods
+from stabjax.inversion.priors.choice import GivenPrior
 from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import (
     DataSets,
@@ -28,7 +30,7 @@ from stabjax.report.result import DERIVED
 from stabjax.search.memory import History
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
-from stabjax.uncertainty.verdict import Status
+from stabjax.uncertainty.verdict import Status, Verdict
 
 _LATER_COLUMNS = ("unreliable", "freedom", "added_error")
 
@@ -102,6 +104,8 @@ def invert_batch(
     chunk_size: int | None = None,
     progress: bool | None = None,
     add_error: str | None = None,
+    error_model: GivenErrors = None,
+    prior: GivenPrior = None,
 ) -> Results:
     """`invert` for each row of `data` with its own key, on all devices of all processes.
 
@@ -133,30 +137,45 @@ def invert_batch(
     if chunk_size is not None:
         whole("chunk_size", chunk_size, 1, 100_000)
 
-    def search(attempts: list[Attempt]) -> list[Ended]:
-        own = [spaces[attempt.place] for attempt in attempts]
-        return _search(attempts, bits, own, settings, chunk_size, progress)
+    statistics = Statistics.of(add_error, error_model, prior)
+    courses = [course_of(row, one, statistics) for row, one in zip(rows, spaces, strict=False)]
+
+    def search(attempts: dict[int, Attempt]) -> list[Ended | InputError]:
+        own, keys = [spaces[place] for place in attempts], bits[list(attempts)]
+        return _search(list(attempts.values()), keys, own, settings, chunk_size, progress)
 
     with doing("inverting the batch"):
-        if is_automatic(add_error):
-            return Results(tuple(with_added_error(rows, search)))
-        attempts = [Attempt(place, row, None) for place, row in enumerate(rows)]
-        return Results(tuple(ended.result() for ended in search(attempts)))
+        outcomes = side_by_side(courses, search)
+    return Results(
+        tuple(
+            _failure(rows[n], spaces[n], settings, bits[n], one)
+            if isinstance(one, InputError)
+            else one
+            for n, one in enumerate(outcomes)
+        )
+    )
 
 
 def _search(
     attempts: list[Attempt],
-    bits: np.ndarray,
-    spaces: list[Any],
+    keys: np.ndarray,
+    spaces: list[Space],
     settings: IRRS,
     chunk_size: int | None,
     progress: bool | None,
-) -> list[Ended]:
+) -> list[Ended | InputError]:
     with doing("choosing the grids"):
         outcomes: list[Any] = ScatteringProblem.alike([one.data for one in attempts], spaces)
-    problems = {n: one for n, one in enumerate(outcomes) if isinstance(one, ScatteringProblem)}
-    numbers, keys = list(problems), [bits[one.place] for one in attempts]
-    jobs = [(keys[n], problems[n].rough_objective(settings), attempts[n].known) for n in numbers]
+    problems = {
+        n: one.with_prior(attempts[n].prior, is_heeded=attempts[n].heeds_prior)
+        for n, one in enumerate(outcomes)
+        if isinstance(one, ScatteringProblem)
+    }
+    numbers = list(problems)
+    jobs = [
+        (keys[n], problems[n].rough_objective(settings), attempts[n].known, attempts[n].rounds)
+        for n in numbers
+    ]
     methods = with_pinned_methods(settings, jobs[0][1]) if jobs else settings
 
     def final(job: int, points: np.ndarray) -> Objective | None:
@@ -168,27 +187,29 @@ def _search(
             return None
         return problems[n].objective(settings)
 
+    def result_of(search: Search, verdict: Verdict) -> Result:
+        solution = solution_of(verdict, search.objective, settings, search.memory, search.key)
+        return search.problem.present(solution, search.objective, verdict)  # type: ignore[return-value]
+
     with counting(progress, total=len(jobs), unit="row") as advance:
         for job, objective, memory, verdict in search_rows(jobs, methods, chunk_size, final):
             n = numbers[job]
             try:
                 if not isinstance(outcomes[n], InputError):
                     require_finite(memory)
-                    key = tuple(keys[n].tolist())
-                    solution = solution_of(verdict, objective, settings, memory, key)
-                    result = problems[n].present(solution, objective, verdict)
-                    outcomes[n] = Ended.of(
-                        Search(problems[n], settings, objective, memory, key), result
+                    search = Search(
+                        problems[n], settings, objective, memory, tuple(keys[n].tolist())
                     )
+                    # At once, since the verdict's arrays are far larger than what is kept of them.
+                    outcomes[n] = Ended(search, partial(_itself, result_of(search, verdict)))
             except InputError as error:
                 outcomes[n] = error
             advance()
-    return [
-        Ended(partial(_failure, attempts[n].data, spaces[n], settings, keys[n], one))
-        if isinstance(one, InputError)
-        else one
-        for n, one in enumerate(outcomes)
-    ]
+    return outcomes
+
+
+def _itself(result: Result) -> Result:
+    return result
 
 
 def _key_rows(keys: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ from stabjax.base.checks import InputError
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, replace
 from stabjax.inversion.derived import Derived, derive
+from stabjax.inversion.model import bare
 from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import Result, with_derived
 from stabjax.inversion.scattering_problem import ScatteringProblem
@@ -45,13 +46,17 @@ def derived_again(result: Result, data_set: int) -> list[Derived]:
 def _valleys(result: Result, data_set: int) -> list[Valley | None]:
     """Profile around the families again, as a verdict does, with this data set as the first."""
     assert result.ranges
-    points = np.array([family.point for family in result.families])
+    points = np.array([family.point for family in result.allowed_families])
     near = np.vstack([points, *zip(*result.ranges.values(), strict=True)])
-    data = (result.data[data_set], *result.data[:data_set], *result.data[data_set + 1 :])
+    sets = result._weighted
+    data = (sets[data_set], *sets[:data_set], *sets[data_set + 1 :])
     try:
         with jax.enable_x64(True), doing("profiling the fits"):
-            problem = ScatteringProblem(data, result.space).refined(near)
+            problem = ScatteringProblem(data, result.space).with_prior(result.prior).refined(near)
             objective = problem.objective(result.settings)
+            if result.prior:  # whose derived values are those of the result's own first data set
+                first = bare(result.space.adapted(result.data).pinned())
+                objective = replace(objective, domain=result.prior.confining(first))
             memory = blank_memory(objective, result.settings)
             memory.distinct.points[: len(points)] = points
             memory.distinct.costs[: len(points)] = 0.0

@@ -14,7 +14,6 @@ from stabjax.inversion.groups import SAMPLE
 from stabjax.inversion.solution import Family
 from stabjax.inversion.spaces.base import Space
 from stabjax.report.result import DERIVED as NAMES
-from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.observables.integral import HIGH_BARRIER, Integral
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.norms import Potential
@@ -68,6 +67,14 @@ def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived
     ]
 
 
+def of_points(points: np.ndarray, space: Space, data: Data) -> dict[str, np.ndarray]:
+    """Each value at each point, but for those that the potentials lack."""
+    distinct, places = np.unique(points, axis=0, return_inverse=True)
+    table = _values(distinct, space.pinned(), data)[places.ravel()]
+    columns = zip(NAMES, table.T, strict=True)
+    return {name: column for name, column in columns if np.isfinite(column).all() and column.any()}
+
+
 def overall(derived: Sequence[Derived]) -> Derived:
     """The first family's values and errors, with ranges that span all families."""
     return {
@@ -96,7 +103,7 @@ def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
     integrals = moments(potentials)
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
     reaction = _reaction(potentials, space, data) if space.absorbs else np.zeros(len(points))
-    volumes = 0.0 - integrals[:, 0] / _pairs(data.collision)
+    volumes = 0.0 - integrals[:, 0] / (data.collision.pairs if data.collision else 1.0)
     return np.column_stack([volumes, radii_of(integrals), reaction])
 
 
@@ -116,13 +123,6 @@ def _reaction(potentials: Potential, space: Space, data: Data) -> np.ndarray:
     grid = prepare(potentials, field, space.grid, [quantity], SAMPLE).grid
     trial = Bench(potentials, field, [quantity], grid.tolerance).run(grid)
     return trial.up_to(grid.lmax or trial.channels.lmax).values[0][:, 0]
-
-
-def _pairs(collision: Collision | None) -> float:
-    """The number of pairs of nucleons, one from each side; 1 where there are no nuclei."""
-    if collision is None or collision.units != NUCLEAR:
-        return 1.0
-    return collision.projectile_A * collision.A
 
 
 def _estimate(family: Family, space: Space, points: np.ndarray, values: np.ndarray) -> Estimate:

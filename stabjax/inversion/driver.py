@@ -110,7 +110,7 @@ def conclude(state: State) -> Solution:
     require(state.rounds > 0, "there is nothing to conclude before the first step.")
     _require_unchanged(state)
     with doing("judging the fits"):
-        return Search.after(jax.device_get(state), None).solution()
+        return Search.after(jax.device_get(state), None).solution().complete()
 
 
 def solve(
@@ -132,7 +132,7 @@ def solve(
     """
     settings = _settings(problem, method, tolerance)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("searching"):
-        return search(key, problem, settings, known, advance).solution()
+        return search(key, problem, settings, known, advance).solution().complete()
 
 
 class Search(NamedTuple):
@@ -162,7 +162,7 @@ class Search(NamedTuple):
             verdict = judge(self.objective, self.settings, self.memory)
             solution = solution_of(verdict, self.objective, self.settings, self.memory, self.key)
             solution = dataclasses.replace(solution, problem=self.problem)
-            return self.problem.present(solution, self.objective, verdict).complete()
+            return self.problem.present(solution, self.objective, verdict)
 
 
 def search(
@@ -171,12 +171,14 @@ def search(
     settings: IRRS,
     known: ArrayLike | None,
     advance: Callable[..., None],
+    rounds: int | None = None,
 ) -> Search:
-    """All the rounds. `advance` is told of each."""
+    """All the rounds, or so many at most. `advance` is told of each."""
     state, words = init(problem, settings, known=known), _one_key(key)
     if is_tracing(words, state):
         raise InputError("a verdict cannot be traced; use init and step under jit or vmap.")
-    objective, memory = state._objective, state._memory
+    objective = state._objective
+    memory = blank_memory(objective, settings, known, rounds)
     methods = with_pinned_methods(settings, objective)
     earlier = times_met(objective, methods)
     is_in_a_series = earlier >= _SEARCHES_OF_A_SERIES

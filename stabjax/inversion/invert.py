@@ -2,17 +2,18 @@
 
 `ScatteringProblem` makes the model and the likelihood, `driver.search` repeats `irrs.next_round`,
 and `uncertainty.verdict.judge` gives the verdict. The model is `model.Solvers`, which calls the
-transfer scan for layers, and Numerov's recurrence for smooth potentials.
+transfer scan for layers, and Numerov's recurrence for smooth potentials. It takes one such search,
+unless errors are to be found or there is a prior; `course` says which further ones.
 """
-
-from collections.abc import Sequence
-from functools import partial
 
 from jaxtyping import PRNGKeyArray
 
+from stabjax.base.checks import InputError
 from stabjax.base.progress import counting, doing
-from stabjax.inversion.added_error import Attempt, Ended, is_automatic, with_added_error
+from stabjax.inversion.attempts import Attempt, Ended, side_by_side
+from stabjax.inversion.course import GivenErrors, Statistics, course_of
 from stabjax.inversion.driver import search
+from stabjax.inversion.priors.choice import GivenPrior
 from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import (
     DataSets,
@@ -33,6 +34,8 @@ def invert(
     tolerance: float | None = None,
     progress: bool | None = None,
     add_error: str | None = None,
+    error_model: GivenErrors = None,
+    prior: GivenPrior = None,
 ) -> Result:
     """The potential in `space` that fits `data` best, and whether the data determines it.
 
@@ -45,23 +48,31 @@ def invert(
             notebook is told what a long wait is for.
         add_error: "auto" finds the relative error that the stated ones leave unaccounted for, adds
             it to them, and gives it as `result.added_error`.
+        error_model: "auto" fits each data set's scale, extra scatter and smooth defect, and finds
+            its outliers. It is the one to use on measured data. A result's own is taken as it is.
+        prior: "systematics", which is centred on a global potential, or a dict of distributions for
+            parameters and derived values, as `{"Jv": scipy.stats.norm(370, 20)}`. The data is then
+            also inverted alone, as `result.without_prior`.
     """
     sets = as_data_sets(data)
     require_space(space)
     settings = space.settings(method, tolerance)
 
+    course = course_of(sets, space, Statistics.of(add_error, error_model, prior))
+    problems: list[ScatteringProblem] = []
+
+    def search_once(attempts: dict[int, Attempt]) -> list[Ended]:
+        (attempt,) = attempts.values()
+        if not problems:
+            problems.append(ScatteringProblem(attempt.data, space))
+        elif attempt.heeds_prior:  # or else only the prior has changed
+            problems.append(problems[-1].with_errors_of(attempt.data))
+        problem = problems[-1].with_prior(attempt.prior, is_heeded=attempt.heeds_prior)
+        ended = search(key, problem, settings, attempt.known, advance, attempt.rounds)
+        return [Ended(ended, ended.solution)]  # type: ignore[arg-type]
+
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):
-        if not is_automatic(add_error):
-            return search(key, ScatteringProblem(sets, space), settings, None, advance).solution()  # type: ignore[return-value]
-
-        problems: list[ScatteringProblem] = []
-
-        def search_again(attempts: Sequence[Attempt]) -> list[Ended]:
-            ((_, widened, known),) = attempts
-            make = (
-                problems[-1].with_errors_of if problems else partial(ScatteringProblem, space=space)
-            )
-            problems.append(make(widened))
-            return [Ended.of(search(key, problems[-1], settings, known, advance))]
-
-        return with_added_error([sets], search_again)[0]
+        (outcome,) = side_by_side([course], search_once)
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome.complete()

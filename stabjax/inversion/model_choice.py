@@ -2,18 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal
 
 from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import require
-from stabjax.inversion.added_error import stating
+from stabjax.base.pytree import replace
+from stabjax.inversion.course import GivenErrors
+from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert
+from stabjax.inversion.priors.choice import GivenPrior
+from stabjax.inversion.priors.marginals import MOMENTS
 from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import KnotEvidence, LayerEvidence, Result, require_fit
 from stabjax.inversion.scattering_problem import DataSets
+from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.layers import LayerSpace
 from stabjax.inversion.spaces.spline import SplineSpace
+from stabjax.report.prior import of_a_dropped_prior
 from stabjax.report.warnings import of_the_largest_size
 from stabjax.search.additions import EXACT_MISFIT
 from stabjax.search.settings import IRRS
@@ -33,6 +40,8 @@ def choose_layers(
     *,
     tolerance: float | None = None,
     progress: bool | None = None,
+    error_model: GivenErrors = None,
+    prior: GivenPrior = None,
 ) -> Result:
     """`invert` with the fewest layers that the data supports, up to `space.layers`.
 
@@ -41,12 +50,11 @@ def choose_layers(
     among potentials of the chosen number of layers.
     """
     require(isinstance(space, LayerSpace), "only a LayerSpace has a number of layers to choose.")
-
-    def fit(count: int) -> Result:
-        own = space.with_layers(count)
-        return invert(key, data, own, method, tolerance=tolerance, progress=progress)
-
-    return _simplest(fit, range(1, space.layers + 1), LayerEvidence)
+    counts = range(1, space.layers + 1)
+    fit = partial(invert, key, data, method=method, tolerance=tolerance, progress=progress)
+    return _simplest(
+        partial(fit, prior=prior), space.with_layers, counts, LayerEvidence, error_model
+    )
 
 
 def choose_knots(
@@ -57,6 +65,8 @@ def choose_knots(
     *,
     tolerance: float | None = None,
     progress: bool | None = None,
+    error_model: GivenErrors = None,
+    prior: GivenPrior = None,
 ) -> Result:
     """`invert` with the fewest knots that the data supports, up to `space.knots`.
 
@@ -66,11 +76,12 @@ def choose_knots(
     """
     require(isinstance(space, SplineSpace), "only a SplineSpace has a number of knots to choose.")
 
-    def fit(count: int) -> Result:
-        own = space if count == space.knots else space.with_knots(count)
-        return invert(key, data, own, method, tolerance=tolerance, progress=progress)
+    def with_knots(count: int) -> SplineSpace:
+        return space if count == space.knots else space.with_knots(count)
 
-    return _simplest(fit, [*(n for n in _KNOTS if n < space.knots), space.knots], KnotEvidence)
+    counts = [*(n for n in _KNOTS if n < space.knots), space.knots]
+    fit = partial(invert, key, data, method=method, tolerance=tolerance, progress=progress)
+    return _simplest(partial(fit, prior=prior), with_knots, counts, KnotEvidence, error_model)
 
 
 def shape_free(
@@ -86,26 +97,42 @@ def shape_free(
     """Fit a result's data again in a `SplineSpace`, starting from each of its families.
 
     With `knots="auto"`, `choose_knots` takes from 4 to 12. `radius` is the last knot's, in the
-    result's unit of length.
+    result's unit of length. The errors are the result's, and so is a prior on derived values.
     """
     require(isinstance(result, Result), "give the Result of a fit with a formula, to begin from.")
     require_fit(result, "begin from")
     require_same_functions(result)
     space = SplineSpace(result, _MOST_KNOTS_UNASKED if knots == "auto" else knots, radius)
     search = choose_knots if knots == "auto" else invert
-    found = search(key, result.data, space, method, tolerance=tolerance, progress=progress)
-    return stating(result.added_error, found)
+    prior, dropped = _carried_over(result)
+    options = {"tolerance": tolerance, "progress": progress, "error_model": result.error_model}
+    found = search(key, result.data, space, method, prior=prior, **options)  # type: ignore[arg-type]
+    warnings = [of_a_dropped_prior(dropped)] if dropped else []
+    return stating(result.added_error, replace(found, warnings=(*found.warnings, *warnings)))
+
+
+def _carried_over(result: Result) -> tuple[GivenPrior, list[str]]:
+    """What a spline can have of a result's prior, and the names of the rest."""
+    if result.prior is None or result.prior.source:
+        return result.prior and "systematics", []
+    own = result.prior.marginals
+    kept = {name: own[name] for name in MOMENTS if name in own and name not in result.parameters}
+    return kept, [name for name in own if name not in kept]
 
 
 def _simplest(
-    fit: Callable[[int], Result],
+    fit: Callable[..., Result],
+    space_of: Callable[[int], Space],
     counts: Sequence[int],
     evidence: type[LayerEvidence | KnotEvidence],
+    error_model: GivenErrors,
 ) -> Result:
     """The first of ever richer fits that no later one betters."""
+    if error_model == "auto":  # the faults of too simple a space are not the data's
+        error_model = fit(space_of(counts[-1]), error_model=error_model).error_model
     results: list[Result] = []
     for count in counts:
-        result = fit(count)
+        result = fit(space_of(count), error_model=error_model)
         if results and result.noise is None:
             break  # with as many unknowns as data and no errors, any fit is exact and shows nothing
         results.append(result)

@@ -1,6 +1,6 @@
 """Draws from a posterior, as a plain record. `stabjax.analysis.posterior` makes them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Posterior:
 
     Attributes:
         samples: The draws of each parameter, by name, in random order.
+        derived: For a potential, each draw's `Jv`, `Jw`, `rms_v`, `rms_w` and
+            `reaction_cross_section`, where it has them.
         family: For each draw, the place of its family in the result's `families`.
         chi2: For each draw, its sum of squared residuals: chi-squared, if the data has errors.
         family_weights: The posterior probability of each of the result's `families`, in their
@@ -39,6 +41,7 @@ class Posterior:
     """
 
     samples: dict[str, np.ndarray]
+    derived: dict[str, np.ndarray] = field(default_factory=dict)
     family: np.ndarray
     chi2: np.ndarray
     family_weights: np.ndarray
@@ -70,28 +73,33 @@ class Posterior:
         return np.stack(list(self.samples.values()), axis=1)
 
     def intervals(
-        self, level: float = ONE_SIGMA, family: int | None = None
+        self, level: float = ONE_SIGMA, family: int | None = None, *, derived: bool = False
     ) -> dict[str, tuple[float, float, float]]:
         """The (low, median, high) of each parameter, over all draws or those of one family.
 
         From low to high is the central interval of probability `level`. A family that is too
-        light to have a draw gives NaN.
+        light to have a draw gives NaN. With `derived`, they are those of the derived values.
         """
-        points = self.points if family is None else self.points[self.family == family]
-        if not len(points):
-            return dict.fromkeys(self.samples, (np.nan, np.nan, np.nan))
-        rows = np.quantile(points, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0).T.tolist()
-        return {name: tuple(row) for name, row in zip(self.samples, rows, strict=True)}
+        members = slice(None) if family is None else self.family == family
+        shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+        draws = {
+            name: x[members] for name, x in (self.derived if derived else self.samples).items()
+        }
+        return {
+            name: tuple(np.quantile(x, shares).tolist()) if len(x) else (np.nan,) * 3
+            for name, x in draws.items()
+        }
 
     def to_arviz(self) -> Any:
-        """The draws as one chain, with each one's `family` and `chi2` among its `sample_stats`.
+        """One chain, with each draw's `family`, `chi2` and derived values as `sample_stats`.
 
         It is an `InferenceData` under ArviZ 0.x, and a `DataTree` under ArviZ 1.x.
         """
         arviz = load_extra("arviz", "posterior")
         groups: dict[str, Any] = {
             "posterior": {name: values[None] for name, values in self.samples.items()},
-            "sample_stats": {"family": self.family[None], "chi2": self.chi2[None]},
+            "sample_stats": {"family": self.family[None], "chi2": self.chi2[None]}
+            | {name: values[None] for name, values in self.derived.items()},
         }
         old = arviz.__version__.startswith("0.")
         tree = arviz.from_dict(**groups) if old else arviz.from_dict(groups)
@@ -118,7 +126,8 @@ class Posterior:
             if len(np.unique(self.points[self.family == place], axis=0)) < _FEW_DRAWS:
                 values = ["too few draws for intervals"]
             else:
-                intervals = self.intervals(family=place).items()
+                own = self.intervals(family=place), self.intervals(family=place, derived=True)
+                intervals = [*own[0].items(), *own[1].items()]
                 values = [f"{name} = {_rounded(*interval)}" for name, interval in intervals]
             if several:
                 values = [f"family {place + 1}, {_probability(weight)}: {', '.join(values)}"]

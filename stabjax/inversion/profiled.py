@@ -16,7 +16,6 @@ from stabjax.base.programs import brief_program
 from stabjax.base.pytree import pytree, replace
 from stabjax.inversion.model import Solvers
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.potentials.moments import moments
 from stabjax.scattering.potentials.norms import Potential, parts
 from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.domain import Point
@@ -48,11 +47,7 @@ class Profiled:
 
     def __call__(self, point: Point, solved: list[Waves]) -> Float[Array, " quantities"]:
         space, potential = self.space, self.space.potential(point)
-        if space.is_smooth:
-            r, widths = space.quadrature.r, space.quadrature.widths  # type: ignore[attr-defined]
-            volume, second = (self._real_rows(potential(r)) @ (r**n * widths) for n in (2, 4))
-        else:
-            volume, second = moments(potential)
+        volume, second = space.moments(point)
         quantities = [volume, second / volume]
         if space.absorbs:
             quantities.append((jnp.atleast_2d(solved[0].absorbed)[0] @ self.multiplicity)[None])
@@ -70,7 +65,7 @@ class Profiled:
             return self
         r, slopes = _gradients_of_the_curves(replace(self, multiplicity=None), best)
         xp = slopes.__array_namespace__()
-        along = xp.linalg.solve(curvature, slopes.mT).mT
+        along = xp.linalg.solve(curvature, slopes.reshape(-1, len(best)).T).T.reshape(slopes.shape)
         with np.errstate(all="ignore"):
             sizes = xp.sqrt(xp.sum(slopes * along, axis=-1))
             cosines = xp.sum(slopes[:, 1:] * along[:, :-1], axis=-1) / sizes[:, 1:] / sizes[:, :-1]

@@ -25,7 +25,7 @@ _GRID_ERROR, _OF_THE_NOISE = 1e-4, 0.5
 def problem_of(result: Result) -> ScatteringProblem:
     """The problem that `result` solved, for whatever is to follow from it."""
     require_same_functions(result)
-    return ScatteringProblem(result.data, result.space)
+    return ScatteringProblem(result._weighted, result.space).with_prior(result.prior)
 
 
 def require_same_functions(result: Result, *, where_present: bool = False) -> None:
@@ -70,12 +70,12 @@ def _has_its_curves(result: Result, potential: Potential) -> bool:
 
 
 def _has_its_fit(result: Result) -> bool:
-    problem = ScatteringProblem(result.data, result.space, near=result.point)
+    problem = ScatteringProblem(result._weighted, result.space, near=result.point)
     objective = problem.objective(result.settings)
     now = Evaluator(objective).linearized(result.point[None], with_values=False).residuals[0]
     fits = [
-        one.flattened(np.asarray(fit) / (factor or 1.0))
-        for one, fit, factor in zip(result.data, result.fit, result.normalization, strict=True)
+        one.bare(fit, factor)
+        for one, fit, factor in zip(problem.data, result.fit, result.normalization, strict=True)
     ]
     then = np.concatenate([*fits, np.ones(len(now) - sum(map(len, fits)))])
     change = now - objective.likelihood.residuals(then)

@@ -1,5 +1,6 @@
 """The answer to a scattering problem."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -11,12 +12,14 @@ from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, Lazy, Record, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.derived import Derived, derive, overall
+from stabjax.inversion.errors.model import ErrorModel, weighted
+from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.solution import Family, Solution
 from stabjax.inversion.spaces.base import Space
 from stabjax.report.result import PotentialReport
 from stabjax.scattering.collision import Units
 from stabjax.scattering.potentials.norms import Potential
-from stabjax.uncertainty.verdict import Status
+from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,9 @@ class Result(Solution):
         normalization: The factor fitted to each of them, or None.
         evidence: For each number of layers, or of knots, that was tried.
         added_error: The relative error that `add_error="auto"` added to the data's own.
+        error_model: Each data set's fitted `scale`, `scatter`, smooth `defect` and `outliers`.
+        prior: Its `marginals` by name. Ranges and bands are those of the families that it allows.
+        without_prior: If there is one, the result of the data alone, with the same errors.
     """
 
     data: tuple[Data, ...]
@@ -108,6 +114,24 @@ class Result(Solution):
     normalization: tuple[float | None, ...] = ()
     evidence: tuple[LayerEvidence | KnotEvidence, ...] = ()
     added_error: float = 0.0
+    error_model: ErrorModel | None = None
+    prior: Prior | None = None
+    without_prior: "Result | None" = None
+
+    @property
+    def _weighted(self) -> tuple[Data, ...]:
+        """The data sets as they were fitted, with all their errors."""
+        return weighted(self.data, self.error_model)
+
+    @property
+    def chi2_by_set(self) -> tuple[float, ...] | None:
+        """Each data set's share of `chi2`."""
+        if self.chi2 is None:
+            return None
+        return tuple(
+            float(one.likelihood(self.settings.periodic).cost(one.bare(fit, factor)))
+            for one, fit, factor in zip(self._weighted, self.fit, self.normalization, strict=True)
+        )
 
     @property
     def units(self) -> Units | None:
@@ -119,10 +143,11 @@ class Result(Solution):
     def derived(self) -> Derived:
         """`Jv`, `Jw`, `rms_v`, `rms_w` and `reaction_cross_section`, for the first data set.
 
-        Values and errors are the best family's, and `low` and `high` span all families. J is
-        positive for attraction or absorption, and between nuclei is for each pair of nucleons.
+        Values and errors are the best family's, and `low` and `high` span the allowed ones.
+        J is positive for attraction or absorption, and between nuclei is for each pair of nucleons.
         """
-        return overall([family.derived or {} for family in self.families]) if self.families else {}
+        allowed = self.families[: len(self.allowed_families)]
+        return overall([family.derived or {} for family in allowed]) if allowed else {}
 
     def derived_for(self, data_set: int) -> Derived:
         """`derived` at the energy and target of another of the data sets, counting from 0."""
@@ -132,15 +157,26 @@ class Result(Solution):
         from stabjax.inversion.completion import derived_again  # it makes a problem of a result
 
         with doing("profiling the derived values"):
-            return overall(derived_again(self, data_set))
+            return overall(derived_again(self, data_set)[: len(self.allowed_families)])
 
     def complete(self) -> Self:
         with doing("computing the derived values"):
-            _ = self.derived
+            _ = self.derived, self.without_prior and self.without_prior.derived
         return self
 
     def _report(self) -> PotentialReport:
         return PotentialReport(self)
+
+
+def as_poor(result: Result, warnings: Sequence[str]) -> Result:
+    """For a fit whose chi2 looks right only because its errors were made to suit it."""
+    is_demoted = result.status == Status.STABLE and not result.settings.paper_rule
+    return dataclasses.replace(
+        result,
+        status=Status.UNSTABLE if is_demoted else result.status,
+        caveats=tuple(dict.fromkeys((POOR_FIT, *result.caveats))),
+        warnings=(*warnings, *result.warnings),
+    )
 
 
 def require_fit(result: Result, purpose: str) -> None:

@@ -16,6 +16,7 @@ from stabjax.inversion.data.base import Data
 from stabjax.inversion.groups import EnergyGroup, energy_groups, has_draft, reach_of, reaching
 from stabjax.inversion.model import Assembly, Readout, Sizes, bare
 from stabjax.inversion.presentation import Fitted, as_result
+from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.profiled import Profiled
 from stabjax.inversion.result import Result
@@ -60,7 +61,7 @@ class Predictor:
 
     def __call__(self, point: Point) -> tuple[EitherArray, ...]:
         predictions = self.model(self.model.solve.space.realize(point))  # type: ignore[attr-defined]
-        parts = zip(self.data, _split(self.data, predictions), strict=True)
+        parts = zip(self.data, split(self.data, predictions), strict=True)
         return tuple(one.by_point(part) + one.offset for one, part in parts)
 
 
@@ -74,6 +75,8 @@ class ScatteringProblem(AbstractProblem):
 
     data: tuple[Data, ...]
     space: Space
+    prior: Prior | None
+    _heeds_prior: bool = static()
     _pinned_space: Space  # as its functions were when the grid was chosen
     _model: Model
     _near: Float[np.ndarray, "points parameters"] | None
@@ -94,6 +97,10 @@ class ScatteringProblem(AbstractProblem):
                 likely += self._converged(self.data, usual)
             sizes = Sizes.needed(self.data, likely, _MORE_STEPS)
         self._finish(groups, sizes, sizes)
+
+    def with_prior(self, prior: Prior | None, *, is_heeded: bool = True) -> Self:
+        """A prior that is not heeded leaves the problem of the data alone in the same programs."""
+        return replace(self, prior=prior, _heeds_prior=is_heeded)
 
     def with_errors_of(self, data: DataSets) -> Self:
         """The same problem for the same values with other errors, in the same programs."""
@@ -132,12 +139,13 @@ class ScatteringProblem(AbstractProblem):
         require_x64()
         sets = as_data_sets(data)
         require_space(space)
-        _check(sets, space)
+        check(sets, space)
         with doing("choosing the grid"):
             space, near = space.adapted(sets), None if near is None else np.atleast_2d(near)
             pinned, draft = space.pinned(), near is None and has_draft(sets, space)
             groups = energy_groups(sets, pinned, near=near, draft=draft)
         reach = np.array([reach_of(group) for group in groups]) if draft else None
+        assign(self, prior=None, _heeds_prior=True)
         assign(self, data=sets, space=space, _pinned_space=pinned, _near=near, _reach=reach)
         assign(self, _tails=_digest_of_tails(space), _warnings=() if draft else _said(groups))
         return groups
@@ -157,7 +165,8 @@ class ScatteringProblem(AbstractProblem):
         is_same = len(alike([self.space.pinned(), self._pinned_space])) == 1
         if is_same and _digest_of_tails(self.space) == self._tails:
             return self
-        return type(self)(self.data, self.space, near=self._near)
+        anew = type(self)(self.data, self.space, near=self._near)
+        return anew.with_prior(self.prior, is_heeded=self._heeds_prior)
 
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
         return self.space.settings(method, tolerance)
@@ -168,13 +177,21 @@ class ScatteringProblem(AbstractProblem):
     def rough_objective(self, settings: IRRS) -> Objective:
         parts = [one.likelihood(settings.periodic) for one in self.data]
         solvers, rough = self._model.solve, self._reach is not None
+        domain, deviates = bare(self._pinned_space), None
+        if self.prior is not None:
+            deviates = self.prior.as_deviates(domain)
+            if self._heeds_prior:
+                domain = self.prior.confining(domain)
+            else:
+                deviates = deviates.switched_off()
         return Objective.of(
-            bare(self._pinned_space),
+            domain,
             self._model,
             Likelihood.joined(parts, self._sizes.residuals),
             has_errors=self.data[0].error is not None,
             pace=self._sizes.pace(self.space),
             rough=rough,
+            prior=deviates,
             quantities=None if rough else Profiled.of(solvers),  # type: ignore[arg-type]
         )
 
@@ -188,7 +205,7 @@ class ScatteringProblem(AbstractProblem):
 
     def predicting(self, others: Sequence[Data], near: np.ndarray) -> tuple[Self, Readout]:
         """`refined`, on a grid that also serves other data sets, and the readout of those."""
-        _check(others, self.space)
+        check(others, self.space)
         problem, assembly = self._on_a_converged_grid((*self.data, *others), near)
         *_, points, residuals = Sizes.needed(others, assembly.groups)
         return problem, assembly.readout(dict(enumerate(others, len(self.data))), points, residuals)
@@ -220,13 +237,13 @@ class ScatteringProblem(AbstractProblem):
 
     def fitted(self, objective: Objective, residuals: EitherArray) -> list[Fitted]:
         """For each data set, the prediction that has these residuals, and its normalisation."""
-        differences = _split(self.data, objective.likelihood.unwhitened(residuals))
+        differences = split(self.data, objective.likelihood.unwhitened(residuals))
         return [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
 
     def present(self, solution: Solution, objective: Objective, verdict: Verdict) -> Result:
         fitted, slopes = (
             self.fitted(objective, verdict.residuals),
-            _split(self.data, verdict.jacobian),
+            split(self.data, verdict.jacobian),
         )
         return as_result(solution, verdict, self.data, self.space, fitted, self._warnings, slopes)
 
@@ -242,13 +259,13 @@ def _assembled(
     return Model(assembly.solvers, readout), assembly
 
 
-def _split(sets: Sequence[Data], rows: EitherArray) -> list[np.ndarray]:
+def split(sets: Sequence[Data], rows: EitherArray) -> list[np.ndarray]:
     """Each data set's own rows, without the padding."""
     ends = np.cumsum([one.residual_count for one in sets]).tolist()
     return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]  # type: ignore[misc]
 
 
-def _check(sets: Sequence[Data], space: Space) -> None:
+def check(sets: Sequence[Data], space: Space) -> None:
     for one in sets:
         one.check()
         one.check_space(absorbs=space.absorbs, has_spin_orbit=space.has_spin_orbit)

@@ -58,7 +58,8 @@ def search_rows(
 ) -> Iterator[tuple[int, Objective, Memory, Verdict]]:
     """Search and judge each row, and yield its place, its final objective and what was found.
 
-    A row is a key's data, an objective and, optionally, the points `known` of `solve`.
+    A row is a key's data, an objective and, optionally, the points `known` of `solve` and the most
+    rounds.
     `final(place, points)` refines a rough row's objective. Under `jax.distributed`, every process
     passes the same rows and receives all the answers.
     """
@@ -66,8 +67,13 @@ def search_rows(
     layout = layout_for(devices, chunk_size)
     table = _Table(devices, layout.rows * len(devices))
 
-    def begin(key: np.ndarray, objective: Objective, known: Any = None) -> _Row:
-        return _Row(key, objective, blank_memory(objective, settings, known))
+    def begin(
+        key: np.ndarray,
+        objective: Objective,
+        known: np.ndarray | None = None,
+        rounds: int | None = None,
+    ) -> _Row:
+        return _Row(key, objective, blank_memory(objective, settings, known, rounds))
 
     def search(places: list[int]) -> tuple[list[int], Memory]:
         seated = table.seat([begin(*rows[place]) for place in places])

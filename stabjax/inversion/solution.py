@@ -64,13 +64,18 @@ class _Fit(Record):
 
 @dataclass(frozen=True, eq=False)
 class Family(_Fit):
-    """The best point of one connected set of good fits, and its parameters that lie on a bound."""
+    """The best point of one connected set of good fits, and its parameters that lie on a bound.
+
+    Its `chi2` is the data's, without any prior's share. If it is `excluded_by_prior`, it fits the
+    data, and its values and errors are those of the data alone.
+    """
 
     parameters: dict[str, float]
     misfit: float
     chi2: float | None
     at_bound: tuple[str, ...]
     valley: Any = field(default=Lazy(), kw_only=True, repr=False)
+    excluded_by_prior: bool = field(default=False, kw_only=True)
 
     @property
     def _valley(self) -> Valley | None:
@@ -155,9 +160,14 @@ class Solution(_Fit):
 
     @property
     def points(self) -> np.ndarray | None:
-        """The points within the noise that the profiles reached, in all families, one a row."""
-        reached = [family.points for family in self.families if family.points is not None]
+        """The points within the noise that the profiles reached, in all allowed families."""
+        reached = [family.points for family in self.allowed_families if family.points is not None]
         return np.vstack(reached) if reached else None
+
+    @property
+    def allowed_families(self) -> tuple[Family, ...]:
+        """The first of `families`: all but those that only a prior excludes."""
+        return tuple(family for family in self.families if not family.excluded_by_prior)
 
     @property
     def rounds(self) -> int:
@@ -198,7 +208,8 @@ def solution_of(
     key: tuple[int, ...] | None,
 ) -> Solution:
     """The verdict's NumPy arrays as names and numbers."""
-    names, freedom, noise = objective.domain.names, int(objective.freedom), None
+    names, noise = objective.domain.names, None
+    freedom = int(objective.likelihood.is_datum.sum()) - len(names)
     if objective.has_errors or freedom > 0:
         source = "errors" if objective.has_errors else "residuals"
         variance, delta_chi2 = map(float, verdict.noise)
@@ -209,7 +220,7 @@ def solution_of(
         return Family(
             dict(zip(names, point.tolist(), strict=True)),
             float(misfit),
-            float(cost) if objective.has_errors else None,
+            max(float(cost - verdict.prior_costs[leader]), 0.0) if objective.has_errors else None,
             tuple(compress(names, verdict.at_bound[leader])),
             valley=noise and valley_of(verdict, objective.domain, verdict.leaders == leader),
         )

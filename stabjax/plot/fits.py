@@ -32,7 +32,7 @@ class Series(NamedTuple):
     x: np.ndarray
     observed: np.ndarray
     error: np.ndarray | None
-    residuals: np.ndarray  # the data less the fit, as the likelihood has it
+    residuals: np.ndarray  # the data less the fit, over all the error that the likelihood gives it
     curve: Curve
 
 
@@ -41,6 +41,7 @@ class Panel(NamedTuple):
     labels: Any  # of the axes, as the data gives them
     title: str  # what all series have in common
     series: list[Series]
+    has_errors: bool  # stated or fitted
 
 
 def places_of(result: Result, observable: str | None = None) -> list[int]:
@@ -67,7 +68,8 @@ def _panel(result: Result, kind: Observable, curves: dict[int, Curve]) -> Panel:
         data, factor = result.data[place], result.normalization[place]
         name = names[group] + (f", fit × {factor:.3g}" if factor else "")
         error = None if data.error is None else np.ravel(data.error)
-        observed, residuals = np.ravel(data.observed), -data.residuals(result.fit[place], factor)
+        observed = np.ravel(data.observed)
+        residuals = -result._weighted[place].misses(result.fit[place], factor)
         whole = Series(name, group, 0, np.ravel(data.abscissa), observed, error, residuals, curve)
         series += _branches(whole, data)
     if kind.across == "energy":  # each data set is one point of a line
@@ -78,7 +80,7 @@ def _panel(result: Result, kind: Observable, curves: dict[int, Curve]) -> Panel:
     if len(sets) == 1 < len(series):  # its name need not be repeated for each branch
         title = names[0]
         series = [one._replace(label=one.label.removeprefix(f"{title}, ")) for one in series]
-    return Panel(kind, sets[0].labels, title, series)
+    return Panel(kind, sets[0].labels, title, series, result.chi2 is not None)
 
 
 def _names(sets: Sequence[Any], *, with_energy: bool) -> tuple[str, list[str]]:
@@ -216,7 +218,7 @@ def draw_residuals(panel: Panel, ax: "Axes") -> None:
     ax.axhline(0.0, color="0.6", lw=0.8)
     for series in panel.series:
         ax.plot(series.x, series.residuals, color=_colour(panel, series), **_marker(series))
-    if panel.series[0].error is not None:
+    if panel.has_errors:
         label = "(data − fit) / error"
     elif (
         panel.kind.limits[0] == 0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.report.numbers import percent
+from stabjax.report.numbers import percent, rounded
 
 # The share of its own value within which a potential counts as known at a radius.
 _KNOWN = 0.1
@@ -40,11 +40,16 @@ def known_radii(result: Any) -> list[str]:
     lines = []
     for name, best, low, high in parts:
         subject = "It" if len(parts) == 1 else f"The {name} part"
-        lines.append(f"  {subject} is {_where(result.band.r, best, low, high, level, unit)}.")
+        where = _where(
+            result.band.r, best, low, high, level, unit, result.units and result.units.energy
+        )
+        lines.append(f"  {subject} is {where}.")
     return lines
 
 
-def _where(r: Any, best: Any, low: Any, high: Any, level: float, unit: str) -> str:
+def _where(
+    r: Any, best: Any, low: Any, high: Any, level: float, unit: str, energy: str | None
+) -> str:
     with np.errstate(all="ignore"):
         weight = np.abs(best) * r**2
         usual = np.quantile(np.nan_to_num(weight, posinf=0.0), 0.9)
@@ -52,7 +57,7 @@ def _where(r: Any, best: Any, low: Any, high: Any, level: float, unit: str) -> s
         share = np.maximum(high - best, best - low) / np.abs(best)
     # Radii at which no fit has a finite value, or any value but 0, say nothing.
     kept = (r <= end) & ~np.isnan(share)
-    r, share = r[kept], share[kept]
+    r, share, best = r[kept], share[kept], best[kept]
     if len(share) and np.all(share < _ROUNDING):
         return "fixed, and not fitted"
     if not np.any(share < 1):
@@ -61,6 +66,9 @@ def _where(r: Any, best: Any, low: Any, high: Any, level: float, unit: str) -> s
     level_best = _stretches(r, share <= share.min() * (1 + 1e-6))
     place = f"for r = {level_best}" if level_best else f"at r = {r[np.argmin(share)]:.3g}"
     sharpest = f"{percent(share.min())} {place}{unit}"
+    if energy and not level_best:
+        value = best[np.argmin(share)]
+        sharpest += f", where it is {rounded(value, share.min() * abs(value))[0]} {energy}"
     level = level if _stretches(r, share <= level) else _KNOWN
     stretches = _stretches(r, share <= level)
     if not stretches:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stabjax.report import error_model, prior
 from stabjax.report.known_radii import known_radii, parts_of
 from stabjax.report.numbers import rounded, span
 from stabjax.report.page import Section, Table
@@ -19,6 +20,8 @@ from stabjax.uncertainty.verdict import POOR_FIT
 DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 _LABELS = {"reaction_cross_section": "sigma_R"}
 _RADII_OF_A_CURVE = 8
+# A derived value counts as determined if all that fits is within this factor of it.
+_DETERMINED = 1.5
 # Why a derived value has a star, by why a parameter has one.
 _CAUSES = {
     AT_BOUND: "from a fit at a bound",
@@ -44,9 +47,50 @@ class PotentialReport(Report):
         self.scope = f"Among {self.space.description}"
         self.collisions = list(dict.fromkeys(d.collision for d in result.data if d.collision))
 
+    @property
+    def alone(self) -> Any:
+        """The result of the data alone."""
+        return self.solution.without_prior or self.solution
+
+    def findings(self) -> str:
+        if self.alone is self.solution:
+            return super().findings()
+        alone, own = PotentialReport(self.alone).finding(), self.finding(with_prior=True)
+        return f"{self.scope} and without the prior, {alone}. With it, {own}."
+
+    def other_reason(self) -> str:
+        return ", since only the prior makes it so sharp" * (self.alone is not self.solution)
+
     def where_known(self) -> list[str]:
         """Not of a poor fit, whose band may be nowhere near the truth."""
-        return [] if POOR_FIT in self.solution.caveats else known_radii(self.solution)
+        if POOR_FIT in self.solution.caveats:
+            return []
+        radii = known_radii(self.alone)
+        if self.alone is not self.solution:
+            radii = ["By the data alone:", *radii]
+        return [*self._determined(), *radii]
+
+    def _determined(self) -> list[str]:
+        """What papers quote of an optical potential, as far as it is known."""
+        if self.units != NUCLEAR or not self.space.absorbs or self.solution.noise is None:
+            return []
+        units, by_data, by_prior, left = units_of_derived(self.units), [], [], []
+        for name in (name for name in self._quoted() if not name.startswith("rms")):
+            own = self.solution.derived[name]
+            alone, label = self.alone.derived.get(name, own), _LABELS.get(name, name)
+            if not _is_determined(alone) and np.isfinite(alone.high - alone.low):
+                left.append(f"{label} from {span(alone.low, alone.high)} {units[name]}")
+            if _is_determined(own):
+                text = (
+                    f"{label} = {with_error(own.value, own.error, not own.reliable)} {units[name]}"
+                )
+                (by_data if _is_determined(alone) else by_prior).append(text)
+        heads = {
+            "Determined": by_data,
+            "Determined only with the prior": by_prior,
+            "The data leaves open": left,
+        }
+        return [f"{head}: {', '.join(texts)}." for head, texts in heads.items() if texts]
 
     def quality(self) -> str:
         added = self.solution.added_error
@@ -57,10 +101,38 @@ class PotentialReport(Report):
 
     def values(self) -> Section:
         if self.space.parametric:
-            rows = self.parameter_rows() + self._radius_rows() + self._derived_rows()
+            own = self.parameter_rows() + self._radius_rows()
+            rows = self._derived_rows() + own if self.units else own + self._derived_rows()
             return [*self._layers(), self.table(rows), *self._fixed(), *self._normalizations()]
         rows = self._derived_rows()
         return [*self._curve(), *([self.table(rows)] if rows else []), *self._normalizations()]
+
+    def table(self, rows: list[list[str]]) -> Table:
+        """With a prior, a last column has the ranges of the data alone."""
+        table = super().table(rows)
+        if self.alone is self.solution:
+            return table
+        other = PotentialReport(self.alone)
+        theirs = other.parameter_rows() + other._radius_rows() + other._derived_rows()
+        ranges = {row[0]: row[-1] for row in theirs}
+        rows = [[*row, ranges.get(row[0], "")] for row in table.rows]
+        return Table([*table.headings, "by the data alone"], rows)
+
+    def other_families(self) -> list[str]:
+        families, allowed = self.solution.families, len(self.solution.allowed_families)
+        excluded = [
+            f"  family {number}, chi2 {family.chi2:.4g}: {self._with_volume(family)}"
+            for number, family in enumerate(families[allowed:], allowed + 1)
+        ]
+        head = ["These fit the data too, and only the prior excludes them:"] * bool(excluded)
+        return [*super().other_families(), *head, *excluded]
+
+    def _with_volume(self, family: Any) -> str:
+        volume = self.space.parametric and (family.derived or {}).get("Jv")
+        return (f"Jv = {volume.value:.4g}, " if volume else "") + self.describe(family)
+
+    def statistics(self) -> list[str]:
+        return error_model.lines(self.solution) + prior.lines(self.solution)
 
     def label(self, name: str) -> str:
         dimension = self.units and self.space.dimension(name)
@@ -119,7 +191,7 @@ class PotentialReport(Report):
         return [f"Fixed: {', '.join(values)}."] if values else []
 
     def _normalizations(self) -> list[str]:
-        factors = self.solution.normalization
+        factors = () if self.solution.error_model else self.solution.normalization  # it has them
         values = [
             f"{factor:.4g}" + f" (data set {number})" * (len(factors) > 1)
             for number, factor in enumerate(factors, 1)
@@ -234,6 +306,11 @@ class PotentialReport(Report):
         if self.space.has_spin_orbit:
             parts.append(f"spin-orbit force on spin {Fraction(collision.spin or 0)}")
         return "; ".join(parts)
+
+
+def _is_determined(estimate: Any) -> bool:
+    low, high = sorted(np.divide([estimate.low, estimate.high], estimate.value or np.nan))
+    return bool(low >= 1 / _DETERMINED and high <= _DETERMINED)
 
 
 def _with_range(best: float, low: float, high: float) -> str:

@@ -34,7 +34,7 @@ class Report:
 
     def __init__(self, solution: Any) -> None:
         self.solution = solution
-        self.shown = solution.families[:COLUMNS]
+        self.shown = solution.allowed_families[:COLUMNS]
 
     def text(self) -> str:
         return as_text(self.sections())
@@ -51,6 +51,7 @@ class Report:
             [self.answer(), *self.where_known(), *warnings, self.quality(), self.verdict()],
             [*self.values(), *self.other_families(), *self.correlations()],
             [*self.legend()],
+            [*self.statistics()],
             [*solution.posterior.lines()] if solution.posterior else [],
             [*self.conditions(), *solution.notes],
         ]
@@ -61,14 +62,17 @@ class Report:
         solution = self.solution
         if solution.status == Status.FAILED:
             return "The data was refused."
-        answer = f"{self.scope}, {self._finding()}."
+        answer = self.findings()
         if solution.status == Status.EXHAUSTED:
             return f"The search did not settle; allow more rounds or starts. {answer}"
         return answer
 
-    def _finding(self) -> str:
+    def findings(self) -> str:
+        return f"{self.scope}, {self.finding()}."
+
+    def finding(self, *, with_prior: bool = False) -> str:
         solution, subject = self.solution, self.subject
-        size, count = percent(solution.uncertainty), len(solution.families)
+        size, count = percent(solution.uncertainty), len(solution.allowed_families)
         if solution.noise is None:
             return f"there are too few data to tell how well they determine {subject}"
         if POOR_FIT in solution.caveats:
@@ -83,12 +87,11 @@ class Report:
         found = "one solution fits" if count < 2 else f"{count} separate solutions fit"
         if solution.uncertainty < (_UNDETERMINED if count < 2 else _APART):
             whole = "it" if count < 2 else subject
-            return f"{found} the data, and {whole} is determined to within {size}"
+            found += " the data" * (not with_prior)
+            return f"{found}, and {whole} is determined to within {size}"
         found = "one broad family fits" if count < 2 else found
-        return (
-            f"the data does not determine {subject}: {found}, and good fits differ from the best "
-            f"by up to {size}"
-        )
+        spread = f"{found}, and good fits differ from the best by up to {size}"
+        return spread if with_prior else f"the data does not determine {subject}: {spread}"
 
     def where_known(self) -> list[str]:
         return []
@@ -119,8 +122,11 @@ class Report:
         elif solution.index > tolerance:
             reason = f", since the index is over {limit}"
         else:
-            reason = ""
+            reason = self.other_reason()
         return f"Verdict: {solution.verdict}{reason}."
+
+    def other_reason(self) -> str:
+        return ""
 
     # The values.
 
@@ -165,7 +171,7 @@ class Report:
         return "chi2", f"{family.chi2:.4g}"
 
     def other_families(self) -> list[str]:
-        families, lines = self.solution.families, []
+        families, lines = self.solution.allowed_families, []
         for number, family in enumerate(families[COLUMNS : 2 * COLUMNS], COLUMNS + 1):
             bound = f" ({', '.join(family.at_bound)} at a bound)" if family.at_bound else ""
             fit = " ".join(self._fit_of(family))
@@ -224,6 +230,9 @@ class Report:
 
     def starred(self, family: Any) -> dict[str, str]:
         return family.unreliable
+
+    def statistics(self) -> list[str]:
+        return []
 
     def conditions(self) -> list[str]:
         return []

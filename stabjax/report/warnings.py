@@ -73,7 +73,10 @@ def inherited(solution: "Solution") -> tuple[str, ...]:
     """What anything that follows from a solution must repeat."""
     is_doubtful = solution.caveats or solution.status == Status.EXHAUSTED
     verdict = f"The verdict is {solution.verdict}, so all these fits may be wrong."
-    return (verdict,) * bool(is_doubtful) + solution.warnings
+    excluded = len(solution.families) - len(solution.allowed_families)
+    which = "One further family fits" if excluded == 1 else f"{excluded} further families fit"
+    prior = f"{which} the data, and only the prior excludes {'it' if excluded == 1 else 'them'}."
+    return (verdict,) * bool(is_doubtful) + solution.warnings + (prior,) * bool(excluded)
 
 
 def _unlikely(chi2: float, freedom: int) -> str:

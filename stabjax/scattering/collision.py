@@ -99,6 +99,11 @@ class Collision:
         return (-1) ** round(2 * self.spin) / (2 * self.spin + 1)
 
     @property
+    def pairs(self) -> float:
+        """The number of pairs of nucleons, one from each side; 1 where there are no nuclei."""
+        return float(self.projectile_A * self.A) if self.units == NUCLEAR else 1.0
+
+    @property
     def radius_scale(self) -> float:
         """R / r0: A^(1/3) of the target, plus that of a projectile heavier than an alpha."""
         is_heavy = self.projectile_A > HEAVIEST_LIGHT_ION

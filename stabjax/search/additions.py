@@ -112,6 +112,6 @@ def confirmed(
     converged = level | (new.latest.index < settings.tolerance / 10)
     wait = xp.where(exact & plausible & converged & (solutions == 1), 0, wait)
 
-    out_of_time = (new.rounds >= settings.max_rounds) & (~improved | (new.rounds == 1))
+    out_of_time = (new.rounds >= new.most_rounds) & (~improved | (new.rounds == 1))
     stops = (agreed | level | (costs.max() <= ceiling)) & ((quiet >= wait) | out_of_time)
     return new._replace(quiet_rounds=quiet), stops

@@ -81,6 +81,10 @@ class Domain:
         share, free = (point - self.lower) / self.width, self.free(point)
         return free & (share < ON_BOUND) & ~self.natural_lower, free & (share > 1 - ON_BOUND)
 
+    def derived(self, point: Point) -> Float[EitherArray, " derived"]:
+        """Further values of a point, on which there may be a prior."""
+        return jnp.zeros(0)
+
     def norm(self, point: Point) -> Float[EitherArray, ""]:
         return jnp.linalg.norm(point)
 

@@ -15,7 +15,8 @@ from stabjax.base.rows import Blocks, Mask, RowMap
 from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar, sum_of_squares
 from stabjax.search.linear import Linear
-from stabjax.search.objective import Bounds, Jacobian, Model, Objective, Quantities
+from stabjax.search.objective import Bounds, Jacobian, Model, Objective, Quantities, with_prior
+from stabjax.search.prior import Deviates
 
 
 class Fit(NamedTuple):
@@ -47,6 +48,19 @@ class _Solving(NamedTuple):
 class _Comparing(NamedTuple):
     read: Callable[[PyTree], Residuals]
     likelihood: Likelihood
+    prior: Deviates | None
+    domain: Domain | None  # which only a prior needs
+
+
+class _Whole(NamedTuple):
+    domain: Domain
+    model: Model
+    likelihood: Likelihood
+    prior: Deviates | None
+
+    def residuals(self, realized: PyTree, point: Point) -> Residuals:
+        own = self.likelihood.residuals(self.model(realized))
+        return with_prior(own, self.prior, self.domain, point)
 
 
 class _Measuring(NamedTuple):
@@ -59,13 +73,14 @@ class Evaluator:
 
     def __init__(self, objective: Objective) -> None:
         domain, model, pace = objective.domain, objective.model, objective.pace
-        whole, self.objective = (domain, model, objective.likelihood), objective
+        likelihood, prior, self.objective = objective.likelihood, objective.prior, objective
+        whole = _Whole(domain, model, likelihood, prior)
         self._fit = RowMap(_fit, whole, pace.values, "model")
         self._blended = RowMap(_blended_cost, whole, pace.jacobians, "model_of_blends")
 
         solving, comparing, measuring = stages = (
             _Solving(domain, model.solve),
-            _Comparing(model.read, objective.likelihood),
+            _Comparing(model.read, likelihood, prior, prior and domain),
             _Measuring(domain.width, objective.quantities),
         )
         self._linearized = RowMap(_linearized, stages, pace.jacobians, "Jacobian")
@@ -125,17 +140,15 @@ def _projected(bounds: Bounds, point: Point) -> Point:
     return bounds.project(point)
 
 
-def _fit(whole: tuple[Domain, Model, Likelihood], point: Point) -> Fit:
-    domain, model, likelihood = whole
-    residuals = likelihood.residuals(model(domain.realize(point)))
-    return Fit(sum_of_squares(residuals), likelihood.misfit(residuals))
+def _fit(whole: _Whole, point: Point) -> Fit:
+    residuals = whole.residuals(whole.domain.realize(point), point)
+    return Fit(sum_of_squares(residuals), whole.likelihood.misfit(residuals))
 
 
-def _blended_cost(
-    whole: tuple[Domain, Model, Likelihood], blend: tuple[EitherArray, ...]
-) -> Scalar:
-    domain, model, likelihood = whole
-    return likelihood.cost(model(domain.blend(*blend)))
+def _blended_cost(whole: _Whole, blend: tuple[Point, Point, Scalar]) -> Scalar:
+    first, second, share = blend
+    between = first + share * (second - first)
+    return sum_of_squares(whole.residuals(whole.domain.blend(*blend), between))
 
 
 def _linearized(stages: tuple[_Solving, _Comparing, _Measuring], point: Point) -> Linearized:
@@ -151,10 +164,12 @@ def _solved(stage: _Solving, point: Point) -> _Solved:
 
 
 def _compared(stage: _Comparing, at: _Solved) -> tuple[Linear, Residuals, Jacobian]:
-    def residuals_of(solved: PyTree) -> Residuals:
-        return stage.likelihood.residuals(stage.read(solved))
+    def residuals_of(point: Point, solved: PyTree) -> Residuals:
+        own = stage.likelihood.residuals(stage.read(solved))
+        return with_prior(own, stage.prior, stage.domain, point)
 
-    residuals, jacobian = _with_slopes(residuals_of, (at.solved,), (at.derivatives,))
+    steps = jnp.diag(stage.domain.width) if stage.domain else jnp.eye(len(at.point))  # else unused
+    residuals, jacobian = _with_slopes(residuals_of, (at.point, at.solved), (steps, at.derivatives))
     return Linear.of(at.point, residuals, jacobian), residuals, jacobian
 
 

@@ -183,6 +183,6 @@ def stopping_criterion(objective: Objective, settings: IRRS, old: Memory, new: M
     if not settings.paper_rule:
         new, stops = additions.confirmed(objective, settings, old, new, agreed, level)
     # Otherwise do another iteration, unless there have been j_max.
-    unfinished = xp.where(new.rounds >= settings.max_rounds, EXHAUSTED, RUNNING)
+    unfinished = xp.where(new.rounds >= new.most_rounds, EXHAUSTED, RUNNING)
     ending = xp.where(stops & xp.isfinite(costs.max()), xp.where(agreed, AGREED, LEVEL), unfinished)
     return new._replace(ending=ending.astype(int))

@@ -12,15 +12,16 @@ from jaxtyping import Array, Bool, Float
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace
-from stabjax.base.pytree import pytree
+from stabjax.base.pytree import pytree, replace
 
 Residuals = Float[EitherArray, " residuals"]
 Scalar = Float[EitherArray, ""]
+Matrix = Float[EitherArray, "residuals residuals"]
 
 
 @pytree
 class Likelihood:
-    """Independent Gaussian errors. Each array has an entry for each residual.
+    """Gaussian errors. Each array has an entry for each residual.
 
     Attributes:
         observed: What each prediction is compared with, once it is scaled.
@@ -33,6 +34,8 @@ class Likelihood:
         is_logarithmic: Where the logarithm of the scaled prediction is what is compared.
         normalized: A row for each fitted factor, with 1 for the predictions that it multiplies.
             Its prior is one more residual among them, whose prediction and datum are both 1.
+        correlating: The Cholesky factor of the errors' correlations, or None if they have none.
+        decorrelating: Its inverse.
     """
 
     observed: Residuals
@@ -44,6 +47,14 @@ class Likelihood:
     periods: Residuals | None = None
     is_logarithmic: Bool[EitherArray, " residuals"] | None = None
     normalized: Float[EitherArray, "factors residuals"] | None = None
+    correlating: Matrix | None = None
+    decorrelating: Matrix | None = None
+
+    def correlated(self, correlations: Float[EitherArray, "data data"]) -> Self:
+        """The same, with these correlations among its first residuals."""
+        xp, rest = namespace(correlations), len(self.weights) - len(correlations)
+        root = _on_the_diagonal([xp.linalg.cholesky(correlations), np.eye(rest)])
+        return replace(self, correlating=root, decorrelating=xp.linalg.inv(root))
 
     def differences(self, predictions: Residuals) -> Residuals:
         """Prediction less datum, not yet divided by the errors."""
@@ -65,15 +76,20 @@ class Likelihood:
 
     def residuals(self, predictions: Residuals) -> Residuals:
         """The whitened residuals: independent, and of unit variance if the errors are right."""
-        return self.weights * self.differences(predictions)
+        return self.whitened(self.differences(predictions))
+
+    def whitened(self, differences: Float[EitherArray, "*points residuals"]) -> EitherArray:
+        scaled = self.weights * differences
+        return scaled if self.decorrelating is None else scaled @ self.decorrelating.T
 
     def cost(self, predictions: Residuals) -> Scalar:
         """chi2, or without errors the plain sum of squares."""
         return sum_of_squares(self.residuals(predictions))
 
     def unwhitened(self, residuals: Float[EitherArray, "*points residuals"]) -> EitherArray:
-        """The differences that gave these residuals."""
-        return residuals / self.weights
+        """The differences that gave these residuals. Any prior's follow, and are left out."""
+        scaled = residuals[..., : len(self.weights)]
+        return (scaled if self.correlating is None else scaled @ self.correlating.T) / self.weights
 
     def misfit(
         self, residuals: Float[EitherArray, "*points residuals"]
@@ -89,14 +105,22 @@ class Likelihood:
     def _factors(
         self, normalized: EitherArray, values: Residuals
     ) -> Float[EitherArray, " factors"]:
-        """The normalisations that make chi2 least, which have a closed form."""
-        xp, weights = namespace(self, values), normalized * self.weights**2
-        factors = (weights @ (values * self.observed)) / (weights @ values**2)
+        """The normalisations that make chi2 least, which have a closed form.
+
+        With v and d the whitened values and data, |f v - d|^2 is least at f = v.d / v.v. For
+        logarithms, d is a whitened row of ones, and |v + d ln f|^2 is least at ln f = -v.d / d.d.
+        """
+        xp = namespace(self, values)
         if self.is_logarithmic is None:
-            return factors
-        total = (weights * self.is_logarithmic).sum(axis=1)
-        mean = weights @ self._logarithms(values) / xp.where(total > 0, total, 1.0)
-        return xp.where(total > 0, xp.exp(-mean), factors)
+            v, d = self.whitened(values), self.whitened(self.observed)
+            return (normalized @ (v * d)) / (normalized @ v**2)
+        v = self.whitened(xp.where(self.is_logarithmic, self._logarithms(values), values))
+        d = self.whitened(xp.where(self.is_logarithmic, 1.0, self.observed))
+        of_logarithms = normalized @ (1.0 * self.is_logarithmic) > 0
+        ratios = (normalized @ (v * d)) / xp.where(
+            of_logarithms, normalized @ d**2, normalized @ v**2
+        )
+        return xp.where(of_logarithms, xp.exp(-ratios * of_logarithms), ratios)
 
     @classmethod
     def joined(cls, parts: Sequence[Self], length: int | None = None) -> Self:
@@ -114,6 +138,13 @@ class Likelihood:
             ]
             return xp.concatenate([*own, np.full(length - ends[-1], padding)])
 
+        def matrix(name: str) -> Matrix | None:
+            own = [getattr(part, name) for part in parts]
+            if all(one is None for one in own):
+                return None
+            blocks = [np.eye(n) if a is None else a for a, n in zip(own, counts, strict=True)]
+            return _on_the_diagonal([*blocks, np.eye(length - ends[-1])])
+
         rows = [
             xp.pad(part.normalized, [(0, 0), (end - count, length - end)])
             for part, count, end in zip(parts, counts, ends.tolist(), strict=True)
@@ -124,8 +155,20 @@ class Likelihood:
         return cls(
             size=sum(part.size for part in parts),  # type: ignore[arg-type]
             normalized=xp.concatenate(rows) if rows else None,
+            correlating=matrix("correlating"),
+            decorrelating=matrix("decorrelating"),
             **{name: column(name, padding) for name, padding in paddings.items()},  # type: ignore[arg-type]
         )
+
+
+def _on_the_diagonal(blocks: Sequence[Matrix]) -> Matrix:
+    xp, ends = namespace(blocks), np.cumsum([len(block) for block in blocks]).tolist()
+    return xp.concatenate(
+        [
+            xp.pad(block, [(0, 0), (end - len(block), ends[-1] - end)])
+            for block, end in zip(blocks, ends, strict=True)
+        ]
+    )
 
 
 def sum_of_squares(

@@ -40,8 +40,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def of(cls, point: Point, residuals: Residuals, jacobian: Jacobian) -> "Linear":
-        table = jnp.column_stack([jacobian, residuals])
-        (triangle,) = in_lanes(_triangle, along_lanes(table.size), table)
+        triangle = triangle_of(jnp.column_stack([jacobian, residuals]))
         return cls(point, sum_of_squares(residuals), triangle[:, -1], triangle[:, :-1])
 
     @classmethod
@@ -63,8 +62,21 @@ class Linear(NamedTuple):
         return normal + diagonal * np.eye(len(normal))
 
 
+def triangle_of(table: Float[EitherArray, "*tables rows columns"]) -> EitherArray:
+    """R of the QR factorisation of each table.
+
+    Traced code must not give LAPACK a batch. It then waits for threads of XLA's own pool, and if
+    each core is a device that does so, none is left and the program hangs.
+    """
+    if isinstance(table, np.ndarray):
+        return np.linalg.qr(table, mode="r")
+    if table.ndim > 2:
+        return jax.vmap(triangle_of)(table)
+    return in_lanes(_triangle, along_lanes(table.size), table)[0]
+
+
 def _triangle(table: Float[EitherArray, "rows columns lanes"]) -> tuple[EitherArray]:
-    """R of the QR factorisation, by the modified Gram-Schmidt process."""
+    """By the modified Gram-Schmidt process."""
 
     def project_out(table: EitherArray, index: EitherArray) -> tuple[EitherArray, EitherArray]:
         column = table[:, index, None]

@@ -57,6 +57,7 @@ class Memory(NamedTuple):
     distinct: Minimizers  # the best that differ from one another, best first
     mean_norm: Float[EitherArray, ""]  # the paper's d_av
     rounds: Int[EitherArray, ""]
+    most_rounds: Int[EitherArray, ""]  # the paper's j_max
     quiet_rounds: Int[EitherArray, ""]  # since a better fit, or another good one, was found
     ending: Int[EitherArray, ""]
     latest: History
@@ -81,8 +82,10 @@ class Memory(NamedTuple):
         return self._replace(rounds=self.rounds - 1).after_round(latest)
 
 
-def blank_memory(objective: Objective, settings: IRRS, known: ArrayLike | None = None) -> Memory:
-    """NumPy arrays, so that starting a search compiles nothing."""
+def blank_memory(
+    objective: Objective, settings: IRRS, known: ArrayLike | None = None, rounds: int | None = None
+) -> Memory:
+    """NumPy arrays, so that starting a search compiles nothing. `rounds` may cut it short."""
 
     def record(*shape: int) -> History:
         return History(*(np.zeros(shape, dtype) for dtype in (float, float, int, int)))
@@ -94,6 +97,7 @@ def blank_memory(objective: Objective, settings: IRRS, known: ArrayLike | None =
         Minimizers.empty(objective, DISTINCT_SOLUTIONS),
         one,
         count,
+        np.asarray(min(rounds or settings.max_rounds, settings.max_rounds)),
         count,
         count,
         record(),

@@ -13,6 +13,7 @@ from stabjax.base.pytree import pytree, replace, static
 from stabjax.base.rows import LIGHT, Blocks
 from stabjax.search.domain import Domain, Point
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar, sum_of_squares
+from stabjax.search.prior import Deviates
 
 Jacobian = Float[EitherArray, "residuals parameters"]
 
@@ -40,6 +41,11 @@ class Bounds:
     upper: Point
     floor: Scalar
     precision: Scalar
+
+    @staticmethod
+    def of_the_box(domain: Domain) -> "Bounds":
+        """For projecting, where nothing is minimised."""
+        return Bounds(domain, domain.lower, domain.upper, np.float64(0.0), np.float64(0.0))  # type: ignore[arg-type]
 
     def project(self, point: Point) -> Point:
         """An admissible point at or near `point`."""
@@ -101,6 +107,7 @@ class Objective(Bounds):
 
     model: Model
     likelihood: Likelihood
+    prior: Deviates | None
     quantities: Quantities | None
     has_errors: bool = static()
     size_is_data: bool = static()  # so that the misfit is the paper's Phi
@@ -119,10 +126,13 @@ class Objective(Bounds):
         size_is_data: bool = True,
         rough: bool = False,
         quantities: Quantities | None = None,
+        prior: Deviates | None = None,
     ) -> Self:
         floor = np.float64(_CHI2_FLOOR) if has_errors else _MISFIT_FLOOR * likelihood.size
         bounds = (domain, domain.lower, domain.upper, floor, np.float64(_ROUGH_TOLERANCE * rough))
-        return cls(*bounds, model, likelihood, quantities, has_errors, size_is_data, rough, pace)  # type: ignore[arg-type]
+        return cls(
+            *bounds, model, likelihood, prior, quantities, has_errors, size_is_data, rough, pace
+        )  # type: ignore[arg-type]
 
     @property
     def bounds(self) -> Bounds:
@@ -130,12 +140,15 @@ class Objective(Bounds):
 
     @property
     def freedom(self) -> Array:
-        """The degrees of freedom: the number of data less the number of parameters."""
-        return self.likelihood.is_datum.sum() - len(self.lower)
+        """The degrees of freedom: the number of data and priors less that of the parameters."""
+        priors = 0 if self.prior is None else self.prior.count
+        return self.likelihood.is_datum.sum() + priors - len(self.lower)
 
     def residuals(self, point: Point) -> Residuals:
-        """The differences from the data, divided by its errors if it has any."""
-        return self.likelihood.residuals(self.model(self.domain.realize(point)))
+        """The differences from the data, divided by its errors if it has any, and then the
+        deviates of any prior."""
+        residuals = self.likelihood.residuals(self.model(self.domain.realize(point)))
+        return with_prior(residuals, self.prior, self.domain, point)
 
     def cost(self, point: Point) -> Scalar:
         """The sum of squared residuals. NaN becomes infinity, so that it ranks last."""
@@ -149,3 +162,11 @@ class Objective(Bounds):
     def misfit(self, residuals: Residuals) -> Scalar:
         """The paper's Phi."""
         return self.likelihood.misfit(residuals)
+
+
+def with_prior(
+    residuals: Residuals, prior: Deviates | None, domain: Domain | None, point: Point
+) -> Residuals:
+    if prior is None or domain is None:
+        return residuals
+    return jnp.concatenate([residuals, prior(domain, point)])

@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import choose
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
+from stabjax.search.linear import triangle_of
 from stabjax.search.objective import Jacobian, Objective
 from stabjax.search.significance import Noise, delta_chi2, pooled_noise, reduced_chi2_at
 
@@ -87,12 +88,11 @@ def _growing_with_the_data(
 
     # From here on, the first axis is that of the models. Rows of 1 stand in for spare columns.
     shapes = xp.where(counted, ((_FLOORS + squares) / (_FLOORS + 1)) ** _POWERS, 1.0)
-    stand_ins = xp.diag(1.0 * is_spare) + np.zeros((len(shapes), 1, 1))
-    weighted = xp.concatenate([basis / xp.sqrt(shapes)[..., None], stand_ins], axis=1)
-    refits, triangles = xp.linalg.qr(weighted)
-    refits, whitened = refits[:, : len(basis)], (counted * residuals / xp.sqrt(shapes))[..., None]
-    levels = xp.sum((whitened - refits @ (refits.mT @ whitened)) ** 2, axis=(1, 2)) / spare
-    volumes = xp.log(abs(xp.diagonal(triangles, axis1=1, axis2=2))).sum(axis=1)
+    stand_ins = xp.diag(xp.append(1.0 * is_spare, 0.0)) + np.zeros((len(shapes), 1, 1))
+    weighted = xp.column_stack([basis, counted * residuals]) / xp.sqrt(shapes)[..., None]
+    triangles = triangle_of(xp.concatenate([weighted, stand_ins], axis=1))
+    lengths = abs(xp.diagonal(triangles, axis1=1, axis2=2))  # the last is of what a refit leaves
+    levels, volumes = lengths[:, -1] ** 2 / spare, xp.log(lengths[:, :-1]).sum(axis=1)
     deviances = spare * xp.log(levels) + xp.log(shapes).sum(axis=1) + 2 * volumes
     likelihoods = -deviances / 2 - xp.where(_POWERS[:, 0] == 1, 0.0, _UNUSUAL)
     likeliest = xp.argmax(likelihoods)

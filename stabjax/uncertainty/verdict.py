@@ -21,7 +21,7 @@ from stabjax.search.descent import Start, asking, linear_models
 from stabjax.search.domain import Domain, Points
 from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.irrs import minimizing_set
-from stabjax.search.likelihood import Residuals, Scalar
+from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.linear import Linear
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.memory import AGREED, DISTINCT_SOLUTIONS, LEVEL, Memory, Minimizers
@@ -70,6 +70,7 @@ class Verdict(NamedTuple):
     noise: Noise
 
     solutions: Minimizers
+    prior_costs: Float[EitherArray, " solutions"]  # the part of each cost that is a prior's
     fits: Bool[EitherArray, " solutions"]  # which are within the noise
     leaders: Int[EitherArray, " solutions"]  # the best of the family of each
     normals: Float[
@@ -194,6 +195,7 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         uncertainty=uncertainty,
         noise=noise,
         solutions=Minimizers(points, costs, objective.misfit(at.residuals)),
+        prior_costs=sum_of_squares(at.residuals[:, len(objective.likelihood.weights) :]),
         fits=fits,
         leaders=leaders,
         normals=slopes.mT @ slopes,

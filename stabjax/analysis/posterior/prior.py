@@ -1,10 +1,10 @@
-"""The prior: flat in the admissible set, times whatever the user gives.
+"""The prior: flat in the admissible set, times that of the fit or whatever the user gives.
 
 Here and throughout the posterior, a point is given by its shares of the box, from 0 to 1.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,40 +16,31 @@ from stabjax.analysis.posterior.mixture import Mixture
 from stabjax.base.checks import EitherArray, InputError, require
 from stabjax.base.functions import pin
 from stabjax.base.pytree import pytree, static
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.priors import marginals
+from stabjax.inversion.priors.choice import GivenPrior, prior_for
+from stabjax.inversion.priors.marginals import EXAMPLE
+from stabjax.report.prior import name
 from stabjax.search.domain import Domain, Point
+from stabjax.search.prior import Deviates
 
 LogDensity = Callable[[dict[str, Any]], Any]
-UserPrior = Mapping[str, Any] | LogDensity | None
-
-# A table has this many even nodes, and as many again at its quantiles in each refinement.
-_NODES, _REFINEMENTS = 1024, 3
-# Stands in a table for the logarithm of 0, which cannot be interpolated.
-_NEVER = -1e30
-_EXAMPLE = "{'V': scipy.stats.norm(120, 20)}"
+UserPrior = GivenPrior | LogDensity
 
 
 @pytree
 class Prior:
-    """A density up to a constant factor, which is 0 outside the domain.
-
-    Priors of single parameters are held as tables, so that they need not be written in JAX.
-    """
+    """A density up to a constant factor, which is 0 outside the domain."""
 
     domain: Domain
-    tables: dict[int, Float[np.ndarray, "2 nodes"]]  # by parameter: shares and log densities
+    deviates: Deviates | None
+    supports: Float[np.ndarray, "2 values"] | None  # of the values that have `deviates`
+    spreads: Float[np.ndarray, "2 parameters"]  # each one's mean and deviation, as far as known
     joint: LogDensity | None = static()
 
     @property
     def is_flat(self) -> bool:
-        return not self.tables and self.joint is None
-
-    @property
-    def description(self) -> str:
-        if self.joint is not None:
-            name = getattr(getattr(self.joint, "__wrapped__", self.joint), "__name__", "function")
-            return f"{name.strip('<>')} within the box"
-        names = ", ".join(self.domain.names[n] for n in self.tables)
-        return f"given for {names} within the box" if names else "flat in the box"
+        return self.deviates is None and self.joint is None
 
     def point(self, shares: EitherArray) -> EitherArray:
         return self.domain.lower + self.domain.width * shares
@@ -58,46 +49,53 @@ class Prior:
         return np.clip((points - self.domain.lower) / self.domain.width, 0, 1)
 
     def log_density(self, shares: Point) -> Float[Array, ""]:
-        point = self.point(shares)
-        value = jnp.zeros(())
-        for n, (nodes, values) in self.tables.items():
-            value += jnp.interp(shares[n], nodes, values)
+        point, value = self.point(shares), jnp.zeros(())
+        inside = jnp.all((shares >= 0) & (shares <= 1)) & jnp.all(self.domain.margins(point) >= 0)
+        if self.deviates is not None and self.supports is not None:
+            value -= jnp.sum(self.deviates(self.domain, point) ** 2) / 2
+            values = self.deviates.values(self.domain, point)
+            inside &= ~jnp.any((values < self.supports[0]) | (values > self.supports[1]))
         if self.joint is not None:
             value += self.joint(dict(zip(self.domain.names, point, strict=True)))
-        inside = jnp.all((shares >= 0) & (shares <= 1)) & jnp.all(self.domain.margins(point) >= 0)
-        return jnp.where(inside & (value > 1e-10 * _NEVER), value, -jnp.inf)
+        return jnp.where(inside & ~jnp.isnan(value), value, -jnp.inf)
 
     def outline(self) -> Mixture:
-        """One component with the mean and spread of each parameter, as far as they are known."""
-        size = len(self.domain.names)
-        means, spreads = np.full(size, 0.5), np.full(size, math.sqrt(1 / 12))
-        for n, table in self.tables.items():
-            quantiles = _quantiles(*table)
-            means[n], spreads[n] = quantiles.mean(), quantiles.std()
+        """One component, from which to begin integrating it."""
+        means, spreads = self.spreads
         return Mixture.straight(means[None], np.diag(spreads)[None])
 
 
-def as_prior(given: UserPrior, domain: Domain) -> Prior:
-    if given is None:
-        return Prior(domain, {}, None)
-    if isinstance(given, Mapping):
-        for name in given:
-            require(
-                name in domain.names,
-                f"the prior names {name!r}, which is not searched; choose from "
-                f"{', '.join(domain.names)}.",
-            )
-        places = {n: name for n, name in enumerate(domain.names) if name in given}
-        return Prior(
-            domain, {n: _table(given[name], domain, n) for n, name in places.items()}, None
-        )
-    if not callable(given):
+def resolved(
+    given: UserPrior, data: Sequence[Data], domain: Domain
+) -> tuple[marginals.Prior | LogDensity | None, str]:
+    """The prior that an argument stands for, and its description."""
+    if callable(given):
+        _check_joint(given, domain)
+        return given, f"{getattr(given, '__name__', 'function').strip('<>')} within the box"
+    if not isinstance(given, str | marginals.Prior | None) and not hasattr(given, "keys"):
         raise InputError(
-            f"prior must be a dict such as {_EXAMPLE}, or a function from a dict of the "
+            f"prior must be a dict such as {EXAMPLE}, or a function from a dict of the "
             "parameters to their log density."
         )
-    _check_joint(given, domain)
-    return Prior(domain, {}, pin(given, given, dict.fromkeys(domain.names, np.ones(()))))
+    prior = prior_for(given, data, domain)
+    if prior is None:
+        return None, "flat in the box"
+    words = name(prior) + "," if prior.source else f"given for {', '.join(prior.in_order(domain))}"
+    return prior, f"{words} within the box"
+
+
+def density_of(prior: marginals.Prior | LogDensity | None, domain: Domain) -> Prior:
+    spreads = np.tile([[0.5], [math.sqrt(1 / 12)]], len(domain.names))
+    if not isinstance(prior, marginals.Prior):
+        joint = prior and pin(prior, prior, dict.fromkeys(domain.names, np.ones(())))
+        return Prior(domain, None, None, spreads, joint)
+    rows = prior.rows(domain)
+    for n, one in enumerate(rows[: len(domain.names)]):
+        if one is not None:
+            low, high = float(domain.lower[n]), float(domain.upper[n])
+            shares = (one.quantiles((low, high)) - low) / (high - low)
+            spreads[:, n] = shares.mean(), shares.std()
+    return Prior(domain, prior.as_deviates(domain), prior.supports(domain), spreads, None)
 
 
 def _check_joint(function: LogDensity, domain: Domain) -> None:
@@ -112,49 +110,6 @@ def _check_joint(function: LogDensity, domain: Domain) -> None:
     except TypeError as error:  # JAX's complaints about NumPy and `if` are of this kind
         raise InputError(
             "a prior that is a function takes one dict of the parameters, and must be written "
-            f"with jax.numpy; for SciPy's distributions give a dict such as {_EXAMPLE}."
+            f"with jax.numpy; for SciPy's distributions give a dict such as {EXAMPLE}."
         ) from error
     require(getattr(shape, "shape", None) == (), "the prior must give one number, its log density.")
-
-
-def _table(distribution: Any, domain: Domain, place: int) -> Float[np.ndarray, "2 nodes"]:
-    """One parameter's log density, on nodes that are dense wherever its probability lies."""
-    name, low, width = domain.names[place], domain.lower[place], domain.width[place]
-    function = getattr(distribution, "logpdf", getattr(distribution, "log_prob", distribution))
-    if not callable(function):
-        raise InputError(
-            f"the prior of {name} must be a distribution, as in {_EXAMPLE}, or a function that "
-            f"gives the log density of an array of values; it is {distribution!r:.60}."
-        )
-
-    def tabulated(nodes: np.ndarray) -> np.ndarray:
-        # Just inside the bounds, where a density such as 1 / x may be infinite.
-        nodes = np.sort(np.clip(np.nan_to_num(nodes), 1e-12, 1 - 1e-12))
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(low + width * nodes), float) + np.zeros(len(nodes))
-        require(
-            values < np.inf,
-            f"the prior of {name} is not a number at {{:g}}; its log density must be finite, or "
-            "-inf where it is 0.",
-            low + width * nodes,
-        )
-        require(
-            values.max() > -np.inf,
-            f"the prior of {name} is 0 from {low:g} to {low + width:g}, where it was searched; "
-            "widen the prior, or search where it lies.",
-        )
-        return np.stack([nodes, np.maximum(values - values.max(), _NEVER)])
-
-    even = np.linspace(0.0, 1.0, _NODES)
-    inverse = getattr(distribution, "ppf", None)  # finds a prior too narrow for even nodes
-    table = tabulated(np.append(even, (inverse(even) - low) / width if inverse else even))
-    for _ in range(_REFINEMENTS):
-        table = tabulated(np.append(table[0], _quantiles(*table)))
-    return table
-
-
-def _quantiles(nodes: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """Values of equal probability apart, by the trapezoidal rule."""
-    density = np.exp(log_density)
-    mass = np.append(0.0, np.cumsum(np.diff(nodes) * (density[1:] + density[:-1])))
-    return np.interp((np.arange(_NODES) + 0.5) / _NODES * mass[-1], mass, nodes)

@@ -1,5 +1,6 @@
 """`sample`: from a result to its posterior."""
 
+import dataclasses
 import math
 import warnings
 from importlib.util import find_spec
@@ -11,15 +12,17 @@ from jaxtyping import PRNGKeyArray
 from stabjax.analysis.posterior.integration import Integral, integrate
 from stabjax.analysis.posterior.mixture import Mixture, Points, Values, effective_count
 from stabjax.analysis.posterior.modes import Floors, basins, cover, distances
-from stabjax.analysis.posterior.prior import Prior, UserPrior, as_prior
+from stabjax.analysis.posterior.prior import Prior, UserPrior, density_of, resolved
 from stabjax.analysis.posterior.target import Target, Weighting
 from stabjax.base.checks import InputError, is_traced, load_extra, require, require_x64, whole
 from stabjax.base.progress import counting, doing
+from stabjax.inversion.derived import of_points
 from stabjax.inversion.driver import key_data
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
+from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.layers import LayerSpace
 from stabjax.search.objective import Objective
@@ -51,15 +54,15 @@ def sample(
 ) -> Posterior:
     """Draws from the posterior over all of a result's families, with their weights and evidence.
 
-    The likelihood is exp(-chi2 / 2), with the errors as stated. Without errors, the level of the
+    The likelihood is exp(-chi2 / 2), with the errors of the fit. Without errors, the level of the
     noise is unknown and is integrated out. Draws that cannot be trusted come with a warning.
 
     Args:
         key: The same key gives the same draws.
         result: From `invert`, `solve` or `load`, or one row of a batch.
-        prior: By default, flat in the box. Else a dict of distributions for some parameters, as
-            `{"V": scipy.stats.norm(120, 20)}`; or a JAX function from a dict of all parameters to
-            their log density. It is cut to the box and normalised there.
+        prior: By default that of the fit, or else flat in the box, which "none" asks for. It may be
+            what `invert` takes, as `{"V": scipy.stats.norm(120, 20)}`; or a JAX function from a
+            dict of all parameters to their log density. It is cut to the box and normalised there.
         progress: Count the model's evaluations on standard error.
     """
     bits, draws = key_data(key), whole("draws", draws, 1, MOST_DRAWS)
@@ -68,13 +71,21 @@ def sample(
     random = np.random.default_rng(bits)
     problem = _problem(result)
     best = np.array([list(family.parameters.values()) for family in result.families])
-    fits = best if result.points is None else np.vstack([best, result.points])
+    reached = [family.points for family in result.families if family.points is not None]
+    fits = np.vstack([best, *reached])
+    domain = (
+        problem.space
+        if isinstance(problem, ScatteringProblem)
+        else _objective(problem, result, best).domain
+    )
+    given = getattr(result, "prior", None) if prior is None else prior
+    known, description = resolved(given, getattr(result, "data", ()), domain)
 
     with counting(progress, total=0, unit=" evaluations") as advance, doing("sampling"):
 
         def run(objective: Objective) -> Posterior:
             weighting = Weighting.of(objective, result)
-            target = Target(as_prior(prior, objective.domain), weighting, advance)
+            target = Target(density_of(known, objective.domain), weighting, advance)
             return _sampled(random, target, result, fits, draws)
 
         # A solver's grid is converged only near the points that it is given: first the fits, and
@@ -86,6 +97,12 @@ def sample(
             finer = _objective(problem, result, near)
             if finer != objective:
                 posterior = run(finer)
+        derived = (
+            of_points(posterior.points, result.space, result.data[0])
+            if isinstance(result, Result)
+            else {}
+        )
+        posterior = dataclasses.replace(posterior, prior=description, derived=derived)
     if not posterior.trusted:
         warnings.warn(f"Do not trust these draws. {' '.join(posterior.doubts)}", stacklevel=2)
     return posterior
@@ -109,7 +126,7 @@ def _check(bits: Any, result: Solution) -> None:
 
 def _problem(result: Solution) -> AbstractProblem:
     if isinstance(result, Result):
-        return problem_of(result)
+        return problem_of(result).with_prior(result.prior, is_heeded=False)  # the target has it
     if result.problem is None:
         raise InputError(
             "this solution has lost its problem; give it back with "
@@ -161,9 +178,10 @@ def _sampled(
         pareto_k=integral.pareto_k,
         evaluations=target.evaluations,
         method=integral.method,
-        prior=target.prior.description,
         doubts=integral.doubts + tuple(f"Of the prior alone: {text}" for text in volume.doubts),
-        notes=remarks(result, target, modes.floors, shares),
+        notes=remarks(
+            getattr(result, "without_prior", None) or result, target, modes.floors, shares
+        ),
     )
 
 

@@ -91,8 +91,7 @@ class Target:
 
     def projected(self, points: Points) -> Points:
         """Admissible points at or near these."""
-        domain, zero = self.prior.domain, np.float64(0.0)
-        bounds = Bounds(domain, domain.lower, domain.upper, zero, zero)  # type: ignore[arg-type]
+        bounds = Bounds.of_the_box(self.prior.domain)
         return self.prior.shares(projected(bounds, self.prior.point(np.clip(points, 0, 1))))
 
 

@@ -97,6 +97,7 @@ def _sheet(found: Measurement) -> Sheet:
         projectile=reaction.projectile or None,
         target=reaction.target or None,
         normalization_error=math.inf if free else errors.normalization,
+        systematic_error=errors.systematic,
     )
     for name in (role, *variables):
         sheet = sheet.leaving_out(np.isnan(sheet[name]), f"{sheet.heading(name).text} is blank")

@@ -14,7 +14,7 @@ import numpy as np
 from stabjax.files.exfor.x4 import Field, Measurement, first_given, span
 from stabjax.files.text import one_line
 
-_TOTAL, _STATISTICAL, _DIGITISING = "ERR-T", "ERR-S", "ERR-DIG"
+_TOTAL, _STATISTICAL, _SYSTEMATIC, _DIGITISING = "ERR-T", "ERR-S", "ERR-SYS", "ERR-DIG"
 _ROUNDING = 0.05  # of an error that is given with two digits
 _PART = re.compile(r"DATA-ERR\d*|ERR-S|ERR-DIG")
 _REPORTED = re.compile(r"[+-]?(?:ERR-.*|DATA-ERR.*|MONIT.*ERR|(?:ANG|COS)-(?:ERR|RSL).*)")
@@ -34,6 +34,7 @@ class Errors(NamedTuple):
     normalization: float | None
     headings: list[str]
     notes: list[str]
+    systematic: float | None  # a share of all values, which is in none of the above
 
 
 def errors(found: Measurement, values: np.ndarray, sizes: dict[str, float], role: str) -> Errors:
@@ -68,7 +69,7 @@ def errors(found: Measurement, values: np.ndarray, sizes: dict[str, float], role
         notes.append("systematic and other errors, not added: " + ", ".join(others))
     if analysis := one_line(found.text("ERR-ANALYS")):
         notes.append(f'ERR-ANALYS: "{analysis}"')
-    return Errors(total, least, normalization, list(used), notes)
+    return Errors(total, least, normalization, list(used), notes, _systematic(found, texts))
 
 
 def _parts(
@@ -147,6 +148,21 @@ def _take_normalization(
         del parts[name]
     notes.append(f"{names} is a normalisation by ERR-ANALYS, and no part of each point's error")
     return total
+
+
+def _systematic(found: Measurement, texts: dict[str, list[str]]) -> float | None:
+    """ERR-SYS, or else the partial errors that ERR-ANALYS calls a normalisation."""
+    shares = {}
+    for field in found.fields:
+        percents = abs(found.values(field))
+        words = _affirmed(texts.get(field.heading, [""])[0])
+        is_common = field.heading == _SYSTEMATIC or (
+            re.fullmatch(r"ERR-\d+", field.heading) and _NORMALISATION.search(words)
+        )
+        if is_common and field.unit == "PER-CENT" and (percents > 0).any():
+            shares[field.heading] = float(np.median(percents[percents > 0])) / 100
+    total = shares.get(_SYSTEMATIC) or float(np.linalg.norm(list(shares.values())))
+    return total if 0 < total < 1 else None
 
 
 def _holds(name: str, other: str, texts: dict[str, list[str]]) -> bool:

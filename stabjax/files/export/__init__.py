@@ -43,6 +43,10 @@ def export(result: Result, to: str, *, family: int | None = None, data_set: int 
         warnings.warn("this potential is a poor fit to its data.", stacklevel=2)
     elif result.caveats or result.status == Status.EXHAUSTED:
         warnings.warn(f"the verdict on this potential is {result.verdict}.", stacklevel=2)
+    if choice.family.excluded_by_prior:
+        warnings.warn(
+            "only the prior excludes this family; it was fitted without it.", stacklevel=2
+        )
     if family is None and len(result.families) > 1 and to != "latex":
         warnings.warn(
             f"{len(result.families)} families of potentials fit the data, and this is the first; "

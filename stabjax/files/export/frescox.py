@@ -7,6 +7,7 @@ Its radii are reduced, by ap^(1/3) + at^(1/3). Any other shape is a table in the
 
 import math
 import re
+import textwrap
 import warnings
 from typing import Any
 
@@ -29,6 +30,7 @@ _PHASE_OF_A_STEP, _FEW_WAVES, _LEAST_PHASE = 0.1, 8, 0.03
 _LONGEST_STEP, _STEP_AT_AN_EDGE = 0.05, 0.01  # fm
 _NEGLIGIBLE = 1e-6  # MeV
 _FARTHEST = 200.0  # fm
+_COMMENT = 78  # characters to a line
 
 
 def input_file(choice: Choice) -> str:
@@ -56,6 +58,8 @@ def input_file(choice: Choice) -> str:
         " &pot /",
         " &overlap /",
         " &coupling /",
+        # Frescox stops reading before these.
+        *(f"! {line}" for text in choice.provenance() for line in textwrap.wrap(text, _COMMENT)),
     ]
     return "\n".join([*lines, ""])
 

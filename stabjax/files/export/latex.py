@@ -50,7 +50,7 @@ def as_table(choice: Choice) -> str:
     lines = [
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{_caption(choice, len(families), _DAGGER in ''.join(body))}}}",
+        rf"\caption{{{_caption(choice, numbers, _DAGGER in ''.join(body))}}}",
         rf"\begin{{tabular}}{{l{'c' * len(families)}}}",
         *body,
         r"\end{tabular}",
@@ -124,9 +124,9 @@ def _number(text: str) -> str:
     return re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text)
 
 
-def _caption(choice: Choice, shown: int, has_dagger: bool) -> str:
+def _caption(choice: Choice, numbers: Sequence[int], has_dagger: bool) -> str:
     """What a reader needs in order to use the numbers, and not to trust them too far."""
-    result = choice.result
+    result, shown = choice.result, len(numbers)
     chosen_first = (choice.data, *result.data)
     collisions = list(dict.fromkeys(data.collision for data in chosen_first if data.collision))
     subject = "Best fit"
@@ -139,13 +139,14 @@ def _caption(choice: Choice, shown: int, has_dagger: bool) -> str:
         plain.append(f"Derived values are those of {beam}.")
     if shown < len(result.families):
         plain.append(f"Of {len(result.families)} families that fit, the table has {shown}.")
-    if result.added_error:
-        plain.append(f"An error of {100 * result.added_error:.2g}% was added to the data's own.")
+    if excluded := [str(n) for n in numbers if result.families[n - 1].excluded_by_prior]:
+        plain.append(f"Only the prior excludes family {', '.join(excluded)}, fitted without it.")
+    plain += [choice.likelihood(), choice.prior()]
     if result.errors:
         level = result.noise.level if result.noise and result.noise.source == "errors" else 1.0
         scaled = f", scaled by {level:.3g} for the quality of the fit" * bool(level > 1.005)
         plain.append(f"Each error is one standard error{scaled}.")
-    sentences = [sentence.translate(_ESCAPES) for sentence in plain]
+    sentences = [sentence.translate(_ESCAPES).replace(" +- ", r" $\pm$ ") for sentence in plain]
     if result.units == NUCLEAR:
         first = collisions[0]
         if first.eta:

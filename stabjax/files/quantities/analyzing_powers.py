@@ -75,6 +75,7 @@ def build(part: Part, options: Options) -> list[AnalyzingPowers]:
         # Only for the check of how far a value passes 1; `with_errors` sets the real ones.
         error=np.where(sheet["error"] > 0, sheet["error"] * scale, _SLACK / 3),
         normalization_error=sheet.normalization_error if sheet["error"].all() else None,
+        systematic_error=sheet.systematic_error,
         source=source,
     )
     return [with_errors(data, sheet, _added(options), scale)]

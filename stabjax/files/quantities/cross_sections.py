@@ -46,6 +46,7 @@ def build(part: Part, options: Options) -> list[CrossSections]:
         collision=collision,
         ratio=unit in _RATIOS,
         normalization_error=normalization,
+        systematic_error=sheet.systematic_error,
         source=sheet.noting(*notes).report(
             found.extent("cross section", part), unit_note, found.frame
         ),

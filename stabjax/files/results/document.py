@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stabjax.files.results import inputs
+from stabjax.files.results import inputs, statistics
 from stabjax.files.results.node import Document, Functions, Node, write_array, write_size
 from stabjax.inversion.completion import completed
 from stabjax.inversion.data.base import Data
@@ -22,11 +22,13 @@ from stabjax.search.memory import DISTINCT_SOLUTIONS, History
 from stabjax.uncertainty.errors import Valley
 from stabjax.uncertainty.verdict import Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SIZES = ("index", "uncertainty", "misfit")
 _HISTORY = ("index", "misfit", "evaluations", "derivative_evaluations")
 _BANDS = ("band", "spin_orbit_band")
+# What a result shares with that of its data alone, and so is written once.
+_SHARED = ("format_version", "potential_kind", "units", "data", "space", "settings", "seed")
 
 
 def write_result(result: Result) -> Document:
@@ -44,9 +46,12 @@ def write_result(result: Result) -> Document:
         "notes": list(result.notes),
         **{name: write_size(getattr(result, name)) for name in _SIZES},
         "chi2": result.chi2,
+        "chi2_by_set": result.chi2_by_set,
         "freedom": result.freedom,
         "normalization": list(result.normalization),
         "added_error": float(result.added_error),
+        "error_model": result.error_model and statistics.write_error_model(result.error_model),
+        "prior": result.prior and statistics.write_prior(result.prior),
         "noise": result.noise and dataclasses.asdict(result.noise),
         "parameters": result.parameters,
         **write_errors(result),
@@ -65,11 +70,16 @@ def write_result(result: Result) -> Document:
         "radii": write_array(result.radii),
         **{name: _write_band(getattr(result, name)) for name in _BANDS},
         "fit": [write_array(values) for values in result.fit],
+        "without_prior": result.without_prior and _write_alone(result.without_prior),
         "data": [inputs.write_data(one) for one in result.data],
         "space": inputs.write_space(space),
         "settings": inputs.write_settings(result.settings),
         "seed": key and (key[0] << 32) + key[1],
     }
+
+
+def _write_alone(result: Result) -> Document:
+    return {key: value for key, value in write_result(result).items() if key not in _SHARED}
 
 
 def _write_band(band: Band | None) -> Document | None:
@@ -103,7 +113,16 @@ def read_result(node: Node, functions: Functions) -> Result:
         with row.blamed():
             one.check()
         inputs.require_in_scale(row["k"], 1 / float(one.k), space)
-    return completed(dataclasses.replace(failure, **_read_findings(node, space, data)))
+    findings, alone = _read_findings(node, space, data), node["without_prior"]
+    alone.require((alone.value is None) == (findings["prior"] is None), "must go with the prior")
+    if alone.value is not None:
+        alone["prior"].require(alone["prior"].value is None, "must be null")
+        whole = Node(alone.value | {key: node[key].value for key in _SHARED[3:]}, alone.place)
+        findings["without_prior"] = found = read_result(whole, functions)
+        alone.require(
+            bool(found.noise and findings["noise"]), "must have a noise, as its result must"
+        )
+    return completed(dataclasses.replace(failure, **findings))
 
 
 def _read_findings(node: Node, space: Space, data: tuple[Data, ...]) -> dict[str, Any]:
@@ -121,6 +140,10 @@ def _read_findings(node: Node, space: Space, data: tuple[Data, ...]) -> dict[str
         row["spin_orbit_curve"].require(
             (drawn and space.has_spin_orbit) == has_spin_orbit, "does not suit the space"
         )
+    excluded = [family.excluded_by_prior for family in families]
+    node["families"].require(
+        not excluded[0] and excluded == sorted(excluded), "must have the allowed ones first"
+    )
     noise = node["noise"].optional(_read_noise)
     for name in ("ranges", "band"):
         node[name].require((node[name].value is None) == (noise is None), "must go with the noise")
@@ -136,6 +159,8 @@ def _read_findings(node: Node, space: Space, data: tuple[Data, ...]) -> dict[str
         "parameters": read_parameters(node["parameters"], space),
         "ranges": node["ranges"].optional(_read_ranges, space),
         "noise": noise,
+        "error_model": node["error_model"].optional(statistics.read_error_model, data),
+        "prior": node["prior"].optional(statistics.read_prior, space),
         "minimizers": _read_minimizers(node["minimizers"], space),
         "families": families,
         "posterior": node["posterior"].optional(read_posterior, space.names, len(families)),
@@ -231,6 +256,7 @@ def write_family(family: PotentialFamily, space: Space) -> Document:
         "misfit": family.misfit,
         "chi2": family.chi2,
         "at_bound": list(family.at_bound),
+        "excluded_by_prior": family.excluded_by_prior,
         "potential": space.saved_potential(family.potential),
         **write_errors(family),
         "reach": family.valley and family.valley.reach,
@@ -252,6 +278,7 @@ def read_family(node: Node, space: Space, radii: int) -> PotentialFamily:
         spin_orbit_curve=node["spin_orbit_curve"].optional(Node.vector, radii),
         valley=None if node["covariance"].value is None else _read_valley(node, space),
         derived=node["derived"].optional(_read_derived),
+        excluded_by_prior=node["excluded_by_prior"].flag(),
     )
 
 
@@ -319,6 +346,7 @@ def write_posterior(posterior: Posterior) -> Document:
         "doubts": list(posterior.doubts),
         "notes": list(posterior.notes),
         "samples": {name: write_array(draws) for name, draws in posterior.samples.items()},
+        "derived": {name: write_array(draws) for name, draws in posterior.derived.items()},
         "family": write_array(posterior.family),
         "chi2": write_array(posterior.chi2),
     }
@@ -334,10 +362,13 @@ def read_posterior(
     node["family"].require(np.isin(family, np.arange(len(weights))), "must count the families")
     samples = {name: one.array(len(family)) for name, one in node["samples"].items(names).items()}
     node["samples"].require(bool(samples), "is empty")
-    for name, draws in samples.items():
-        node["samples"][name].require(np.abs(draws) < _LARGEST_DRAW, "is out of range")
+    derived = {name: one.array(len(family)) for name, one in node["derived"].items().items()}
+    for key, table in (("samples", samples), ("derived", derived)):
+        for name, draws in table.items():
+            node[key][name].require(np.abs(draws) < _LARGEST_DRAW, "is out of range")
     return Posterior(
         samples=samples,
+        derived=derived,
         family=family.astype(int),
         chi2=node["chi2"].array(len(family), finite=False),
         family_weights=weights,

@@ -26,14 +26,10 @@ def migrate(document: Document) -> Document:
     """The same result in format 2."""
     node = Node(copy.deepcopy(_RESULT | document | {"format_version": 2}))
     for family in node["families"].rows():
-        _fill(family, _FAMILY)
+        family.fill(_FAMILY)
     for data in node["data"].rows():
-        data["collision"].optional(_fill, _COLLISION)
+        data["collision"].optional(Node.fill, _COLLISION)
     return node.value
-
-
-def _fill(node: Node, defaults: Document) -> None:
-    node.value.update({key: defaults[key] for key in defaults.keys() - node.items().keys()})
 
 
 def is_same_run(

@@ -56,8 +56,11 @@ def _written(value: object) -> Any:
 def read_data(node: Node) -> Data:
     kinds = {kind.tag: kind for kind in KINDS}
     kind = kinds[node["kind"].choice(kinds)]
-    arguments = {name: _read(member) for name, member in node.items().items() if name != "kind"}
+    members = node.items()
+    arguments = {name: _read(members[name]) for name in members.keys() - {"kind", "covariance"}}
     arguments["collision"] = node["collision"].optional(_read_collision)
+    if "covariance" in members:
+        arguments["covariance"] = node["covariance"].array(None, None, finite=False)
     arguments["source"] = node["source"].text()
     with node.blamed():
         return kind.restored(arguments)

@@ -69,6 +69,10 @@ class Node:
         self.require(count in (None, len(values)), f"must have {count} entries, not {len(values)}")
         return [Node(value, f"{self.place}[{n}]") for n, value in enumerate(values)]
 
+    def fill(self, defaults: dict[str, Any]) -> None:
+        """Add the members that an earlier format lacked."""
+        self.value.update({key: defaults[key] for key in defaults.keys() - self.items().keys()})
+
     def optional(self, read: Callable[..., T], *arguments: Any) -> T | None:
         return None if self.value is None else read(self, *arguments)
 

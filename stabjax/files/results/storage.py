@@ -10,7 +10,7 @@ from typing import Any
 
 from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
-from stabjax.files.results import format1
+from stabjax.files.results import format1, format2
 from stabjax.files.results.document import (
     FORMAT_VERSION,
     read_posterior,
@@ -61,7 +61,7 @@ def load(path: File, *, functions: Functions | None = None) -> Any:
     if not _is_posterior(document):
         return _with_its_functions(path, from_document(path, document, functions), functions)
     with _naming(path):
-        return read_posterior(Node(document)["posterior"])
+        return read_posterior(Node(_migrated(document))["posterior"])
 
 
 def _with_its_functions(path: File, result: Result, functions: Functions | None) -> Result:
@@ -112,9 +112,13 @@ def from_document(path: File, document: Document, functions: Functions | None = 
     if _is_posterior(document):
         raise InputError(f"{path}: holds a posterior alone; give the result that it came from.")
     with _naming(path):
-        if document["format_version"] == 1:
-            document = format1.migrate(document)
-        return read_result(Node(document), functions or {})
+        return read_result(Node(_migrated(document)), functions or {})
+
+
+def _migrated(document: Document) -> Document:
+    if document["format_version"] == 1 and not _is_posterior(document):
+        document = format1.migrate(document)
+    return document if document["format_version"] == FORMAT_VERSION else format2.migrate(document)
 
 
 def _is_posterior(document: Document) -> bool:

@@ -1,5 +1,6 @@
 """What every kind of scattering data offers to an inversion."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,11 +16,15 @@ from stabjax.base.checks import (
     positive,
     require,
 )
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.solvers.grid.preparation import k_or_collision
 from stabjax.scattering.solvers.grid.quantity import Quantity
 from stabjax.search.likelihood import Likelihood
+
+# Of a matrix of correlations: the asymmetry of rounding, and an eigenvalue that is lost in it.
+_ASYMMETRY, _SINGULAR = 1e-6, 1e-12
 
 
 class Labels(NamedTuple):
@@ -44,6 +49,10 @@ class Data:
     k: Float[Array, "*rows"]
     collision: Collision | None = static()
     source: str = static()
+    # Where errors are correlated. `error` is then the root of its diagonal.
+    covariance: Float[Array, "*rows points points"] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
 
     tag: ClassVar[str]  # its name in a saved result
     offset: ClassVar[float] = 0.0  # added to what its quantity reads, to give what is observed
@@ -57,6 +66,7 @@ class Data:
         k: Numbers | Collision | None,
         collision: Collision | None,
         source: str,
+        covariance: Numbers | None = None,
     ) -> None:
         """The shared part of the constructors; `observed` is already an array."""
         if observed.ndim not in (1, 2) or not observed.shape[-1]:
@@ -71,6 +81,12 @@ class Data:
                 f"k has shape {k.shape} and the data {observed.shape}; give one k for each data "
                 "set, and several energies of one potential as a list of data sets."
             )
+        if covariance is not None:
+            require(error is None, "covariance holds the errors too; leave out error.")
+            covariance = _covariance_of(observed, covariance)
+            variances = covariance.diagonal(axis1=-2, axis2=-1)
+            error = abs(variances) ** 0.5 * (variances > 0)
+        assign(self, covariance=covariance)
         if error is not None:
             error = as_numbers("error", error)
             if error.shape not in (
@@ -91,6 +107,8 @@ class Data:
 
     def _check_conditions(self) -> None:
         positive("k", self.k)
+        if self.covariance is not None and not is_traced(self.covariance):
+            _check_covariance(np.asarray(self.covariance))
         if self.error is not None:
             positive("error", self.error)
 
@@ -149,6 +167,8 @@ class Data:
     def arguments(self) -> dict[str, Any]:
         """All that `restored` needs."""
         shared = {"source": self.source, "collision": self.collision, "k": self.k}
+        if self.covariance is not None:
+            return shared | {"values": self.observed, "covariance": self.covariance}
         return shared | {"values": self.observed, "error": self.error}
 
     @classmethod
@@ -172,8 +192,18 @@ class Data:
         raise NotImplementedError
 
     def precision(self, predictions: np.ndarray) -> Any:
-        """The errors that the points would have, for each row of what `quantity` reads."""
-        return self.error
+        """The errors that the points would have, for each row of what `quantity` reads.
+
+        Where they are correlated, a point's is what is left of it once the others are known.
+        """
+        if self.covariance is None:
+            return self.error
+        return self.error / np.sqrt(np.diag(np.linalg.inv(self.correlations)))
+
+    @property
+    def correlations(self) -> Float[EitherArray, "points points"]:
+        assert self.covariance is not None and self.error is not None
+        return self.covariance / self.error / self.error[:, None]
 
     def likelihood(self, periodic: bool = True) -> Likelihood:
         """Its residuals are those of `flattened`. Unless `periodic`, phases are plain numbers."""
@@ -200,8 +230,17 @@ class Data:
 
     def residuals(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
         """For each point, its whitened residual under a result's `fit` and `normalization`."""
-        predictions = self.flattened(np.asarray(fit) / (normalization or 1.0))
-        return np.asarray(self.by_point(self.likelihood().residuals(predictions)))
+        return np.asarray(self.by_point(self.likelihood().residuals(self.bare(fit, normalization))))
+
+    def misses(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
+        """For each point, the fit less the datum in its own error, whatever the correlations."""
+        likelihood = self.likelihood()
+        differences = likelihood.differences(self.bare(fit, normalization))
+        return np.asarray(self.by_point(likelihood.weights * differences))
+
+    def bare(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
+        """A result's `fit` without its `normalization`, as the predictions of the `likelihood`."""
+        return self.flattened(np.asarray(fit) / (normalization or 1.0))
 
     @property
     def residual_count(self) -> int:
@@ -215,7 +254,10 @@ class Data:
 
     def _taking(self, points: EitherArray) -> Self:
         arrays = {name: getattr(self, name) for name in ("observed", "error", *self._by_point)}
-        return replace(self, **{n: a[..., points] for n, a in arrays.items() if a is not None})
+        taken = {name: array[..., points] for name, array in arrays.items() if array is not None}
+        if self.covariance is not None:
+            taken["covariance"] = self.covariance[..., points, :][..., points]
+        return replace(self, **taken)
 
     def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
         """A potential's prediction, and its normalisation if any, from its `differences`."""
@@ -225,7 +267,10 @@ class Data:
         """One data set of a batch, not yet checked."""
         error = None if self.error is None else np.asarray(self.error)[index]
         observed, k = np.asarray(self.observed)[index], np.asarray(self.k)[index]
-        return replace(self, observed=observed, error=error, k=k)
+        covariance = self.covariance
+        if covariance is not None and covariance.ndim == 3:
+            covariance = np.asarray(covariance)[index]  # type: ignore[assignment]
+        return replace(self, observed=observed, error=error, k=k, covariance=covariance)
 
     def add_error(self, relative: float = 0.0, absolute: float = 0.0) -> Self:
         """The same data with a stated noise level added to its errors in quadrature.
@@ -235,11 +280,40 @@ class Data:
         error = added_error(self._sizes(), self.error, relative, absolute)
         if self.observed.ndim == 1 and not is_traced(self) and np.isfinite(self.observed).all():
             require(error > 0, "a value of 0 has no relative error; add an absolute one.")
-        return replace(self, error=error)
+        if self.covariance is None:
+            return replace(self, error=error)
+        on_the_diagonal = np.eye(error.shape[-1], dtype=bool)
+        covariance = namespace(self).where(on_the_diagonal, error[..., None] ** 2, self.covariance)
+        return replace(self, error=error, covariance=covariance)
 
     def _sizes(self) -> EitherArray:
         """What a relative error is a fraction of."""
         return self.observed
+
+
+def _covariance_of(observed: EitherArray, covariance: Numbers) -> EitherArray:
+    matrix, count = as_numbers("covariance", covariance), observed.shape[-1]
+    if matrix.shape not in ((count, count), (*observed.shape, count)):
+        raise InputError(
+            f"covariance has shape {matrix.shape} and the data {observed.shape}; give a row and a "
+            "column for each value, or give their standard errors as error."
+        )
+    return matrix
+
+
+def _check_covariance(matrix: np.ndarray) -> None:
+    variances = np.diag(finite("covariance", matrix))
+    require(variances > 0, "covariance has {:g} on its diagonal; each must be positive.", variances)
+    correlations = matrix / np.sqrt(np.outer(variances, variances))
+    require(
+        abs(correlations - correlations.T) < _ASYMMETRY,
+        "covariance is not symmetric; if it holds one triangle, fill in the other.",
+    )
+    require(
+        np.linalg.eigvalsh(correlations)[0] > _SINGULAR,
+        "covariance is not positive definite, so some combination of the values would have no "
+        "error; give it with more digits, and with each point's own variance on its diagonal.",
+    )
 
 
 def as_real(values: Inexact[Array, " points"]) -> Float[Array, " parts"]:

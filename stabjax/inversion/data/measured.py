@@ -43,22 +43,30 @@ class NormalizedData(Data):
     """With a `normalization_error`, the prediction is multiplied by a fitted factor."""
 
     normalization_error: float | None = static()
+    # A stated error of the scale that only an error model uses, such as EXFOR's ERR-SYS.
+    systematic_error: float | None = static(default=None, kw_only=True)
+    # Whether logarithms are compared although there are errors, as they are in an error model.
+    _takes_logarithms: bool = static(default=False, kw_only=True)
 
     # Whether values are positive, and differences are shares of them so that no decade rules.
     _is_relative: ClassVar[bool] = True
 
-    def _store_normalization(self, error: float | None) -> None:
+    def _store_normalization(self, error: float | None, systematic: float | None = None) -> None:
         if error is not None and not (isinstance(error, float) and error == math.inf):
             error = constant("normalization_error", error)
             require(0 < error < 1, "normalization_error is a fraction; 5% is 0.05.")
-        assign(self, normalization_error=error)
+        if systematic is not None:
+            systematic = constant("systematic_error", systematic)
+            require(0 < systematic < 1, "systematic_error is a fraction; 5% is 0.05.")
+        assign(self, normalization_error=error, systematic_error=systematic)
 
     @property
     def values(self) -> Float[Array, "*rows points"]:
         return self.observed
 
     def arguments(self) -> dict[str, Any]:
-        return Data.arguments(self) | {"normalization_error": self.normalization_error}
+        stated = {"systematic_error": self.systematic_error} if self.systematic_error else {}
+        return Data.arguments(self) | {"normalization_error": self.normalization_error} | stated
 
     def check(self) -> None:
         Data.check(self)
@@ -75,25 +83,29 @@ class NormalizedData(Data):
         """What each difference is divided by."""
         return self.observed if self._is_relative else np.ones(self.observed.shape)
 
+    @property
+    def _is_logarithmic(self) -> bool:
+        return self._is_relative and (self.error is None or self._takes_logarithms)
+
     def precision(self, predictions: np.ndarray) -> Any:
-        if self.error is None or not self._is_relative:
-            return self.error
+        error = Data.precision(self, predictions)
+        if error is None or not self._is_relative:
+            return error
         # A probe's deep minimum is far from the data, and need not be as sharp as it.
-        return self.error / self.observed * np.maximum(predictions, np.median(predictions, axis=0))
+        return error / self.observed * np.maximum(predictions, np.median(predictions, axis=0))
 
     def likelihood(self, periodic: bool = True) -> Likelihood:
         xp, count = namespace(self), len(self.observed)
         signal, scale = self.observed / self._units, 1 / self._units
         weights = np.ones(count) if self.error is None else self._units / self.error
         is_datum, normalized = np.ones(count, bool), None
-        is_logarithmic = np.full(count, self._is_relative and self.error is None)
         if self.normalization_error is not None:
             is_datum[0] = self.normalization_error < math.inf  # a free factor uses up one datum
             weights = xp.append(weights, 1 / min(self.normalization_error, _UNBOUNDED))
             signal, scale = xp.append(signal, 1.0), xp.append(scale, 1.0)
-            is_datum, is_logarithmic = np.append(is_datum, False), np.append(is_logarithmic, False)
-            normalized = np.ones((1, count + 1))
-        return Likelihood(
+            is_datum, normalized = np.append(is_datum, False), np.ones((1, count + 1))
+        is_logarithmic = np.full(len(is_datum), self._is_logarithmic)
+        likelihood = Likelihood(
             xp.where(is_logarithmic, 0.0, signal),
             scale,
             weights,
@@ -103,15 +115,15 @@ class NormalizedData(Data):
             is_logarithmic=is_logarithmic if is_logarithmic.any() else None,
             normalized=normalized,
         )
+        return likelihood if self.covariance is None else likelihood.correlated(self.correlations)
 
     def places_among(self, points: int) -> np.ndarray:
         own = np.arange(self.observed.shape[-1])
         return own if self.normalization_error is None else np.append(own, -1)
 
     def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
-        own, prior = np.split(differences, [len(self.observed)])
-        if self._is_relative and self.error is None:
-            own = np.expm1(own)
+        shares = np.expm1(differences) if self._is_logarithmic else differences
+        own, prior = np.split(shares, [len(self.observed)])
         return self.observed + self._units * own, 1 + float(prior[0]) if len(prior) else None
 
 
@@ -163,6 +175,9 @@ class CrossSections(AngularData):
     fraction, the prediction is multiplied by a fitted factor that is 1 within that error; infinity
     leaves it free, as for arbitrary units. Without errors, logarithms are fitted, so that every
     decade counts alike.
+
+    `covariance` is the whole matrix of the values' errors, in place of `error`. `systematic_error`
+    is a fraction by which all values may be off together; only `error_model="auto"` uses it.
     """
 
     ratio: bool = static()
@@ -180,12 +195,14 @@ class CrossSections(AngularData):
         ratio: bool = False,
         normalization_error: float | None = None,
         source: str = "",
+        covariance: Numbers | None = None,
+        systematic_error: float | None = None,
     ) -> None:
-        self._store(as_numbers("values", values), error, k, collision, source)
+        self._store(as_numbers("values", values), error, k, collision, source, covariance)
         self._store_angles(angles)
         charged = bool(self.collision and self.collision.eta)
         require(charged or not ratio, "a ratio to Rutherford needs a collision of two charges.")
-        self._store_normalization(normalization_error)
+        self._store_normalization(normalization_error, systematic_error)
         assign(self, ratio=bool(ratio))
 
     @property
@@ -235,10 +252,12 @@ class AnalyzingPowers(AngularData):
         collision: Collision | None = None,
         normalization_error: float | None = None,
         source: str = "",
+        covariance: Numbers | None = None,
+        systematic_error: float | None = None,
     ) -> None:
-        self._store(as_numbers("values", values), error, k, collision, source)
+        self._store(as_numbers("values", values), error, k, collision, source, covariance)
         self._store_angles(angles)
-        self._store_normalization(normalization_error)
+        self._store_normalization(normalization_error, systematic_error)
         require_spin(self.collision)
 
     def _check_conditions(self) -> None:

@@ -16,6 +16,7 @@ from stabjax.base.checks import (
     require,
     whole,
 )
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree, static
 from stabjax.inversion.data.base import Data, Labels, as_real
 from stabjax.scattering.collision import Collision
@@ -106,7 +107,10 @@ class _WaveData(Data):
         weights = ones if self.error is None else 1 / self.error[np.arange(parts * count) % count]
         periods = period * (np.arange(parts * count) < count)
         size = (observed**2).sum()
-        return Likelihood(observed, ones, weights, ones > 0, size, observed, periods)
+        likelihood = Likelihood(observed, ones, weights, ones > 0, size, observed, periods)
+        if self.covariance is None:
+            return likelihood
+        return likelihood.correlated(namespace(self).kron(np.eye(parts), self.correlations))
 
     def _sizes(self) -> EitherArray:
         sizes = abs(self.observed)
@@ -117,9 +121,10 @@ class _WaveData(Data):
 class PhaseShifts(_WaveData):
     """Phase shifts in radians, at wave number `k` or for a `collision`.
 
-    `l` is 0, 1, 2, ... unless given. `error` holds standard errors; for complex shifts it applies
-    to the real and the imaginary part alike. Under a Coulomb tail these are the nuclear shifts.
-    For a projectile with spin, `j` gives each value's total angular momentum.
+    `l` is 0, 1, 2, ... unless given. `error` holds standard errors, or `covariance` their whole
+    matrix; for complex shifts either applies to the real and the imaginary part alike. Under a
+    Coulomb tail these are the nuclear shifts. For a projectile with spin, `j` gives each value's
+    total angular momentum.
     """
 
     tag = "phase_shifts"
@@ -134,8 +139,11 @@ class PhaseShifts(_WaveData):
         collision: Collision | None = None,
         source: str = "",
         j: Any = None,
+        covariance: Numbers | None = None,
     ) -> None:
-        self._store(as_numbers("delta", delta, complex_ok=True), error, k, collision, source)
+        self._store(
+            as_numbers("delta", delta, complex_ok=True), error, k, collision, source, covariance
+        )
         self._store_waves(l, j)
 
     @property
@@ -191,8 +199,11 @@ class SMatrix(_WaveData):
         collision: Collision | None = None,
         source: str = "",
         j: Any = None,
+        covariance: Numbers | None = None,
     ) -> None:
-        self._store(as_numbers("s", s, complex_ok=True) + 0j, error, k, collision, source)
+        self._store(
+            as_numbers("s", s, complex_ok=True) + 0j, error, k, collision, source, covariance
+        )
         self._store_waves(l, j)
 
     @property

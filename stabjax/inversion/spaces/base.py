@@ -11,6 +11,7 @@ from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.scattering.collision import Collision
+from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.solvers.mesh import Grid
@@ -86,6 +87,16 @@ class Space(Domain):
     ) -> Potential:
         """The potential of a point, or of a batch, in any collision, fitted or not."""
         return self.potential(point)
+
+    def moments(self, point: Point) -> Float[EitherArray, "2 parts"]:
+        """The integrals of U and of U r^2 over space, in a form that is quick to compile."""
+        return moments(self.potential(point))
+
+    def derived(self, point: Point) -> Float[EitherArray, " 4"]:
+        """The volume integrals of -U's real and imaginary part, and their rms radii."""
+        integrals = self.moments(point)
+        integrals = jnp.pad(integrals, [(0, 0), (0, 2 - integrals.shape[1])])
+        return jnp.concatenate([-integrals[0], radii_of(integrals)])
 
     def probes(self) -> Potential:
         """A batch that spans the space. Localized, it is what a solver must converge for."""

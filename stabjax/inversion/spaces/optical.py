@@ -50,7 +50,7 @@ _HEAVY_ION = {"V": 50, "r0": 1.15, "a": 0.65, "W": 20, "rw": 1.2, "aw": 0.6}
 _HEAVY_ION_SPIN_ORBIT = {"Vso": 2.5, "rso": 1.0, "aso": 0.65}
 
 
-class _Prior(NamedTuple):
+class Ranges(NamedTuple):
     """What is known of the parameters before the data is seen."""
 
     typical: dict[str, float]
@@ -70,14 +70,14 @@ def optical_space(
     collisions = [one.collision for one in sets if one.collision]
     middle = sorted(collisions, key=lambda one: one.energy)[len(collisions) // 2]
     shows_spin = any(_shows_spin(one) for one in sets)
-    priors = [_prior(collision, shows_spin) for collision in collisions]
-    typical = _prior(middle, shows_spin).typical
+    usual = [usual_ranges(collision, shows_spin) for collision in collisions]
+    typical = usual_ranges(middle, shows_spin).typical
 
     count = sum(map(_independent_values, sets))
     bearable = max(count // _DATA_FOR_EACH_PARAMETER, 1)
     parameters: dict[str, Any] = dict(typical)
     for name in _by_importance(typical, middle, shows_spin)[:bearable]:
-        lows, highs = zip(*(prior.box[name] for prior in priors), strict=True)
+        lows, highs = zip(*(one.box[name] for one in usual), strict=True)
         parameters[name] = (min(lows), max(highs))
     # Short numbers, so that the box as it is printed is the box that was searched.
     parameters = {name: np.round(value, 2) for name, value in parameters.items()}
@@ -110,13 +110,13 @@ def _independent_values(data: Data) -> int:
     return data.observed.shape[-1] * (1 + np.iscomplexobj(data.observed))
 
 
-def _prior(collision: Collision, shows_spin: bool) -> _Prior:
+def usual_ranges(collision: Collision, shows_spin: bool) -> Ranges:
     ion = light_ion(collision)
     if ion is None:
         typical, box = _HEAVY_ION | _HEAVY_ION_SPIN_ORBIT, _HEAVY_ION_BOX
         own_scale = collision.radius_scale
     else:
-        typical, box = _light_ion_prior(ion)
+        typical, box = _of_a_light_ion(ion)
         own_scale = ion.A ** (1 / 3)
 
     usual = ion is not None and ion.name in ("n", "p", "d") and not collision.exchange
@@ -127,9 +127,9 @@ def _prior(collision: Collision, shows_spin: bool) -> _Prior:
     change = own_scale / collision.radius_scale
     margin = _RADIUS_SCATTER * max(0.0, 1 / own_scale - 1 / _REGULAR_SCALE)
     radii = REDUCED_RADII.keys() & typical.keys()
-    return _Prior(
+    return Ranges(
         typical | {name: change * typical[name] for name in radii},
-        box
+        {name: box[name] for name in typical}
         | {
             name: (change * (box[name][0] - margin / 2), change * (box[name][1] + margin))
             for name in radii
@@ -137,7 +137,7 @@ def _prior(collision: Collision, shows_spin: bool) -> _Prior:
     )
 
 
-def _light_ion_prior(ion: LightIon) -> _Prior:
+def _of_a_light_ion(ion: LightIon) -> Ranges:
     chosen = choose_set(ion)
     # A formula runs wild beyond its range, so it is held at the edge.
     energy = float(np.clip(ion.energy, *chosen.energies))
@@ -150,12 +150,12 @@ def _light_ion_prior(ion: LightIon) -> _Prior:
     if ion.energy < _COMPLEX_SPIN_ORBIT_ABOVE:
         typical.pop("Wso", None)
     if ion.name not in ("n", "p"):
-        return _Prior(typical, _DEUTERON_BOX if ion.name == "d" else _LIGHT_ION_BOX)
+        return Ranges(typical, _DEUTERON_BOX if ion.name == "d" else _LIGHT_ION_BOX)
 
     # Past the set's range the real well turns repulsive, and the absorption goes on growing.
     V, beyond = typical["V"], ion.energy - energy
     depths = (np.floor(min(0.3 * V, V - 25) - beyond / 8), np.ceil(max(2 * V, V + 30)))
-    return _Prior(typical, _NUCLEON_BOX | {"V": depths, "W": (0, max(25, ion.energy // 4))})
+    return Ranges(typical, _NUCLEON_BOX | {"V": depths, "W": (0, max(25, ion.energy // 4))})
 
 
 def _by_importance(typical: dict[str, float], collision: Collision, shows_spin: bool) -> list[str]:

@@ -110,6 +110,12 @@ class CurveSpace(Space):
         require_x64()
         return self.quadrature or quadrature_for(self.potential(self._probe_points()))
 
+    def moments(self, point: Point) -> Float[Array, "2 parts"]:
+        r, widths = self._quadrature().r, self._quadrature().widths
+        values = self.potential(point)(r)
+        parts = jnp.stack([values.real, values.imag] if self.absorbs else [values], axis=1)
+        return 4 * np.pi * (r ** np.array([[2], [4]]) * widths) @ parts
+
     def norm(self, point: Point) -> Float[Array, ""]:
         return self._quadrature().norm(self.potential(point))
 

@@ -133,6 +133,17 @@ def avrigeanu(E: float, A: float, Z: int) -> Parameters:
     return nolte(E, A, Z) | weaker
 
 
+def akyuz_winther(A1: float, Z1: int, A2: float, Z2: int) -> Parameters:
+    """The real well between two heavy ions: A. Winther, Nucl. Phys. A 594, 203 (1995).
+
+    It is fitted to the tail of folded potentials, and does not depend on the energy.
+    """
+    R1, R2 = (1.20 * A ** (1 / 3) - 0.09 for A in (A1, A2))
+    a = 1 / (1.17 * (1 + 0.53 * (A1 ** (-1 / 3) + A2 ** (-1 / 3))))
+    tension = 0.95 * (1 - 1.8 * (1 - 2 * Z1 / A1) * (1 - 2 * Z2 / A2))  # MeV / fm^2
+    return _term("V R a", 16 * math.pi * tension * a * R1 * R2 / (R1 + R2), R1 + R2, a)
+
+
 def _term(names: str, depth: float, radius: float, diffuseness: float) -> Parameters:
     return dict(zip(names.split(), (depth, radius, diffuseness), strict=True))
 

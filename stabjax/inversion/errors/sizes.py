@@ -1,0 +1,288 @@
+"""The sizes of an error model, by their marginal likelihood, and the wild points.
+
+Near a fit the model is linear in its parameters, so they can be integrated out, and so can the
+scales. What is left is the chance of the residuals r given the sizes h,
+
+    -2 ln p(h) = r.P r + ln det C + ln det N + (the prior of h),    P = 1/C - (G/C) (1/N) (G/C),
+
+where C(h) is the covariance, G the Jacobian, and N = G.(1/C) G with the parameters' prior added.
+Fisher scoring finds its peak and its width. A size is then taken at its root mean square under
+that width, since one that the data hardly shows may well be larger than its likeliest value.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.measured import AngularData, NormalizedData
+from stabjax.inversion.errors.model import (
+    ErrorModel,
+    Matrix,
+    SetErrors,
+    Vector,
+    is_relative,
+    stated_covariance,
+)
+from stabjax.scattering.potentials.global_sets import light_ion
+
+# ln scatter, ln defect, ln length, growth and ln scale_error.
+Sizes = Float[np.ndarray, " 5"]
+
+
+class Usual(NamedTuple):
+    """The prior of the sizes. The length is a share of the measured range of angles."""
+
+    medians: tuple[float, float, float, float, float]  # scatter, defect, length, growth, scale
+    spreads: tuple[float, float, float, float, float]  # of their logarithms; of the growth itself
+
+
+# From measured distributions, by `experiments/systematics.py`.
+USUAL = {
+    "nucleon": Usual((0.025, 0.13, 0.21, 0.57, 0.059), (0.89, 0.62, 0.8, 0.73, 0.98)),
+    "deuteron": Usual((0.0087, 0.1, 0.2, 0.82, 0.032), (1.1, 0.97, 0.69, 1.0, 0.87)),
+    "analysing power": Usual((0.0037, 0.047, 0.15, 1.1, 0.1), (1.2, 0.88, 0.7, 0.45, 0.84)),
+    "ion": Usual((0.042, 0.31, 0.12, 0.75, 0.045), (1.1, 1.2, 0.92, 0.83, 0.8)),
+}
+# Nothing is known of data by wave, so its scatter is a share of its size within wide limits.
+_BY_WAVE = Usual((0.01, 1.0, 1.0, 0.0, 1.0), (2.5, 1.0, 1.0, 1.0, 1.0))
+# The first search has at least this many times the usual scatter, which smooths its landscape.
+_FIRST_SCATTER = 3.0
+# Sizes stay within so many spreads of their medians. Below that, exact data meets the grid's error.
+_FARTHEST = 6.0
+FREE_SCALE = 3.0  # stands for an infinite error, once the fitted scale has been taken out
+_LARGEST_SCALE_ERROR = 0.99
+_MOST_STEPS, _SETTLED = 40, 0.01  # of Fisher scoring
+_RELAXATION = 0.8  # of its steps, which otherwise circle the peak
+# A point is wild if it is so many standard deviations from what the others predict. By chance, one
+# data set of 60 points in 250 has such a point.
+WILD = 4.0
+_WILD_SHARE = 0.1  # of a data set, at most
+_MEDIAN_DEVIATE = 0.6745  # of a normal distribution
+
+
+class Linearization(NamedTuple):
+    """One data set near a fit. Steps are in widths of the box, and no scale is applied."""
+
+    data: Data  # with its stated errors
+    misses: Vector  # the fit less the data; real parts and then any imaginary ones
+    slopes: Float[np.ndarray, "points parameters"]
+    along_scale: Vector  # the change of the misses with the scale
+
+
+class PriorRows(NamedTuple):
+    deviates: Float[np.ndarray, " priors"]
+    slopes: Float[np.ndarray, "priors parameters"]
+
+
+class Estimated(NamedTuple):
+    model: ErrorModel
+    deviance: float  # -2 ln p, which ranks fits that need different sizes
+    sizes: list[Sizes]  # at the peak
+    variances: list[Sizes]
+
+
+def kind_of(data: Data) -> str | None:
+    """Its row in `USUAL`."""
+    if not isinstance(data, NormalizedData):
+        return None
+    if not is_relative(data):
+        return "analysing power"
+    ion = data.collision and light_ion(data.collision)
+    return {"n": "nucleon", "p": "nucleon", "d": "deuteron"}.get(ion.name if ion else "", "ion")
+
+
+def stated_scale_error(data: Data) -> float | None:
+    stated = (getattr(data, name, None) for name in ("normalization_error", "systematic_error"))
+    return max(filter(None, stated), default=None)
+
+
+def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Sizes]:
+    """The means and the spreads of the sizes' prior, for this data set."""
+    usual = table.get(kind_of(data) or "", _BY_WAVE)
+    scatter, defect, length, growth, scale = usual.medians
+    if isinstance(data, AngularData):
+        length *= max(float(np.ptp(data.angles)), 1.0)
+    elif usual is _BY_WAVE:
+        scatter *= float(np.sqrt(np.mean(abs(data.signal) ** 2)))
+    scale = min(stated_scale_error(data) or scale, FREE_SCALE)
+    means = np.log([scatter, defect, length, math.exp(growth), scale])
+    return means, np.array(usual.spreads)
+
+
+def guessed(data: Sequence[Data]) -> ErrorModel:
+    """The usual errors, for a first search."""
+    wider = np.log([_FIRST_SCATTER, 1, 1, 1, 1])
+    return tuple(_errors(one, usual_sizes(one)[0] + wider, {}) for one in data)
+
+
+def estimated(
+    sets: Sequence[Linearization], prior: PriorRows, table: dict[str, Usual] = USUAL
+) -> Estimated:
+    usual = [usual_sizes(one.data, table) for one in sets]
+    sizes = [means for means, _ in usual]
+    wild: list[dict[int, float]] = [{} for _ in sets]
+    # A wild point would pass for scatter, so the first look for them is with the usual sizes.
+    for is_first in (True, False):
+        found = _wild_points(sets, prior, sizes)
+        if is_first or [*map(set, found)] != [*map(set, wild)]:
+            sizes, variances, deviance = _peak(sets, prior, usual, sizes, found)
+        wild = found
+    # The mean square of exp(h) is exp(2 mean + 2 variance).
+    of_noise = np.array([1, 1, 0, 0, 0])
+    model = tuple(
+        _errors(one.data, own + of_noise * variance.clip(max=1.0), points)
+        for one, own, variance, points in zip(sets, sizes, variances, wild, strict=True)
+    )
+    return Estimated(model, deviance + WILD**2 * sum(map(len, wild)), sizes, variances)
+
+
+def _errors(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
+    """To three digits, so that the sizes in a report are the very ones that were used."""
+    exact = _exactly(data, sizes, outliers)
+    numbers = {name: x for name, x in vars(exact).items() if isinstance(x, float)}
+    return dataclasses.replace(exact, **{n: float(f"{x:.3g}") for n, x in numbers.items()})  # type: ignore[arg-type]
+
+
+def _exactly(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
+    scatter, defect, length, _, scale = np.exp(sizes).tolist()
+    stated = getattr(data, "normalization_error", None)
+    if not isinstance(data, AngularData):
+        return SetErrors(scatter=scatter, scale_error=stated, outliers=outliers)
+    return SetErrors(
+        scale_error=stated if stated == math.inf else min(scale, _LARGEST_SCALE_ERROR),
+        scatter=scatter,
+        defect=defect,
+        pivot=max(float(np.median(data.angles)), 1.0),
+        growth=float(sizes[3]),
+        length=length,
+        outliers=outliers,
+    )
+
+
+def _covariance(
+    one: Linearization, sizes: Sizes, outliers: dict[int, float]
+) -> tuple[Matrix, Float[np.ndarray, "5 points points"]]:
+    """With the scale integrated out, and its derivative by each of the sizes."""
+    errors, count = _exactly(one.data, sizes, outliers), len(one.data.observed)
+    slopes = np.zeros((5, count, count))
+    slopes[0] = 2 * errors.scatter**2 * np.eye(count)
+    scale = min(errors.scale_error or 0.0, FREE_SCALE) ** 2
+    common = scale * np.outer(one.along_scale[:count], one.along_scale[:count])
+    if isinstance(one.data, AngularData):
+        angles = one.data.abscissa
+        smooth, x = errors.defect_covariance(angles, angles), errors.distances(angles, angles)
+        sines = errors.log_sines(angles)
+        slopes[1:4] = 2 * smooth, smooth * x**2 / (1 + x), smooth * (sines[:, None] + sines)
+        slopes[4] = 2 * common * ((errors.scale_error or 0.0) < _LARGEST_SCALE_ERROR)
+    covariance = errors.covariance(one.data) + common
+    if len(one.misses) == count:
+        return covariance, slopes
+    return np.kron(np.eye(2), covariance), np.kron(np.eye(2), slopes)
+
+
+class Integrated(NamedTuple):
+    step: Float[np.ndarray, " parameters"]  # to the best fit of the linear model
+    spread: Float[np.ndarray, "parameters parameters"]  # its covariance, 1 / N
+    projections: list[Matrix]  # each data set's block of P
+    pulls: list[Vector]  # and of P r
+    deviance: float
+
+
+def integrated(
+    sets: Sequence[Linearization],
+    prior: PriorRows,
+    sizes: Sequence[Sizes],
+    outliers: Sequence[dict[int, float]],
+) -> Integrated:
+    covariances = [_covariance(*each)[0] for each in zip(sets, sizes, outliers, strict=True)]
+    return _integrated(sets, prior, covariances)
+
+
+def _integrated(
+    sets: Sequence[Linearization], prior: PriorRows, covariances: Sequence[Matrix]
+) -> Integrated:
+    """The box counts as a prior of its own width, so that N can always be inverted."""
+    inverses = [np.linalg.inv(covariance) for covariance in covariances]
+    weighted = [inverse @ one.slopes for inverse, one in zip(inverses, sets, strict=True)]
+    normal = prior.slopes.T @ prior.slopes + np.eye(prior.slopes.shape[1])
+    gradient, deviance = prior.slopes.T @ prior.deviates, prior.deviates @ prior.deviates
+    for one, inverse, rows in zip(sets, inverses, weighted, strict=True):
+        normal, gradient = normal + one.slopes.T @ rows, gradient + rows.T @ one.misses
+        deviance += one.misses @ inverse @ one.misses - np.linalg.slogdet(inverse)[1]
+    spread = np.linalg.pinv(normal, hermitian=True)
+    step = -spread @ gradient
+    return Integrated(
+        step,
+        spread,
+        [
+            inverse - rows @ spread @ rows.T
+            for inverse, rows in zip(inverses, weighted, strict=True)
+        ],
+        [
+            inverse @ (one.misses + one.slopes @ step)
+            for inverse, one in zip(inverses, sets, strict=True)
+        ],
+        float(deviance + gradient @ step + np.linalg.slogdet(normal)[1]),
+    )
+
+
+def _peak(
+    sets: Sequence[Linearization],
+    prior: PriorRows,
+    usual: Sequence[tuple[Sizes, Sizes]],
+    start: Sequence[Sizes],
+    outliers: Sequence[dict[int, float]],
+) -> tuple[list[Sizes], list[Sizes], float]:
+    """The likeliest sizes, their variances, and the deviance there."""
+    following = list(start)
+    for _ in range(_MOST_STEPS):
+        sizes, following, variances = following, [], []
+        covariances, slopes = zip(*map(_covariance, sets, sizes, outliers), strict=True)
+        *_, projections, pulls, deviance = _integrated(sets, prior, covariances)
+        for own, (means, spreads), slope, projection, pull in zip(
+            sizes, usual, slopes, projections, pulls, strict=True
+        ):
+            products, deviates = projection @ slope, (own - means) / spreads
+            score = (slope @ pull @ pull - np.trace(products, axis1=1, axis2=2)) / 2
+            information = products.reshape(5, -1) @ products.mT.reshape(5, -1).T / 2
+            spread = np.linalg.inv(information + np.diag(spreads**-2.0))
+            step = spread @ (score - deviates / spreads)
+            step *= _RELAXATION / max(abs(step).max(), 1.0)
+            limits = means + _FARTHEST * np.outer([-1, 1], spreads)
+            following.append(np.clip(own + step, *limits))
+            variances.append(abs(np.diag(spread)))
+            deviance += deviates @ deviates
+        if abs(np.subtract(following, sizes)).max() < _SETTLED:
+            break
+    return sizes, variances, deviance
+
+
+def _wild_points(
+    sets: Sequence[Linearization], prior: PriorRows, sizes: Sequence[Sizes]
+) -> list[dict[int, float]]:
+    """One at a time in each data set, since a wild point makes its neighbours look wild too.
+
+    The miss of a point from what all the others predict is (P r)_i / P_ii, with the variance
+    1 / P_ii. It is measured against the median of its data set, in case the sizes are wrong.
+    """
+    wild: list[dict[int, float]] = [{} for _ in sets]
+    while True:
+        *_, projections, pulls, _ = integrated(sets, prior, sizes, wild)
+        known = sum(map(len, wild))
+        for one, own, projection, pull in zip(sets, wild, projections, pulls, strict=True):
+            count, weights = len(one.data.observed), np.maximum(np.diag(projection), 1e-300)
+            deviates = abs(pull) / np.sqrt(weights)
+            typical = max(float(np.median(deviates)) / _MEDIAN_DEVIATE, 1.0)
+            deviates[np.isin(np.arange(len(pull)) % count, list(own))] = 0.0
+            worst = int(np.argmax(deviates))
+            miss, error = abs(pull[worst]) / weights[worst], np.diag(stated_covariance(one.data))
+            is_wild = deviates[worst] > WILD * typical and miss > WILD * error[worst % count] ** 0.5
+            if is_wild and len(own) + 1 <= _WILD_SHARE * count:
+                own[worst % count] = float(f"{miss:.3g}")
+        if sum(map(len, wild)) == known:
+            return [dict(sorted(own.items())) for own in wild]

@@ -1,0 +1,1 @@
+"""What is known of a potential before its data is seen."""

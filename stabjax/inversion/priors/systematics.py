@@ -1,0 +1,139 @@
+"""`prior="systematics"`: normal priors that are centred on a global potential.
+
+Depths are known far worse than volume integrals, since a deeper and narrower well scatters much
+alike. So the priors are on Jv and Jw, in place of V and of the main absorption's depth.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stabjax.base.checks import require
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.priors.marginals import MOMENTS, Marginal
+from stabjax.inversion.spaces.base import Space
+from stabjax.scattering.collision import NUCLEAR, Collision
+from stabjax.scattering.potentials.global_sets import akyuz_winther, choose_set, light_ion
+from stabjax.scattering.potentials.moments import moments, radii_of
+from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII, WoodsSaxon
+
+Values = dict[str, float]
+
+# How far measured potentials lie from the global ones, by `experiments/systematics.py`. Units are
+# MeV and fm, with reduced radii, but for those that are shares of the centre.
+SHARES = ("Jw", "rms_v", "rms_w")
+WIDTHS: dict[str, Values] = {
+    "nucleon": {
+        "Jv": 13, "Jw": 0.12, "rms_v": 0.021, "rms_w": 0.044, "r0": 0.031, "a": 0.036,
+        "W": 1.7, "rw": 0.1, "aw": 0.1, "rd": 0.049, "ad": 0.067,
+        "Vso": 0.96, "Wso": 0.7, "rso": 0.057, "aso": 0.13,
+    },
+    "deuteron": {
+        "Jv": 10, "Jw": 0.19, "rms_v": 0.017, "rms_w": 0.041, "r0": 0.027, "a": 0.017,
+        "W": 2.6, "rw": 0.1, "aw": 0.1, "rd": 0.038, "ad": 0.063,
+        "Vso": 0.89, "rso": 0.1, "aso": 0.1,
+    },
+    "mass 3": {
+        "Jv": 73, "Jw": 0.27, "rms_v": 0.038, "rms_w": 0.075, "r0": 0.03, "a": 0.094,
+        "rw": 0.15, "aw": 0.1,
+    },
+    "alpha": {
+        "Jv": 37, "Jw": 0.28, "rms_v": 0.067, "rms_w": 0.067, "r0": 0.18, "a": 0.15,
+        "rw": 0.12, "aw": 0.17,
+    },
+}  # fmt: skip
+_KINDS = {"n": "nucleon", "p": "nucleon", "d": "deuteron", "t": "mass 3", "3He": "mass 3"}
+# Those distributions have these energies in MeV, and targets from this A. Beyond them the widths
+# are doubled, and grow with the energy. That is a judgement, and so are the next three.
+_ENERGIES, _LIGHTEST, _BEYOND = (9.0, 200.0), 27, 2.0
+_ANY_SPIN_ORBIT = {"Vso": 2.0, "rso": 0.2, "aso": 0.3}
+# Heavy ions show only a tail, so their volume integrals are hardly bounded. Both are shares here.
+_HEAVY_ION = {"Jv": 1.0, "Jw": 1.0, "r0": 0.15, "a": 0.12, "rw": 0.19, "aw": 0.15}
+_HEAVY_ION |= {"rms_v": 0.15, "rms_w": 0.15}
+_ABSORBED_SHARE = 0.5  # of the real well, in the same shape
+
+
+class Centre(NamedTuple):
+    name: str  # of the global potential
+    kind: str  # its row in `WIDTHS`
+    values: Values  # with reduced radii, and with the derived values
+
+
+def centre_of(collision: Collision) -> Centre:
+    ion = light_ion(collision)
+    if ion is None:
+        name, kind = "Akyuz-Winther", "heavy ion"
+        values = akyuz_winther(
+            collision.projectile_A, collision.projectile_Z, collision.A, collision.Z
+        )
+        values |= {"W": _ABSORBED_SHARE * values["V"], "Rw": values["R"], "aw": values["a"]}
+    else:
+        chosen, kind = choose_set(ion), _KINDS.get(ion.name, ion.name)
+        if chosen.name == "McFadden-Satchler":  # a family deeper than folding and fast alphas give
+            chosen = choose_set(ion, "Avrigeanu94")
+        # A formula runs wild beyond its range, so it is held at the edge.
+        values = chosen.formula(float(np.clip(ion.energy, *chosen.energies)), ion.A, ion.Z)
+        name, values["W"] = chosen.name, max(values["W"], 0.0)
+        del values["Rc"]
+    integrals = moments(WoodsSaxon(**values))
+    derived = [*(-integrals[0] / collision.pairs), *radii_of(integrals)]
+    reduced = {
+        r: values.pop(R) / collision.radius_scale for r, R in REDUCED_RADII.items() if R in values
+    }
+    return Centre(
+        name, kind, values | reduced | dict(zip(MOMENTS, map(float, derived), strict=True))
+    )
+
+
+def systematic_marginals(
+    data: Sequence[Data], space: Space, table: dict[str, Values] = WIDTHS
+) -> tuple[str, dict[str, Marginal]]:
+    """The name of the global potential, and the priors that suit the space."""
+    collisions = [one.collision for one in data if one.collision and one.collision.units == NUCLEAR]
+    require(
+        len(collisions) == len(data),
+        "the systematics are those of two nuclei; name the data's projectile, target and energy, "
+        "or give a prior of your own.",
+    )
+    collision = collisions[0]  # whose derived values a result gives
+    if space.kind != "global" and len({one.energy for one in collisions}) > 1:
+        middle = float(np.median([one.energy for one in collisions]))
+        collision = dataclasses.replace(collision, energy=middle)
+    centre = centre_of(collision)
+    means, widths = dict(centre.values), _widths(centre, collision, table)
+    for reduced, radius in REDUCED_RADII.items():
+        if reduced in widths:
+            means[radius], widths[radius] = (
+                collision.radius_scale * x[reduced] for x in (means, widths)
+            )
+    names = _telling(space, centre)
+    return centre.name, {n: Marginal.normal(means[n], widths[n]) for n in names if n in widths}
+
+
+def _widths(centre: Centre, collision: Collision, table: dict[str, Values]) -> Values:
+    ion = light_ion(collision)
+    if ion is None:
+        widths, shares, factor = _HEAVY_ION, ("Jv", *SHARES), 1.0
+    else:
+        widths, shares = _ANY_SPIN_ORBIT | table[centre.kind], SHARES
+        is_covered = _ENERGIES[0] <= ion.energy <= _ENERGIES[1] and ion.A > _LIGHTEST - 0.5
+        factor = 1.0 if is_covered else _BEYOND * max(ion.energy / _ENERGIES[1], 1.0)
+    return {
+        name: factor * width * (abs(centre.values[name]) if name in shares else 1.0)
+        for name, width in widths.items()
+        if name in centre.values
+    }
+
+
+def _telling(space: Space, centre: Centre) -> list[str]:
+    """The values that have a prior. A shape has one only if it means what the global one does."""
+    derived = ["Jv", "Jw"] if space.absorbs else ["Jv"]
+    if space.kind != "woods_saxon":
+        return derived + ["rms_v", "rms_w"][: len(derived)]
+    terms = {*space.names, *space.fixed} & {"W", "Wd"}
+    names = [name for name in space.names if name not in ("V", "W", "Wd")]
+    if terms == centre.values.keys() & {"W", "Wd"}:
+        return derived + names + ["W"] * ({"W", "Wd"} <= set(space.names))
+    return derived + [name for name in names if name[-1] not in "wd"] + ["rms_w"] * space.absorbs
