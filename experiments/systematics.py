@@ -7,6 +7,7 @@ at the end whether the widths hold for others.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -75,10 +76,7 @@ def prepared(sources: list[library.Distribution]) -> list[Fit]:
         for (source, space), problem in zip(group, problems, strict=True):
             if isinstance(problem, sj.ScatteringProblem):
                 centre = systematics.centre_of(source.data[0].collision)
-                point = np.array([centre.values[name] for name in space.names])
-                depths = np.ones((3, len(point)))
-                depths[:, 0] = 1.0, 0.88, 1.12
-                starts = np.clip(point * depths, space.lower, space.upper)
+                starts = systematics.usual_points(source.data, space)
                 fits.append(Fit(source, centre, problem, sizes.guessed(source.data), starts))
     return fits
 
@@ -126,6 +124,7 @@ def deviations(fit: Fit, table: dict[str, systematics.Values]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "kind": fit.centre.kind,
+            "entry": fit.source.row["file"],
             "name": fit.names,
             "distance": units * (rows.deviates + rows.slopes @ marginal.step),
             "error": units * np.sum(rows.slopes @ marginal.spread * rows.slopes, axis=1) ** 0.5,
@@ -137,16 +136,21 @@ def deviations(fit: Fit, table: dict[str, systematics.Values]) -> pd.DataFrame:
 def new_widths(fits: list[Fit], table: dict[str, systematics.Values]) -> dict:
     """MacKay's form of the update, which converges sooner than plain EM.
 
-    A value without a prior of its own gets the spread that it has in the fits.
+    A value without a prior of its own gets the spread that it has in the fits. The distributions of
+    one entry are much alike, so the first guess counts as one more entry.
     """
     frame = pd.concat([deviations(fit, table) for fit in fits if fit.is_sound])
     table = {kind: dict(own) for kind, own in table.items()}
     for (kind, name), rows in frame.groupby(["kind", "name"]):
         informed = np.mean(1 - (rows.error / rows.width) ** 2)
         if name.startswith("rms"):
-            table[kind][name] = np.mean(rows.distance**2 + rows.error**2) ** 0.5
-        elif rows.width.max() < UNSEEN and informed > INFORMED and len(rows) >= 10:
-            table[kind][name] = (np.mean(rows.distance**2) / informed) ** 0.5
+            variance = np.mean(rows.distance**2 + rows.error**2)
+        elif rows.width.max() < UNSEEN and informed > INFORMED:
+            variance = np.mean(rows.distance**2) / informed
+        else:
+            continue
+        entries = rows.entry.nunique()
+        table[kind][name] = ((entries * variance + FIRST_WIDTHS[name] ** 2) / (entries + 1)) ** 0.5
     return table
 
 
@@ -166,7 +170,7 @@ def new_sizes(fits: list[Fit], table: dict[str, sizes.Usual]) -> dict[str, sizes
     return following
 
 
-def two_digits(numbers) -> list[float]:
+def two_digits(numbers: Iterable[float]) -> list[float]:
     return [float(f"{number:.2g}") for number in numbers]
 
 
@@ -189,9 +193,8 @@ if __name__ == "__main__":
                 fit.model = fit.estimated.model
             widths, usual = new_widths(used, widths), new_sizes(used, usual)
 
-    print(
-        f"{len(used)} of {len(fits)} distributions are used; {sum(f.is_sound for f in used)} are sound."
-    )
+    sound = [fit for fit in used if fit.is_sound]
+    print(f"Of {len(fits)} distributions, {len(used)} are used, and {len(sound)} set the widths.")
     for kind, own in widths.items():
         names = [
             name for name in own if any(name in f.names for f in fits if f.centre.kind == kind)

@@ -68,6 +68,8 @@ class Job:
             "--add-error auto and --error-model auto both find what the stated errors leave; give "
             "one of them.",
         )
+        # On optical data a sweep of Powell's finds no more, and takes a tenth of the first run.
+        flags = flags | {"method": flags["method"] or ("gradient" if is_plain else "hybrid")}
         settings = IRRS.named(flags["method"], **_changed_settings(flags))
         choices = [None if one == "none" else one for one in (error_model, prior)]
         return cls(flags, space, settings, "auto" if level == "auto" else None, *choices)  # type: ignore[arg-type]
@@ -210,6 +212,7 @@ class Job:
             return result
         words = ["--woods-saxon", spell_parameters(result.space.parameters)]  # type: ignore[attr-defined]
         words += ["--add-error auto"] * bool(self.add_error)
+        words += ["--method gradient"] * (self.flags["method"] == "gradient")
         words += ["--error-model auto"] * bool(self.error_model)
         words += ["--prior systematics"] * (self.prior == "systematics")
         words += ["--relativistic"] * any(

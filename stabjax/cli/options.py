@@ -103,7 +103,11 @@ inversion = _all_of(
         help="In quadrature: 10%, 0.02, 10%+0.02 or 5%,Ay=0.03. It turns those two defaults off.",
     ),
     click.option("--normalization-error", metavar="SHARE", help="Fit a factor known this well."),
-    click.option("--method", type=click.Choice(list(METHODS)), default="hybrid", show_default=True),
+    click.option(
+        "--method",
+        type=click.Choice(list(METHODS)),
+        help="[default: hybrid; gradient where the error model is the default]",
+    ),
     click.option("--seed", type=parsing.SEED, default=0, metavar="INTEGER", help="[default: 0]"),
     click.option("--tolerance", type=parsing.SHARE, help="The most that is stable. [default: 2%]"),
     click.option("--samples", type=int, help="Uniform points in each round (L)."),

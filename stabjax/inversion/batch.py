@@ -172,10 +172,7 @@ def _search(
         if isinstance(one, ScatteringProblem)
     }
     numbers = list(problems)
-    jobs = [
-        (keys[n], problems[n].rough_objective(settings), attempts[n].known, attempts[n].rounds)
-        for n in numbers
-    ]
+    jobs = [(keys[n], problems[n].rough_objective(settings), attempts[n].outset) for n in numbers]
     methods = with_pinned_methods(settings, jobs[0][1]) if jobs else settings
 
     def final(job: int, points: np.ndarray) -> Objective | None:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from stabjax.base.checks import InputError, require
-from stabjax.inversion.attempts import Attempt, Course, Row
-from stabjax.inversion.errors.added import stating, widened, with_added_error
+from stabjax.inversion.attempts import Course, Row, searched
+from stabjax.inversion.errors.added import stating, with_added_error
 from stabjax.inversion.errors.fitted import under, with_fitted_errors
 from stabjax.inversion.errors.model import ErrorModel, SetErrors, weighted
 from stabjax.inversion.priors.alone import beside
 from stabjax.inversion.priors.choice import GivenPrior, check_prior, prior_for
+from stabjax.inversion.priors.systematics import usual_points
 from stabjax.inversion.result import Result
 from stabjax.inversion.spaces.base import Space
 
@@ -58,11 +59,10 @@ def course_of(data: Row, space: Space, statistics: Statistics) -> Course[Result]
     if statistics.adds_error:
         level, ended = yield from with_added_error(data, prior)
     elif isinstance(model, str):
-        model, ended = yield from with_fitted_errors(data, prior)
+        model, ended = yield from with_fitted_errors(data, prior, usual_points(data, space))
     else:
         _check_errors(data, model, has_prior=prior is not None)
-        ended = yield Attempt(weighted(data, model), prior)
-    fitted = weighted(widened(data, level), model)  # type: ignore[arg-type]
+        ended = yield from searched(weighted(data, model), prior)
 
     def with_its_errors(result: Result) -> Result:
         if statistics.adds_error:
@@ -70,10 +70,9 @@ def course_of(data: Row, space: Space, statistics: Statistics) -> Course[Result]
         return under(model, data, result) if model else result  # type: ignore[arg-type]
 
     result = with_its_errors(ended.result())
-    if prior is None:
+    if prior is None or ended.alone is None:
         return result
-    alone = yield Attempt(fitted, prior, ended.distinct, heeds_prior=False)
-    return beside(with_its_errors(alone.result()), result, prior, ended.search.objective)
+    return beside(with_its_errors(ended.alone.result()), result, prior, ended.search.objective)
 
 
 def _check_errors(data: Row, model: ErrorModel | None, *, has_prior: bool) -> None:

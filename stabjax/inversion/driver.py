@@ -19,7 +19,7 @@ from stabjax.search.descent import KeyWords, pinned
 from stabjax.search.domain import Point
 from stabjax.search.irrs import Round, next_round
 from stabjax.search.likelihood import Scalar
-from stabjax.search.memory import RUNNING, Memory, Minimizers, blank_memory
+from stabjax.search.memory import RUNNING, Memory, Minimizers, Outset, blank_memory
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import judge, polish, promising
@@ -73,7 +73,7 @@ def init(
     require_x64()
     settings, problem = _settings(problem, method, None), problem.current()
     objective = problem.rough_objective(settings)
-    return State(problem, settings, objective, blank_memory(objective, settings, known))
+    return State(problem, settings, objective, blank_memory(objective, settings, Outset(known)))
 
 
 def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
@@ -132,7 +132,7 @@ def solve(
     """
     settings = _settings(problem, method, tolerance)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("searching"):
-        return search(key, problem, settings, known, advance).solution().complete()
+        return search(key, problem, settings, Outset(known), advance).solution().complete()
 
 
 class Search(NamedTuple):
@@ -169,16 +169,15 @@ def search(
     key: PRNGKeyArray,
     problem: AbstractProblem,
     settings: IRRS,
-    known: ArrayLike | None,
+    outset: Outset,
     advance: Callable[..., None],
-    rounds: int | None = None,
 ) -> Search:
-    """All the rounds, or so many at most. `advance` is told of each."""
-    state, words = init(problem, settings, known=known), _one_key(key)
+    """All the rounds. `advance` is told of each."""
+    state, words = init(problem, settings), _one_key(key)
     if is_tracing(words, state):
         raise InputError("a verdict cannot be traced; use init and step under jit or vmap.")
     objective = state._objective
-    memory = blank_memory(objective, settings, known, rounds)
+    memory = blank_memory(objective, settings, outset)
     methods = with_pinned_methods(settings, objective)
     earlier = times_met(objective, methods)
     is_in_a_series = earlier >= _SEARCHES_OF_A_SERIES

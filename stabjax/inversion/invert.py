@@ -65,10 +65,10 @@ def invert(
         (attempt,) = attempts.values()
         if not problems:
             problems.append(ScatteringProblem(attempt.data, space))
-        elif attempt.heeds_prior:  # or else only the prior has changed
+        elif attempt.data is not problems[-1].data:  # or else only the prior has changed
             problems.append(problems[-1].with_errors_of(attempt.data))
         problem = problems[-1].with_prior(attempt.prior, is_heeded=attempt.heeds_prior)
-        ended = search(key, problem, settings, attempt.known, advance, attempt.rounds)
+        ended = search(key, problem, settings, attempt.outset, advance)
         return [Ended(ended, ended.solution)]  # type: ignore[arg-type]
 
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):

@@ -16,7 +16,7 @@ from stabjax.base.pytree import pytree
 from stabjax.base.rows import each_wanted
 from stabjax.search.descent import KeyWords
 from stabjax.search.irrs import next_round
-from stabjax.search.memory import RUNNING, Memory, blank_memory
+from stabjax.search.memory import RUNNING, Memory, Outset, blank_memory
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import Verdict, judge, polish, promising
@@ -58,8 +58,7 @@ def search_rows(
 ) -> Iterator[tuple[int, Objective, Memory, Verdict]]:
     """Search and judge each row, and yield its place, its final objective and what was found.
 
-    A row is a key's data, an objective and, optionally, the points `known` of `solve` and the most
-    rounds.
+    A row is a key's data, an objective and, optionally, an `Outset`.
     `final(place, points)` refines a rough row's objective. Under `jax.distributed`, every process
     passes the same rows and receives all the answers.
     """
@@ -67,13 +66,8 @@ def search_rows(
     layout = layout_for(devices, chunk_size)
     table = _Table(devices, layout.rows * len(devices))
 
-    def begin(
-        key: np.ndarray,
-        objective: Objective,
-        known: np.ndarray | None = None,
-        rounds: int | None = None,
-    ) -> _Row:
-        return _Row(key, objective, blank_memory(objective, settings, known, rounds))
+    def begin(key: np.ndarray, objective: Objective, outset: Outset | None = None) -> _Row:
+        return _Row(key, objective, blank_memory(objective, settings, outset))
 
     def search(places: list[int]) -> tuple[list[int], Memory]:
         seated = table.seat([begin(*rows[place]) for place in places])

@@ -67,9 +67,9 @@ def lines(result: "Result") -> list[str]:
 
 def of_a_conflict(result: "Result", alone: "Result") -> str:
     return (
-        f"The prior and the data disagree: without the prior, chi2 falls from {result.chi2:.4g} to "
-        f"{alone.chi2:.4g}, which is more than noise explains. Look at `without_prior`, or fit with "
-        "--prior none."
+        f"The prior and the data disagree: without the prior, chi2 falls from {result.chi2:.4g} "
+        f"to {alone.chi2:.4g}, which is more than noise explains. Look at `without_prior`, or fit "
+        "with --prior none."
     )
 
 

@@ -110,7 +110,7 @@ def confirmed(
     wait = xp.where(plausible, min(patience, _CONFIRMING_ROUNDS), patience)
     # What an unfinished local search leaves over would pass for noise, so it must not be hurried.
     converged = level | (new.latest.index < settings.tolerance / 10)
-    wait = xp.where(exact & plausible & converged & (solutions == 1), 0, wait)
+    wait = xp.where(exact & plausible & converged & (solutions == 1), 0, wait) * new.waits
 
     out_of_time = (new.rounds >= new.most_rounds) & (~improved | (new.rounds == 1))
     stops = (agreed | level | (costs.max() <= ceiling)) & ((quiet >= wait) | out_of_time)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from stabjax.base.checks import EitherArray, finite, require
 from stabjax.base.programs import namespace
@@ -52,12 +52,21 @@ class History:
         return jax.tree.map(lambda array: np.array(array)[rounds], self)
 
 
+class Outset(NamedTuple):
+    """What sets one search apart from another with the same settings. It compiles nothing."""
+
+    known: ArrayLike | None = None  # points to start from, one a row
+    rounds: int | None = None  # the most, if fewer than the settings allow
+    waits: bool = True  # for quiet rounds; not if earlier searches have looked far enough
+
+
 class Memory(NamedTuple):
     minimizers: Minimizers  # the minimising set, from all rounds, best first
     distinct: Minimizers  # the best that differ from one another, best first
     mean_norm: Float[EitherArray, ""]  # the paper's d_av
     rounds: Int[EitherArray, ""]
     most_rounds: Int[EitherArray, ""]  # the paper's j_max
+    waits: Bool[EitherArray, ""]
     quiet_rounds: Int[EitherArray, ""]  # since a better fit, or another good one, was found
     ending: Int[EitherArray, ""]
     latest: History
@@ -82,10 +91,9 @@ class Memory(NamedTuple):
         return self._replace(rounds=self.rounds - 1).after_round(latest)
 
 
-def blank_memory(
-    objective: Objective, settings: IRRS, known: ArrayLike | None = None, rounds: int | None = None
-) -> Memory:
-    """NumPy arrays, so that starting a search compiles nothing. `rounds` may cut it short."""
+def blank_memory(objective: Objective, settings: IRRS, outset: Outset | None = None) -> Memory:
+    """NumPy arrays, so that starting a search compiles nothing."""
+    known, rounds, waits = outset or Outset()
 
     def record(*shape: int) -> History:
         return History(*(np.zeros(shape, dtype) for dtype in (float, float, int, int)))
@@ -98,6 +106,7 @@ def blank_memory(
         one,
         count,
         np.asarray(min(rounds or settings.max_rounds, settings.max_rounds)),
+        np.asarray(waits),
         count,
         count,
         record(),

@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 
 from stabjax.base.checks import InputError
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row
+from stabjax.inversion.attempts import Course, Ended, Row, searched
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import Result, as_poor
@@ -38,7 +38,7 @@ def with_added_error(data: Row, prior: Prior | None) -> Course[tuple[float, Ende
     following, known = _FIRST_LEVEL, None
     for _ in range(_MOST_SEARCHES):
         level = following
-        ended = yield Attempt(widened(data, level), prior, known)
+        ended = yield from searched(widened(data, level), prior, known)
         following, known = _next_level(data, ended, level), ended.good
         if following == level:
             break

@@ -11,7 +11,8 @@ import numpy as np
 
 from stabjax.base.progress import doing
 from stabjax.base.pytree import replace
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row
+from stabjax.inversion.attempts import Attempt, Course, Ended, Row, searched
+from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import NormalizedData
 from stabjax.inversion.errors.model import (
     ErrorModel,
@@ -35,6 +36,7 @@ from stabjax.report import error_model as wording
 from stabjax.search.descent import Start, asking, linear_models
 from stabjax.search.evaluation import Evaluator
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.search.memory import Outset
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
 
@@ -48,18 +50,20 @@ _SETTLED, _CHANGED = 0.05, 0.25
 # Half the points of an optical fit that applies lie within this share of it, beyond their errors.
 POOR_MISS = 0.3
 # A scale seems wrong if it is so many times its stated error, or else the usual one, from 1.
-_WRONG_SCALE = 3.0
+_WRONG_SCALE, _ONE_SIDED = 3.0, 0.9
 
 
-def with_fitted_errors(data: Row, prior: Prior | None) -> Course[tuple[ErrorModel, Ended]]:
-    """The error model, and the search that was made with it."""
+def with_fitted_errors(
+    data: Row, prior: Prior | None, known: np.ndarray | None
+) -> Course[tuple[ErrorModel, Ended]]:
+    """The error model, and the search that was made with it. `known` are likely fits."""
     for one in data:  # errors are no longer needed for a normalisation
         (replace(one, normalization_error=None) if isinstance(one, NormalizedData) else one).check()
-    ended = yield Attempt(weighted(data, guessed(data)), prior, rounds=1)
+    ended = yield Attempt(weighted(data, guessed(data)), prior, Outset(known, rounds=1))
     following, best = _settled(data, ended)
     for _ in range(_MOST_SEARCHES):
         model, known = following, np.vstack([best, ended.distinct])
-        ended = yield Attempt(weighted(data, model), prior, known)
+        ended = yield from searched(weighted(data, model), prior, known)
         following, best = _settled(data, ended, model)
         if _change(data, model, following) < _CHANGED:
             break
@@ -148,10 +152,20 @@ def under(model: ErrorModel, data: Row, result: Result) -> Result:
         if not isinstance(one, NormalizedData):
             continue
         expected = stated_scale_error(one) or float(np.exp(usual_sizes(one)[0][-1]))
-        if errors.scale and not abs(np.log(abs(errors.scale))) < _WRONG_SCALE * expected:
-            warnings.append(wording.of_a_wrong_scale(one, errors.scale, expected, name))
+        level = _level(one, fit, errors.scale)
+        if expected < np.inf and not (level > 0 and abs(np.log(level)) < _WRONG_SCALE * expected):
+            warnings.append(wording.of_a_wrong_scale(one, level, expected, name))
         beyond = differences(one, fit) ** 2 - np.diag(stated_covariance(one))
         if (miss := float(np.median(beyond.clip(min=0.0))) ** 0.5) > POOR_MISS:
             poor.append(wording.of_a_large_defect(one, miss, name))
     result = replace(result, data=data, error_model=model, warnings=(*result.warnings, *warnings))
     return as_poor(result, poor) if poor else result
+
+
+def _level(data: Data, fit: np.ndarray, scale: float | None) -> float:
+    """The data over the prediction: the scale, and any defect that is nearly all to one side."""
+    if scale is None or not is_relative(data):
+        return scale or 1.0
+    misses = differences(data, fit) + np.log(scale)
+    is_one_sided = max(np.mean(misses > 0), np.mean(misses < 0)) >= _ONE_SIDED
+    return float(np.exp(np.median(misses))) if is_one_sided else scale

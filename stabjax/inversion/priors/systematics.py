@@ -54,6 +54,8 @@ _HEAVY_ION = {"Jv": 1.0, "Jw": 1.0, "r0": 0.15, "a": 0.12, "rw": 0.19, "aw": 0.1
 _HEAVY_ION |= {"rms_v": 0.15, "rms_w": 0.15}
 _ABSORBED_SHARE = 0.5  # of the real well, in the same shape
 
+_DEPTHS = np.array([[1.0], [0.88], [1.12]])  # about half the way to the next family of an alpha
+
 
 class Centre(NamedTuple):
     name: str  # of the global potential
@@ -85,6 +87,20 @@ def centre_of(collision: Collision) -> Centre:
     return Centre(
         name, kind, values | reduced | dict(zip(MOMENTS, map(float, derived), strict=True))
     )
+
+
+def usual_points(data: Sequence[Data], space: Space) -> np.ndarray | None:
+    """Starts for a search: the global potential, and a shallower and a deeper one."""
+    collision = data[0].collision
+    if space.kind != "woods_saxon" or collision is None or collision.units != NUCLEAR:
+        return None
+    values = centre_of(collision).values
+    values |= {
+        R: collision.radius_scale * values[r] for r, R in REDUCED_RADII.items() if r in values
+    }
+    middles = zip(space.names, (space.lower + space.upper) / 2, strict=True)
+    point = np.array([values.get(name, middle) for name, middle in middles])
+    return point * np.where(np.array(space.names) == "V", _DEPTHS, 1.0)
 
 
 def systematic_marginals(
