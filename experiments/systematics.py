@@ -157,9 +157,8 @@ def new_widths(fits: list[Fit], table: dict[str, systematics.Values]) -> dict:
 def new_sizes(fits: list[Fit], table: dict[str, sizes.Usual]) -> dict[str, sizes.Usual]:
     found = defaultdict(list)
     for fit in fits:
-        for one, peak, variances in zip(fit.source.data, *fit.estimated[2:], strict=True):
-            shift = peak - sizes.usual_sizes(one, table)[0]
-            found[sizes.kind_of(one)].append((shift, variances))
+        for one, peak, variances, means in zip(fit.source.data, *fit.estimated[2:], strict=True):
+            found[sizes.kind_of(one)].append((peak - means, variances))
     following = {}
     for kind, rows in found.items():
         shifts, variances = map(np.array, zip(*rows, strict=True))

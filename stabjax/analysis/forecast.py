@@ -97,7 +97,7 @@ def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
                 budget,
             )
             points = np.vstack([points, found.points[allowed:]])
-            values = np.vstack([values, found.values[allowed:]])
+            values = np.vstack([values[:, :count], found.values[allowed:]])
     return Ensemble(points, forecaster.by_set(values), forecaster.problem.warnings)
 
 

@@ -15,7 +15,7 @@ from stabjax.base.checks import InputError, require
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.fitted import linearized
 from stabjax.inversion.errors.model import SetErrors, Vector, is_relative
-from stabjax.inversion.errors.sizes import FREE_SCALE, Linearization
+from stabjax.inversion.errors.sizes import Linearization
 from stabjax.inversion.result import Result
 
 # Standard deviations that hold 95%: of a normal distribution, and of Student's with 10 degrees of
@@ -93,7 +93,7 @@ def _conditioned(
     measured: Linearization, errors: SetErrors, blank: Data, curve: Vector, slopes: np.ndarray
 ) -> tuple[Vector, Vector, np.ndarray]:
     """The mean of the new points, their variance at these parameters, and the mean's slopes."""
-    angles, scale = blank.abscissa, min(errors.scale_error or 0.0, FREE_SCALE)
+    angles, scale = blank.abscissa, errors.scale_width
     if errors.scale_error == np.inf and errors.scale:  # the misses are those after this factor
         curve = curve + np.log(errors.scale) if is_relative(blank) else curve * errors.scale
     along, theirs = (

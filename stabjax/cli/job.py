@@ -132,7 +132,8 @@ class Job:
     def search(self, data: Sequence[Data], progress: bool = False) -> Result:
         """The result is yet to have its `sequels`."""
         space, key = self.space_for(data), self._key
-        method, more = self._method(space), self._statistics | {"progress": progress}
+        method = self._method(space)
+        more: dict[str, Any] = {**self._statistics, "progress": progress}
         if not self.chooses_layers:
             result = invert(key, data, space, method, add_error=self.add_error, **more)
         elif not self.add_error:

@@ -41,7 +41,9 @@ def _contents(data: "Data", sets: Sequence["Data"]) -> str:
 def sizes(data: "Data", errors: "SetErrors") -> str:
     parts = []
     if errors.scale is not None and errors.scale_error:
-        allowed = "free" if errors.scale_error == math.inf else f"within {errors.scale_error:.1%}"
+        allowed = (
+            "free" if errors.scale_error == math.inf else f"within {100 * errors.scale_error:.3g}%"
+        )
         parts.append(f"scale {errors.scale:.4g} ({allowed})")
     parts.append(f"scatter {_amount(data, errors.scatter)}")
     if errors.defect:

@@ -34,7 +34,7 @@ def lines(result: "Result") -> list[str]:
     if result.prior is None or result.noise is None or result.ranges is None:
         return []
     reach = result.noise.allowance**0.5 / result.noise.level  # in standard errors
-    fixed, shared, kept, strained = [], [], [], []
+    fixed, shared, kept, strained = (list[str]() for _ in range(4))
     for value, one in result.prior.in_order(result.space).items():
         if value in result.parameters:
             best, (low, high) = result.parameters[value], result.ranges[value]

@@ -74,7 +74,8 @@ class PotentialReport(Report):
         """What papers quote of an optical potential, as far as it is known."""
         if self.units != NUCLEAR or not self.space.absorbs or self.solution.noise is None:
             return []
-        units, by_data, by_prior, left = units_of_derived(self.units), [], [], []
+        units = units_of_derived(self.units)
+        by_data, by_prior, left = (list[str]() for _ in range(3))
         for name in (name for name in self._quoted() if not name.startswith("rms")):
             own = self.solution.derived[name]
             alone, label = self.alone.derived.get(name, own), _LABELS.get(name, name)

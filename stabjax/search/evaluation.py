@@ -80,7 +80,7 @@ class Evaluator:
 
         solving, comparing, measuring = stages = (
             _Solving(domain, model.solve),
-            _Comparing(model.read, likelihood, prior, prior and domain),
+            _Comparing(model.read, likelihood, prior, domain if prior else None),
             _Measuring(domain.width, objective.quantities),
         )
         self._linearized = RowMap(_linearized, stages, pace.jacobians, "Jacobian")

@@ -69,7 +69,7 @@ def triangle_of(table: Float[EitherArray, "*tables rows columns"]) -> EitherArra
     each core is a device that does so, none is left and the program hangs.
     """
     if isinstance(table, np.ndarray):
-        return np.linalg.qr(table, mode="r")
+        return np.asarray(np.linalg.qr(table, mode="r"))
     if table.ndim > 2:
         return jax.vmap(triangle_of)(table)
     return in_lanes(_triangle, along_lanes(table.size), table)[0]

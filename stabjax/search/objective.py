@@ -131,8 +131,16 @@ class Objective(Bounds):
         floor = np.float64(_CHI2_FLOOR) if has_errors else _MISFIT_FLOOR * likelihood.size
         bounds = (domain, domain.lower, domain.upper, floor, np.float64(_ROUGH_TOLERANCE * rough))
         return cls(
-            *bounds, model, likelihood, prior, quantities, has_errors, size_is_data, rough, pace
-        )  # type: ignore[arg-type]
+            *bounds,  # type: ignore[arg-type]
+            model,
+            likelihood,
+            prior,
+            quantities,
+            has_errors,
+            size_is_data,
+            rough,
+            pace,
+        )
 
     @property
     def bounds(self) -> Bounds:

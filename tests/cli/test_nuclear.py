@@ -73,7 +73,8 @@ def test_analysing_powers_are_taken_with_a_spin_orbit_term(examples, line, obser
 @pytest.mark.parametrize(
     ("line", "relativistic", "add_error"),
     [
-        ("", True, "auto"),
+        ("", True, None),
+        ("--add-error auto", True, "auto"),
         ("--no-relativistic --add-error none", False, None),
         ("--add-error 5%", True, None),
         ("--woods-saxon V=10:70,r0=1.2,a=0.7", False, None),
@@ -85,6 +86,38 @@ def test_what_is_automatic_with_no_space(tmp_path, line, relativistic, add_error
     job = job_of(f"--projectile p --target 40Ca --energy 200 {line}")
     (data,) = job.read(tmp_path / "fast.csv")
     assert (data.collision.relativistic, job.add_error) == (relativistic, add_error)
+
+
+@pytest.mark.parametrize(
+    ("line", "error_model", "prior"),
+    [
+        ("", "auto", "systematics"),
+        ("--prior none", "auto", None),
+        ("--error-model none", None, "systematics"),
+        ("--add-error auto", None, None),
+        ("--add-error 5% --prior systematics", None, "systematics"),
+        ("--woods-saxon V=10:70,r0=1.2,a=0.7", None, None),
+        ("--prior V=50+-4,Jv=3.7e2±20", "auto", {"V": (50, 4), "Jv": (370, 20)}),
+    ],
+)
+def test_the_error_model_and_the_prior_are_the_default_with_no_space(line, error_model, prior):
+    job = job_of(line)
+    assert (job.error_model, job.prior) == (error_model, prior)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--prior V=50:4", "V=50+-4,Jv=370+-20"),
+        ("--prior V=50+-0", "positive width"),
+        ("--prior V=50+-4,V=60+-4", "given twice"),
+        ("--prior Q=50+-4", "choose from V, r0"),
+        ("--add-error auto --error-model auto", "give one of them"),
+    ],
+)
+def test_bad_statistics_are_refused_before_the_search(run, examples, flags, words):
+    status, _, err = run(f"invert --subentry 002 {flags}", str(examples / "simulated.x4"))
+    assert status != 0 and words in " ".join(err.split())
 
 
 @pytest.mark.parametrize(
@@ -118,14 +151,21 @@ def test_no_flags_recover_the_simulated_potential(run, examples, tmp_path):
     shutil.copy(examples / "simulated.x4", tmp_path)
     status, out, _ = run("invert simulated.x4 --subentry 002 -o result.json --compare")
     result = sj.load(tmp_path / "result.json")
-    assert status == 0 and 0.025 < result.added_error < 0.055  # 4% was left out of the errors
-    for name, truth in {"V": 36, "r0": 1.2, "a": 0.68, "Vso": 5}.items():
-        assert result.ranges[name][0] < truth < result.ranges[name][1]
-    assert float(re.search(r"KD03 gives chi2 = ([\d.]+)", out)[1]) > 2 * result.chi2
+    assert status == 0 and 0.02 < result.error_model[0].scatter < 0.055  # 4% was left out
+    truths = {"V": 36, "r0": 1.2, "a": 0.68, "W": 6.5, "rw": 1.2, "aw": 0.66, "Wd": 3, "rd": 1.3}
+    for name, truth in (truths | {"ad": 0.55, "Vso": 5, "rso": 1.02, "aso": 0.6}).items():
+        assert abs(result.parameters[name] - truth) < 3 * result.errors[name]
+    assert (
+        float(re.search(r"KD03 gives chi2 = ([\d.]+)", out)[1])
+        > result.chi2 + result.noise.allowance
+    )
 
     flags = re.search(r"--woods-saxon .*", out)[0]
     again = json.loads(run(f"invert simulated.x4 --subentry 002 --json {flags}")[1])
     assert again["parameters"] == result.parameters
+
+    added = json.loads(run("invert simulated.x4 --subentry 002 --json --add-error auto")[1])
+    assert 0.025 < added["added_error"] < 0.055 and not (added["error_model"] or added["prior"])
 
 
 @pytest.mark.slow

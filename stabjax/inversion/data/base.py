@@ -85,7 +85,7 @@ class Data:
             require(error is None, "covariance holds the errors too; leave out error.")
             covariance = _covariance_of(observed, covariance)
             variances = covariance.diagonal(axis1=-2, axis2=-1)
-            error = abs(variances) ** 0.5 * (variances > 0)
+            error = variances.clip(min=0.0) ** 0.5
         assign(self, covariance=covariance)
         if error is not None:
             error = as_numbers("error", error)

@@ -22,6 +22,7 @@ from stabjax.inversion.errors.model import (
     weighted,
 )
 from stabjax.inversion.errors.sizes import (
+    WRONG_SCALE,
     Linearization,
     PriorRows,
     estimated,
@@ -49,8 +50,7 @@ _REFIT = LevenbergMarquardt(damping=1e-5, tolerance=1e-4)
 _SETTLED, _CHANGED = 0.05, 0.25
 # Half the points of an optical fit that applies lie within this share of it, beyond their errors.
 POOR_MISS = 0.3
-# A scale seems wrong if it is so many times its stated error, or else the usual one, from 1.
-_WRONG_SCALE, _ONE_SIDED = 3.0, 0.9
+_ONE_SIDED = 0.9  # of the points
 
 
 def with_fitted_errors(
@@ -153,7 +153,7 @@ def under(model: ErrorModel, data: Row, result: Result) -> Result:
             continue
         expected = stated_scale_error(one) or float(np.exp(usual_sizes(one)[0][-1]))
         level = _level(one, fit, errors.scale)
-        if expected < np.inf and not (level > 0 and abs(np.log(level)) < _WRONG_SCALE * expected):
+        if expected < np.inf and not (level > 0 and abs(np.log(level)) < WRONG_SCALE * expected):
             warnings.append(wording.of_a_wrong_scale(one, level, expected, name))
         beyond = differences(one, fit) ** 2 - np.diag(stated_covariance(one))
         if (miss := float(np.median(beyond.clip(min=0.0))) ** 0.5) > POOR_MISS:

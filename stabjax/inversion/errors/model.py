@@ -30,6 +30,7 @@ Matrix = Float[np.ndarray, "points points"]
 _LEAST_SINE = 0.05
 # This share of the defect's variance is independent, so that the matrix is far from singular.
 _JITTER = 1e-8
+FREE_SCALE = 3.0  # stands for an infinite error, once the fitted scale has been taken out
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,6 +59,10 @@ class SetErrors(Record):
     growth: float = 0.0
     length: float = 180.0
     outliers: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def scale_width(self) -> float:
+        return FREE_SCALE if self.scale_error == math.inf else self.scale_error or 0.0
 
     def log_sines(self, angles: Vector) -> Vector:
         ratios = np.sin(np.radians(angles) / 2) / math.sin(math.radians(self.pivot) / 2)

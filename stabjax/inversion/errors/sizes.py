@@ -21,6 +21,7 @@ from jaxtyping import Float
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import AngularData, NormalizedData
 from stabjax.inversion.errors.model import (
+    FREE_SCALE,
     ErrorModel,
     Matrix,
     SetErrors,
@@ -50,18 +51,21 @@ USUAL = {
 }
 # Nothing is known of data by wave, so its scatter is a share of its size within wide limits.
 _BY_WAVE = Usual((0.01, 1.0, 1.0, 0.0, 1.0), (2.5, 1.0, 1.0, 1.0, 1.0))
-# The first search has at least this many times the usual scatter, which smooths its landscape.
-_FIRST_SCATTER = 3.0
+# The first search has so many times the usual scatter, which smooths its landscape, and allows so
+# many times the usual error of the scale, in case that is wrong.
+_FIRST_SCATTER, _FIRST_SCALE = 3.0, 5.0
 # Sizes stay within so many spreads of their medians. Below that, exact data meets the grid's error.
 _FARTHEST = 6.0
-FREE_SCALE = 3.0  # stands for an infinite error, once the fitted scale has been taken out
-_LARGEST_SCALE_ERROR = 0.99
+# A scale is wrong if it is so many times its usual error from 1. One data set in ten or so has
+# such a scale, far more than the prior of the sizes allows, so that is tried as a rival.
+WRONG_SCALE, _CHANCE_OF_THAT = 3.0, 0.1
 _MOST_STEPS, _SETTLED = 40, 0.01  # of Fisher scoring
 _RELAXATION = 0.8  # of its steps, which otherwise circle the peak
 # A point is wild if it is so many standard deviations from what the others predict. By chance, one
 # data set of 60 points in 250 has such a point.
-WILD = 4.0
+_WILD = 4.0
 _WILD_SHARE = 0.1  # of a data set, at most
+_CHANCE_OF_A_WILD_POINT = 0.002  # which is weighed against larger sizes
 _MEDIAN_DEVIATE = 0.6745  # of a normal distribution
 
 
@@ -84,6 +88,7 @@ class Estimated(NamedTuple):
     deviance: float  # -2 ln p, which ranks fits that need different sizes
     sizes: list[Sizes]  # at the peak
     variances: list[Sizes]
+    means: list[Sizes]  # of their prior
 
 
 def kind_of(data: Data) -> str | None:
@@ -108,7 +113,7 @@ def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Siz
     if isinstance(data, AngularData):
         length *= max(float(np.ptp(data.angles)), 1.0)
     elif usual is _BY_WAVE:
-        scatter *= float(np.sqrt(np.mean(abs(data.signal) ** 2)))
+        scatter *= float(np.sqrt(np.mean(np.abs(data.signal) ** 2)))
     scale = min(stated_scale_error(data) or scale, FREE_SCALE)
     means = np.log([scatter, defect, length, math.exp(growth), scale])
     return means, np.array(usual.spreads)
@@ -116,7 +121,7 @@ def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Siz
 
 def guessed(data: Sequence[Data]) -> ErrorModel:
     """The usual errors, for a first search."""
-    wider = np.log([_FIRST_SCATTER, 1, 1, 1, 1])
+    wider = np.log([_FIRST_SCATTER, 1, 1, 1, _FIRST_SCALE])
     return tuple(_errors(one, usual_sizes(one)[0] + wider, {}) for one in data)
 
 
@@ -124,21 +129,48 @@ def estimated(
     sets: Sequence[Linearization], prior: PriorRows, table: dict[str, Usual] = USUAL
 ) -> Estimated:
     usual = [usual_sizes(one.data, table) for one in sets]
-    sizes = [means for means, _ in usual]
-    wild: list[dict[int, float]] = [{} for _ in sets]
+    found, penalty = _under(usual, sets, prior), 0.0
+    for place, one in enumerate(sets):
+        (means, spreads), along = usual[place], one.along_scale
+        level = abs(along @ one.misses) / (along @ along + 1e-300)
+        if isinstance(one.data, AngularData) and level > WRONG_SCALE * np.exp(means[-1]):
+            other = [
+                *usual[:place],
+                (np.append(means[:-1], np.log(level)), spreads),
+                *usual[place + 1 :],
+            ]
+            rival, more = _under(other, sets, prior), penalty - 2 * math.log(_CHANCE_OF_THAT)
+            if rival.deviance + more < found.deviance + penalty:
+                usual, found, penalty = other, rival, more
+    return found._replace(deviance=found.deviance + penalty)
+
+
+def _under(
+    usual: Sequence[tuple[Sizes, Sizes]], sets: Sequence[Linearization], prior: PriorRows
+) -> Estimated:
+    sizes = means = [own for own, _ in usual]
+    tried: list[list[dict[int, float]]] = [[{} for _ in sets]]
+    peaks = [_peak(sets, prior, usual, sizes, tried[0])]
     # A wild point would pass for scatter, so the first look for them is with the usual sizes.
-    for is_first in (True, False):
+    for _ in range(2):
         found = _wild_points(sets, prior, sizes)
-        if is_first or [*map(set, found)] != [*map(set, wild)]:
-            sizes, variances, deviance = _peak(sets, prior, usual, sizes, found)
-        wild = found
+        if all([*map(set, found)] != [*map(set, one)] for one in tried):
+            tried.append(found)
+            peaks.append(_peak(sets, prior, usual, sizes, found))
+        sizes = peaks[-1][0]
+    deviances = [
+        deviance - 2 * math.log(_CHANCE_OF_A_WILD_POINT) * sum(map(len, wild))
+        for (*_, deviance), wild in zip(peaks, tried, strict=True)
+    ]
+    best = int(np.argmin(deviances))
+    (sizes, variances, _), wild = peaks[best], tried[best]
     # The mean square of exp(h) is exp(2 mean + 2 variance).
     of_noise = np.array([1, 1, 0, 0, 0])
     model = tuple(
         _errors(one.data, own + of_noise * variance.clip(max=1.0), points)
         for one, own, variance, points in zip(sets, sizes, variances, wild, strict=True)
     )
-    return Estimated(model, deviance + WILD**2 * sum(map(len, wild)), sizes, variances)
+    return Estimated(model, deviances[best], sizes, variances, means)
 
 
 def _errors(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
@@ -154,7 +186,7 @@ def _exactly(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
     if not isinstance(data, AngularData):
         return SetErrors(scatter=scatter, scale_error=stated, outliers=outliers)
     return SetErrors(
-        scale_error=stated if stated == math.inf else min(scale, _LARGEST_SCALE_ERROR),
+        scale_error=stated if stated == math.inf else scale,
         scatter=scatter,
         defect=defect,
         pivot=max(float(np.median(data.angles)), 1.0),
@@ -171,14 +203,13 @@ def _covariance(
     errors, count = _exactly(one.data, sizes, outliers), len(one.data.observed)
     slopes = np.zeros((5, count, count))
     slopes[0] = 2 * errors.scatter**2 * np.eye(count)
-    scale = min(errors.scale_error or 0.0, FREE_SCALE) ** 2
-    common = scale * np.outer(one.along_scale[:count], one.along_scale[:count])
+    common = errors.scale_width**2 * np.outer(one.along_scale[:count], one.along_scale[:count])
     if isinstance(one.data, AngularData):
         angles = one.data.abscissa
         smooth, x = errors.defect_covariance(angles, angles), errors.distances(angles, angles)
         sines = errors.log_sines(angles)
         slopes[1:4] = 2 * smooth, smooth * x**2 / (1 + x), smooth * (sines[:, None] + sines)
-        slopes[4] = 2 * common * ((errors.scale_error or 0.0) < _LARGEST_SCALE_ERROR)
+        slopes[4] = 2 * common * (errors.scale_error != math.inf)
     covariance = errors.covariance(one.data) + common
     if len(one.misses) == count:
         return covariance, slopes
@@ -281,7 +312,9 @@ def _wild_points(
             deviates[np.isin(np.arange(len(pull)) % count, list(own))] = 0.0
             worst = int(np.argmax(deviates))
             miss, error = abs(pull[worst]) / weights[worst], np.diag(stated_covariance(one.data))
-            is_wild = deviates[worst] > WILD * typical and miss > WILD * error[worst % count] ** 0.5
+            is_wild = (
+                deviates[worst] > _WILD * typical and miss > _WILD * error[worst % count] ** 0.5
+            )
             if is_wild and len(own) + 1 <= _WILD_SHARE * count:
                 own[worst % count] = float(f"{miss:.3g}")
         if sum(map(len, wild)) == known:

@@ -131,9 +131,9 @@ def systematic_marginals(
 def _widths(centre: Centre, collision: Collision, table: dict[str, Values]) -> Values:
     ion = light_ion(collision)
     if ion is None:
-        widths, shares, factor = _HEAVY_ION, ("Jv", *SHARES), 1.0
+        widths, shares, factor = _HEAVY_ION, ["Jv", *SHARES], 1.0
     else:
-        widths, shares = _ANY_SPIN_ORBIT | table[centre.kind], SHARES
+        widths, shares = _ANY_SPIN_ORBIT | table[centre.kind], [*SHARES]
         is_covered = _ENERGIES[0] <= ion.energy <= _ENERGIES[1] and ion.A > _LIGHTEST - 0.5
         factor = 1.0 if is_covered else _BEYOND * max(ion.energy / _ENERGIES[1], 1.0)
     return {

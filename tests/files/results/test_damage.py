@@ -105,5 +105,6 @@ def test_a_damaged_file_is_refused(reference, tmp_path, change, words):
 def documents(reference):
     return [
         json.loads(path.read_text())
-        for path in sorted(reference.glob("result-format-2*"), reverse=True)
+        for version in "23"
+        for path in sorted(reference.glob(f"result-format-{version}*"), reverse=True)
     ]

@@ -40,11 +40,28 @@ def test_any_numbers_survive_strict_json(numbers):
 
 
 @pytest.mark.parametrize("kind", ["", "-layers", "-spin"])
-def test_format_2_is_pinned(reference, holds, tmp_path, kind):
+def test_format_2_opens_whole(reference, holds, tmp_path, kind):
     path = reference / f"result-format-2{kind}.json"
     sj.save(sj.load(path), tmp_path / "again.json")
     before, after = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
-    assert [key for key in before if not holds(after[key], before[key])] in ([], ["meaning"])
+    changed = {key for key in before if not holds(after[key], before[key])}
+    assert changed - {"meaning"} == {"format_version"}
+
+
+def test_format_3_is_pinned(reference, holds, tmp_path):
+    path = reference / "result-format-3.json"
+    sj.save(sj.load(path), tmp_path / "again.json")
+    before, after = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
+    for document in (before, before["without_prior"]):
+        del document["meaning"], document["chi2_by_set"]  # which are worked out anew
+    assert holds(after, before) and before["error_model"][0]["outliers"] and before["prior"]
+
+
+def test_a_posterior_of_format_2_opens(reference, tmp_path):
+    old = json.loads((reference / "result-format-2.json").read_text())
+    path = tmp_path / "posterior.json"
+    path.write_text(json.dumps({key: old[key] for key in ("format_version", "posterior")}))
+    assert sj.load(path) == sj.load(reference / "result-format-2.json").posterior
 
 
 def test_a_posterior_saves_on_its_own(reference, tmp_path):

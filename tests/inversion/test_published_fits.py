@@ -1,0 +1,49 @@
+"""The default error model and prior, on measured data that used to give a wrong answer."""
+
+import jax
+import numpy as np
+import pytest
+
+import stabjax as sj
+
+pytestmark = pytest.mark.slow
+KEY = jax.random.key(0)
+
+
+def fitted(data, space=None):
+    space = space or sj.optical_space(data)
+    return sj.invert(KEY, data, space, error_model="auto", prior="systematics")
+
+
+def test_alphas_near_the_barrier_get_a_physical_potential(published):
+    """Folding gives 300 to 400 MeV fm^3, and the data alone allows over 1000."""
+    result = fitted(sj.read(published / "exfor" / "D4366.x4", subentry="005"))
+    assert 250 < result.derived["Jv"].value < 450 and result.without_prior.derived["Jv"].high > 900
+    assert "The data leaves open: Jv from" in str(result) and "only the prior excludes" in str(
+        result
+    )
+
+
+def test_the_four_alpha_families_are_still_found(published):
+    data = sj.read(published / "exfor" / "D0216.x4", subentry="009", max_angle=35)
+    box = {"V": (20, 300), "R": (3, 6.5), "a": (0.4, 1), "W": (5, 60), "Rw": (3, 7), "aw": (0.3, 1)}
+    result = fitted(data, sj.WoodsSaxonSpace(**box, tail=sj.Coulomb(4.446)))
+    depths = np.array([family.parameters["V"] for family in result.families])
+    for depth in (118, 177, 244, 300):  # as an independent code finds them, with 10% added
+        assert abs(depths / depth - 1).min() < 0.12
+    assert depths[0] == pytest.approx(112, rel=0.12)  # the one that all angles select
+
+
+def test_a_heavy_ion_leads_with_one_radius(published):
+    data = sj.read(published / "exfor" / "O1878.x4", subentry="002", energy=33)
+    text = str(fitted(data))
+    assert "Determined: sigma_R" in text and "The data leaves open: Jv" in text
+
+
+def test_a_spline_keeps_the_errors_and_the_prior(examples):
+    data = sj.read(examples / "simulated.x4", subentry="002", observables="cross_section")
+    result = fitted(data, sj.WoodsSaxonSpace(V=(20, 50), r0=(1, 1.4), a=0.68, W=(2, 20), rw=1.3))
+    free = sj.shape_free(KEY, result, knots=4)
+    assert free.error_model[0].scatter == result.error_model[0].scatter
+    assert set(free.prior.marginals) == {"Jv", "Jw", "rms_v", "rms_w"}
+    assert free.without_prior.chi2 < result.without_prior.chi2 + 1
