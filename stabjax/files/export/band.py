@@ -25,6 +25,10 @@ def as_csv(choice: Choice) -> str:
             if band is not None:  # there is none without an estimate of the noise
                 columns[f"{prefix}{name}_low{energy}"] = part(band.low)
                 columns[f"{prefix}{name}_high{energy}"] = part(band.high)
+    if result.error_model or result.prior:
+        # As a heading, since a line of comment would stop most programs that read CSV.
+        said = " ".join(choice.provenance()).replace(",", ";")
+        columns[f"family ({said})"] = np.full(len(best), choice.number or 1)
     # All digits, since the two sides of a layer's edge differ only in the last ones.
     rows = (
         ",".join(map(repr, row)) for row in (np.column_stack([*columns.values()]) + 0.0).tolist()

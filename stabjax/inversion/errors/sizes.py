@@ -44,10 +44,10 @@ class Usual(NamedTuple):
 
 # From measured distributions, by `experiments/systematics.py`.
 USUAL = {
-    "nucleon": Usual((0.025, 0.13, 0.21, 0.57, 0.059), (0.89, 0.62, 0.8, 0.73, 0.98)),
-    "deuteron": Usual((0.0087, 0.1, 0.2, 0.82, 0.032), (1.1, 0.97, 0.69, 1.0, 0.87)),
-    "analysing power": Usual((0.0037, 0.047, 0.15, 1.1, 0.1), (1.2, 0.88, 0.7, 0.45, 0.84)),
-    "ion": Usual((0.042, 0.31, 0.12, 0.75, 0.045), (1.1, 1.2, 0.92, 0.83, 0.8)),
+    "nucleon": Usual((0.025, 0.14, 0.21, 0.5, 0.044), (0.88, 0.58, 0.8, 0.73, 0.6)),
+    "deuteron": Usual((0.0078, 0.096, 0.19, 0.67, 0.028), (1.0, 0.9, 0.77, 1.1, 0.68)),
+    "analysing power": Usual((0.0039, 0.046, 0.15, 1.0, 0.11), (1.2, 0.88, 0.67, 0.44, 0.83)),
+    "ion": Usual((0.043, 0.3, 0.11, 0.84, 0.038), (1.1, 1.2, 0.88, 0.81, 0.52)),
 }
 # Nothing is known of data by wave, so its scatter is a share of its size within wide limits.
 _BY_WAVE = Usual((0.01, 1.0, 1.0, 0.0, 1.0), (2.5, 1.0, 1.0, 1.0, 1.0))
