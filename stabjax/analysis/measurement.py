@@ -15,7 +15,7 @@ from stabjax.base.checks import InputError, require
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.fitted import linearized
 from stabjax.inversion.errors.model import SetErrors, Vector, is_relative
-from stabjax.inversion.errors.sizes import Linearization
+from stabjax.inversion.errors.sizes import BOX, Linearization
 from stabjax.inversion.result import Result
 
 # Standard deviations that hold 95%: of a normal distribution, and of Student's with 10 degrees of
@@ -23,7 +23,6 @@ from stabjax.inversion.result import Result
 _KNOWN_ERRORS, _FITTED_ERRORS = 1.96, 2.23
 # A family is left out if its cost is so many variances above the best: under 5% of its chance.
 _UNLIKELY = 6.0
-_BOX = 12.0  # the inverse variance of a share of the box, which bounds what nothing else does
 
 
 def further_points(result: Result, blanks: Sequence[Data]) -> list[Forecast]:
@@ -46,7 +45,7 @@ def further_points(result: Result, blanks: Sequence[Data]) -> list[Forecast]:
     for blank, place, curves, slopes in zip(blanks, places, values, gradients, strict=True):
         errors, means, spreads = _errors(result, place), [], []
         for n, (sets, _) in enumerate(near):
-            normal = at.jacobian[n].T @ at.jacobian[n] / variance + _BOX * np.eye(unknowns)
+            normal = at.jacobian[n].T @ at.jacobian[n] / variance + BOX * np.eye(unknowns)
             mean, own, moved = _conditioned(sets[place], errors, blank, curves[n], slopes[n].T)
             own *= variance if result.chi2 is not None else 1.0
             means.append(mean)

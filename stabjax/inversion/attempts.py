@@ -20,8 +20,6 @@ from stabjax.search.significance import pooled_noise
 T = TypeVar("T")
 Row = tuple[Data, ...]
 
-_KEPT = 4  # known fits that go before those of the data alone, since few starts can be given
-
 
 class Attempt(NamedTuple):
     """One search that is wanted."""
@@ -29,7 +27,7 @@ class Attempt(NamedTuple):
     data: Row
     prior: Prior | None = None
     outset: Outset = Outset()
-    heeds_prior: bool = True  # or else the prior only keeps the programs as they were
+    heeds_prior: bool = False  # or else the prior only keeps the programs the same for all searches
 
 
 class Ended(NamedTuple):
@@ -37,7 +35,6 @@ class Ended(NamedTuple):
 
     search: Search
     result: Callable[[], Result]
-    alone: "Ended | None" = None  # if it had a prior, the search without it
 
     @property
     def distinct(self) -> np.ndarray:
@@ -54,19 +51,6 @@ class Ended(NamedTuple):
 
 
 Course = Generator[Attempt, Ended, T]
-
-
-def searched(data: Row, prior: Prior | None, known: np.ndarray | None = None) -> Course[Ended]:
-    """One search, or with a prior two: the data alone shows the families that a prior would hide.
-
-    The second starts from the first one's minimisers, and from the best that are `known`.
-    """
-    alone = yield Attempt(data, prior, Outset(known), heeds_prior=False)
-    if prior is None:
-        return alone
-    starts = alone.distinct if known is None else np.vstack([known[:_KEPT], alone.distinct])
-    ended = yield Attempt(data, prior, Outset(starts, waits=known is None))
-    return ended._replace(alone=alone)
 
 
 def side_by_side(

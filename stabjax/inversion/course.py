@@ -1,10 +1,12 @@
-"""The searches of one inversion: those that find its errors, and that of its data alone."""
+"""The searches of one inversion: those of the data alone, and then one with any prior."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from stabjax.base.checks import InputError, require
-from stabjax.inversion.attempts import Course, Row, searched
+from stabjax.inversion.attempts import Attempt, Course, Ended, Row
 from stabjax.inversion.errors.added import stating, with_added_error
 from stabjax.inversion.errors.fitted import under, with_fitted_errors
 from stabjax.inversion.errors.model import ErrorModel, SetErrors, weighted
@@ -13,6 +15,7 @@ from stabjax.inversion.priors.choice import GivenPrior, check_prior, prior_for
 from stabjax.inversion.priors.systematics import usual_points
 from stabjax.inversion.result import Result
 from stabjax.inversion.spaces.base import Space
+from stabjax.search.memory import Outset
 
 GivenErrors = str | Sequence[SetErrors] | None
 
@@ -53,26 +56,31 @@ class Statistics(NamedTuple):
 
 
 def course_of(data: Row, space: Space, statistics: Statistics) -> Course[Result]:
-    prior, level, model = None, 0.0, statistics.error_model
+    prior, usual, level, model = None, None, 0.0, statistics.error_model
     if statistics.prior is not None:
         prior = prior_for(statistics.prior, data, space.adapted(data))
+    if prior or model:
+        usual = usual_points(data, space)
     if statistics.adds_error:
-        level, ended = yield from with_added_error(data, prior)
+        level, alone = yield from with_added_error(data, prior)
     elif isinstance(model, str):
-        model, ended = yield from with_fitted_errors(data, prior, usual_points(data, space))
+        model, alone = yield from with_fitted_errors(data, prior, usual)
     else:
         _check_errors(data, model, has_prior=prior is not None)
-        ended = yield from searched(weighted(data, model), prior)
+        alone = yield Attempt(weighted(data, model), prior, Outset(usual))
 
-    def with_its_errors(result: Result) -> Result:
+    def result_of(ended: Ended) -> Result:
         if statistics.adds_error:
-            return stating(level, result)
-        return under(model, data, result) if model else result  # type: ignore[arg-type]
+            return stating(level, ended.result())
+        return under(model, data, ended.result()) if model else ended.result()  # type: ignore[arg-type]
 
-    result = with_its_errors(ended.result())
-    if prior is None or ended.alone is None:
-        return result
-    return beside(with_its_errors(ended.alone.result()), result, prior, ended.search.objective)
+    if prior is None:
+        return result_of(alone)
+    # From the global potential and all that the data allows, there is no more to wait for.
+    known = alone.distinct if usual is None else np.vstack([usual, alone.distinct])
+    outset = Outset(known, waits=usual is None or not prior.source)
+    ended = yield Attempt(alone.search.problem.data, prior, outset, heeds_prior=True)  # type: ignore[attr-defined]
+    return beside(result_of(alone), result_of(ended), prior, ended.search.objective)
 
 
 def _check_errors(data: Row, model: ErrorModel | None, *, has_prior: bool) -> None:

@@ -68,11 +68,15 @@ def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived
 
 
 def of_points(points: np.ndarray, space: Space, data: Data) -> dict[str, np.ndarray]:
-    """Each value at each point, but for those that the potentials lack."""
+    """Each value at each point, but for those that are not finite or do not vary."""
     distinct, places = np.unique(points, axis=0, return_inverse=True)
     table = _values(distinct, space.pinned(), data)[places.ravel()]
     columns = zip(NAMES, table.T, strict=True)
-    return {name: column for name, column in columns if np.isfinite(column).all() and column.any()}
+    return {
+        name: column
+        for name, column in columns
+        if np.isfinite(column).all() and np.ptp(column) > _ROUNDING * abs(column[0])
+    }
 
 
 def overall(derived: Sequence[Derived]) -> Derived:

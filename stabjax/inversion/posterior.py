@@ -23,7 +23,7 @@ class Posterior:
     Attributes:
         samples: The draws of each parameter, by name, in random order.
         derived: For a potential, each draw's `Jv`, `Jw`, `rms_v`, `rms_w` and
-            `reaction_cross_section`, where it has them.
+            `reaction_cross_section`, where they vary.
         family: For each draw, the place of its family in the result's `families`.
         chi2: For each draw, its sum of squared residuals: chi-squared, if the data has errors.
         family_weights: The posterior probability of each of the result's `families`, in their

@@ -42,6 +42,7 @@ class Panel(NamedTuple):
     title: str  # what all series have in common
     series: list[Series]
     has_errors: bool  # stated or fitted
+    outliers: dict[int, np.ndarray]  # their abscissae, by the group of their series
 
 
 def places_of(result: Result, observable: str | None = None) -> list[int]:
@@ -80,7 +81,12 @@ def _panel(result: Result, kind: Observable, curves: dict[int, Curve]) -> Panel:
     if len(sets) == 1 < len(series):  # its name need not be repeated for each branch
         title = names[0]
         series = [one._replace(label=one.label.removeprefix(f"{title}, ")) for one in series]
-    return Panel(kind, sets[0].labels, title, series, result.chi2 is not None)
+    outliers = {
+        group: result.data[place].abscissa[list(result.error_model[place].outliers)]
+        for group, place in enumerate(curves)
+        if result.error_model and result.error_model[place].outliers
+    }
+    return Panel(kind, sets[0].labels, title, series, result.chi2 is not None, outliers)
 
 
 def _names(sets: Sequence[Any], *, with_energy: bool) -> tuple[str, list[str]]:
@@ -185,6 +191,7 @@ def draw_fit(panel: Panel, ax: Any) -> None:
         style = _marker(series) | {"color": "k" if alone else colour, "zorder": 4}
         ax.errorbar(series.x, values, error, elinewidth=0.7, label=None if step else label, **style)
 
+        _ring_the_outliers(panel, series, values, ax)
         order = np.argsort(series.curve.x, kind="stable")
         x, best = series.curve.x[order], move(series.curve.best[order])
         lone = {"marker": "_", "ms": 16} if np.ptp(x) == 0 else {}
@@ -218,6 +225,7 @@ def draw_residuals(panel: Panel, ax: "Axes") -> None:
     ax.axhline(0.0, color="0.6", lw=0.8)
     for series in panel.series:
         ax.plot(series.x, series.residuals, color=_colour(panel, series), **_marker(series))
+        _ring_the_outliers(panel, series, series.residuals, ax)
     if panel.has_errors:
         label = "(data − fit) / error"
     elif (
@@ -227,6 +235,13 @@ def draw_residuals(panel: Panel, ax: "Axes") -> None:
     else:
         label = with_unit("data − fit", panel.labels.unit)
     _label(panel, ax, label)
+
+
+def _ring_the_outliers(panel: Panel, series: Series, values: np.ndarray, ax: "Axes") -> None:
+    if series.group in panel.outliers:
+        wild = np.isin(series.x, panel.outliers[series.group])
+        label = "outlier" if series.group == min(panel.outliers) and not series.branch else None
+        ax.plot(series.x[wild], values[wild], "o", ms=9, mfc="none", mec="r", label=label)
 
 
 def height_of(panel: Panel) -> float:

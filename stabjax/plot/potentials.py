@@ -37,6 +37,8 @@ def potential(
     _draw(result, ax, lambda whole: whole, saved, result.band, collision)
     ax.set_ylabel(with_unit("U" if result.units else "q", unit_of(result, "energy")))
     size = f", uncertainty {percent(result.uncertainty)}" if result.noise else ""
+    if result.without_prior:
+        size += f"; {percent(result.without_prior.uncertainty)} without the prior"
     ax.set_title(result.verdict + size)
     return ax
 
@@ -86,6 +88,7 @@ def _draw(
         for n, (family, (radii, values)) in enumerate(zip(families, lines, strict=True)):
             label = f"family {n + 1}" if n else "best fit"
             label += "" if family.chi2 is None else f", χ² = {family.chi2:.4g}"
+            label += ", excluded by the prior" * family.excluded_by_prior
             if not first:
                 label = "" if n else "imaginary part"
             width, height = (1.0, 2) if n else (2.0, 3)

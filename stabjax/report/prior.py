@@ -59,7 +59,8 @@ def lines(result: "Result") -> list[str]:
     ]
     said = [description(result)]
     if clauses:
-        said.append(f"Given the priors of the others, {'; '.join(clauses)}.")
+        scope = " and the allowed families" * result.families[-1].excluded_by_prior
+        said.append(f"Given the other priors{scope}, {'; '.join(clauses)}.")
     if strained:
         said.append(f"The data pulls {' and '.join(strained)} the prior.")
     return said

@@ -20,6 +20,7 @@ from stabjax.uncertainty.verdict import POOR_FIT
 DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 _LABELS = {"reaction_cross_section": "sigma_R"}
 _RADII_OF_A_CURVE = 8
+_ROUNDING = 1e-11  # of a value, as a share of it
 # A derived value counts as determined if all that fits is within this factor of it.
 _DETERMINED = 1.5
 # Why a derived value has a star, by why a parameter has one.
@@ -173,7 +174,13 @@ class PotentialReport(Report):
             ]
             label = _LABELS.get(name, name) + f" ({units[name]})" * bool(units[name])
             low, high = overall[name].low, overall[name].high
-            rows.append([label, *cells, span(low, high) if 0 < high - low < np.inf else ""])
+            rows.append(
+                [
+                    label,
+                    *cells,
+                    span(low, high) if _ROUNDING * abs(high) < high - low < np.inf else "",
+                ]
+            )
         return rows
 
     def starred(self, family: Any) -> dict[str, str]:

@@ -80,11 +80,23 @@ def _triangle(table: Float[EitherArray, "rows columns lanes"]) -> tuple[EitherAr
 
     def project_out(table: EitherArray, index: EitherArray) -> tuple[EitherArray, EitherArray]:
         column = table[:, index, None]
-        products = jnp.sum(column * table, axis=0)
+        products = _products(column, table)
         inverse = jnp.where(products[index] > 1e-300, 1 / products[index], 0.0)
         return table - column * (products * inverse), products * jnp.sqrt(inverse)
 
     return (lax.scan(project_out, table, jnp.arange(table.shape[1]))[1],)
+
+
+def _products(column: EitherArray, table: EitherArray) -> EitherArray:
+    """Summed over the rows. Under a caller's `jit`, XLA fails on a long `sum` in a CPU's kernel."""
+
+    def add(row: EitherArray, total: EitherArray) -> EitherArray:
+        return total + column[row] * table[row]
+
+    return lax.platform_dependent(
+        cpu=lambda: lax.fori_loop(0, len(table), add, jnp.zeros(table.shape[1:])),
+        default=lambda: jnp.sum(column * table, axis=0),
+    )
 
 
 def solve(matrix: EitherArray, columns: EitherArray) -> EitherArray:

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stabjax.base.tuning.lanes import CPU_CHUNK, in_lanes
+from stabjax.search.linear import triangle_of
 
 WIDTHS = []
 
@@ -59,3 +60,13 @@ def test_it_is_differentiable_both_ways():
 
     for differentiate in (jax.grad, jax.jacfwd):
         assert_allclose(jax.vmap(differentiate(value))(X), EXPECTED[1, 1])
+
+
+@pytest.mark.parametrize("shape", [(3, 385, 13), (52, 33, 3)])
+def test_long_tables_are_factored_under_a_plain_jit_and_without_lapack(shape):
+    """A batch in LAPACK hangs where every core is a device, and XLA fails on a long sum."""
+    tables = np.random.default_rng(0).normal(size=shape)
+    assert "lapack" not in jax.jit(triangle_of).lower(tables).as_text()
+    np.testing.assert_allclose(
+        abs(jax.jit(triangle_of)(tables)), abs(np.linalg.qr(tables, "r")), atol=1e-10
+    )

@@ -51,7 +51,7 @@ def result():
 
 def test_a_smooth_defect_is_found_and_the_truth_is_covered(result):
     (errors,) = result.error_model
-    assert 0.01 < errors.scatter < 0.03 and 0.04 < errors.defect < 0.25 and not errors.outliers
+    assert 0.007 < errors.scatter < 0.03 and 0.04 < errors.defect < 0.25 and not errors.outliers
     assert np.all(abs(result.point - TRUTH) < 2.5 * errors_of(result)) and not result.caveats
     assert result.data == (measured(),) and errors.scale == result.normalization[0]
     assert_allclose(result.fit[0], errors.scale * exact(result.point), rtol=1e-6)

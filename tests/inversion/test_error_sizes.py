@@ -37,7 +37,7 @@ def test_the_peak_is_that_of_the_marginal_likelihood():
 
     def deviance(h):
         whole = covariance(one.data.angles, *np.exp(h[:3]), h[3], np.exp(h[4]))
-        normal = stats.multivariate_normal(cov=whole + one.slopes @ one.slopes.T)
+        normal = stats.multivariate_normal(cov=whole + one.slopes @ one.slopes.T / 12)
         return -2 * normal.logpdf(one.misses) + np.sum(((h - means) / spreads) ** 2)
 
     best, found = optimize.minimize(deviance, means), sizes.estimated([one], NO_PRIOR)

@@ -119,10 +119,16 @@ def read_result(node: Node, functions: Functions) -> Result:
         alone["prior"].require(alone["prior"].value is None, "must be null")
         whole = Node(alone.value | {key: node[key].value for key in _SHARED[3:]}, alone.place)
         findings["without_prior"] = found = read_result(whole, functions)
-        alone.require(
-            bool(found.noise and findings["noise"]), "must have a noise, as its result must"
+        for noise in (found.noise, findings["noise"]):
+            node.require(
+                bool(noise and noise.level * noise.allowance), "needs a noise with a prior"
+            )
+    result = dataclasses.replace(failure, **findings)
+    with node["fit"].blamed():
+        node["fit"].require(
+            np.isfinite(result.chi2_by_set or 0.0), "must go with the data's errors"
         )
-    return completed(dataclasses.replace(failure, **findings))
+    return completed(result)
 
 
 def _read_findings(node: Node, space: Space, data: tuple[Data, ...]) -> dict[str, Any]:

@@ -65,7 +65,8 @@ def read_prior(node: Node, space: Space) -> Prior:
 def _read_marginal(node: Node) -> Marginal:
     values = node["values"].array(None)
     deviates, support = node["deviates"].array(len(values)), node["support"].array(2, finite=False)
-    node.require(np.abs([values, deviates]) < _LARGEST, "is out of range")
+    ends = np.where(np.isinf(support), 0.0, support)
+    node.require(np.abs([*values, *deviates, *ends]) < _LARGEST, "is out of range")
     node["values"].require(len(values) > 1 and np.all(np.diff(values) > 0), "must rise")
     node["support"].require(support[0] < support[1], "must give the least value first")
     return Marginal(values, deviates, support)

@@ -10,14 +10,15 @@ import dataclasses
 import numpy as np
 
 from stabjax.base.checks import InputError
-from stabjax.inversion.attempts import Course, Ended, Row, searched
+from stabjax.inversion.attempts import Attempt, Course, Ended, Row
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import Result, as_poor
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.report.warnings import of_a_guessed_error, of_a_large_added_error
 from stabjax.search.evaluation import Evaluator
-from stabjax.search.likelihood import Likelihood, sum_of_squares
+from stabjax.search.likelihood import Likelihood
+from stabjax.search.memory import Outset
 from stabjax.uncertainty.verdict import Status
 
 # The customary error of optical-model analyses. It also smooths the landscape of the first search.
@@ -38,7 +39,7 @@ def with_added_error(data: Row, prior: Prior | None) -> Course[tuple[float, Ende
     following, known = _FIRST_LEVEL, None
     for _ in range(_MOST_SEARCHES):
         level = following
-        ended = yield from searched(widened(data, level), prior, known)
+        ended = yield Attempt(widened(data, level), prior, Outset(known))
         following, known = _next_level(data, ended, level), ended.good
         if following == level:
             break
@@ -72,11 +73,10 @@ def _next_level(row: Row, ended: Ended, level: float) -> float:
     at = Evaluator(objective).linearized(ended.distinct[:1], with_values=False)
     pairs = zip(row, problem.fitted(objective, at.residuals[0]), strict=True)
     predictions = np.concatenate([one.bare(*fitted) for one, fitted in pairs])
-    of_prior = sum_of_squares(at.residuals[0, len(objective.likelihood.weights) :])
 
     def excess(trial: float) -> float:
         likelihood = Likelihood.joined([one.likelihood() for one in widened(row, trial)])
-        return float(likelihood.cost(predictions) + of_prior) / freedom - 1
+        return float(likelihood.cost(predictions)) / freedom - 1
 
     if excess(least) <= 0:
         return least

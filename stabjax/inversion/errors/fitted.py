@@ -1,8 +1,11 @@
 """`error_model="auto"`: the fit and its error model depend on each other, and are found in turn.
 
-One round with the usual errors finds the valleys. Each of the best has its own sizes, and the
-likeliest is refitted until they settle. A whole search with those sizes follows, and is repeated
-only if it finds a fit that needs others.
+One round with the usual errors finds the valleys of the data alone. Each of the best has its own
+sizes, and the likeliest is refitted until they settle. A whole search follows, and is repeated only
+if it finds a fit that needs other sizes.
+
+A prior shows more of the defect, since free parameters can no longer absorb it. So the sizes are
+those under the prior, unless the data speaks against that: they would then grow to hide the fact.
 """
 
 import dataclasses
@@ -11,7 +14,7 @@ import numpy as np
 
 from stabjax.base.progress import doing
 from stabjax.base.pytree import replace
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row, searched
+from stabjax.inversion.attempts import Attempt, Course, Ended, Row
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import NormalizedData
 from stabjax.inversion.errors.model import (
@@ -23,6 +26,7 @@ from stabjax.inversion.errors.model import (
 )
 from stabjax.inversion.errors.sizes import (
     WRONG_SCALE,
+    Estimated,
     Linearization,
     PriorRows,
     estimated,
@@ -45,9 +49,10 @@ _MOST_SEARCHES = 3  # after the first round
 _RIVALS = 4  # valleys that get sizes of their own
 _MOST_REFITS = 5
 _REFIT = LevenbergMarquardt(damping=1e-5, tolerance=1e-4)
-# The errors are settled if refitting moves none by more than the first share. A whole search is
-# repeated if they move by the second, which still changes the parameters' errors by less.
-_SETTLED, _CHANGED = 0.05, 0.25
+_SETTLED = 0.05  # the share by which a refit may still move any error
+# Differences of -2 ln p. A prior is taken to hold nine times in ten. A search is repeated for a fit
+# that is twenty times as likely.
+_DOUBT, _CLEARLY_LIKELIER = 4.4, 6.0
 # Half the points of an optical fit that applies lie within this share of it, beyond their errors.
 POOR_MISS = 0.3
 _ONE_SIDED = 0.9  # of the points
@@ -60,35 +65,47 @@ def with_fitted_errors(
     for one in data:  # errors are no longer needed for a normalisation
         (replace(one, normalization_error=None) if isinstance(one, NormalizedData) else one).check()
     ended = yield Attempt(weighted(data, guessed(data)), prior, Outset(known, rounds=1))
-    following, best = _settled(data, ended)
+    alone, best = _likeliest(data, ended, _RIVALS)
     for _ in range(_MOST_SEARCHES):
-        model, known = following, np.vstack([best, ended.distinct])
-        ended = yield from searched(weighted(data, model), prior, known)
-        following, best = _settled(data, ended, model)
-        if _change(data, model, following) < _CHANGED:
+        with doing("fitting the error model"):
+            problem, settings = ended.search[:2]
+            assert isinstance(problem, ScatteringProblem)
+            alone, best = _settled(problem, settings, data, alone.model, best[None])
+            model = alone.model
+            if prior is not None:
+                starts = np.vstack([best, *([] if known is None else known)])
+                heeding, _ = _settled(problem.with_prior(prior), settings, data, model, starts)
+                model = heeding.model if heeding.deviance < alone.deviance + _DOUBT else model
+        outset = Outset(np.vstack([best, ended.distinct]))
+        ended = yield Attempt(weighted(data, model), prior, outset)
+        following, best = _likeliest(data, ended, 1)
+        if following.deviance > alone.deviance - _CLEARLY_LIKELIER:
             break
+        alone = following
     return model, ended
 
 
-def _settled(
-    data: Row, ended: Ended, used: ErrorModel | None = None
-) -> tuple[ErrorModel, np.ndarray]:
-    """The likeliest error model among the best valleys of a search, and its fit."""
-    problem, settings, objective = ended.search[:3]
+def _likeliest(data: Row, ended: Ended, count: int) -> tuple[Estimated, np.ndarray]:
+    """Of the best valleys of a search, the one that is likeliest with sizes of its own."""
+    problem, _, objective = ended.search[:3]
     assert isinstance(problem, ScatteringProblem)
     with doing("fitting the error model"):
-        rivals = ended.distinct[: 1 if used else _RIVALS]
+        rivals = ended.distinct[:count]
         estimates = [estimated(*near) for near in linearized(problem, objective, data, rivals)]
-        likeliest = int(np.argmin([one.deviance for one in estimates]))
-        model, point = estimates[likeliest].model, rivals[likeliest]
-        if used and _change(data, used, model) < _CHANGED:
-            return used, point
-        for _ in range(_MOST_REFITS):
-            point, near = refitted(problem, settings, data, model, point[None])
-            earlier, model = model, estimated(*near).model
-            if _change(data, earlier, model) < _SETTLED:
-                break
-    return model, point
+    return min(zip(estimates, rivals, strict=True), key=lambda pair: pair[0].deviance)
+
+
+def _settled(
+    problem: ScatteringProblem, settings: IRRS, data: Row, model: ErrorModel, starts: np.ndarray
+) -> tuple[Estimated, np.ndarray]:
+    """Local fits and sizes in turn."""
+    for _ in range(_MOST_REFITS):
+        point, near = refitted(problem, settings, data, model, starts)
+        found = estimated(*near)
+        if _change(data, model, found.model) < _SETTLED:
+            break
+        model, starts = found.model, point[None]
+    return found, point
 
 
 def refitted(

@@ -44,10 +44,10 @@ class Usual(NamedTuple):
 
 # From measured distributions, by `experiments/systematics.py`.
 USUAL = {
-    "nucleon": Usual((0.025, 0.14, 0.21, 0.5, 0.044), (0.88, 0.58, 0.8, 0.73, 0.6)),
-    "deuteron": Usual((0.0078, 0.096, 0.19, 0.67, 0.028), (1.0, 0.9, 0.77, 1.1, 0.68)),
-    "analysing power": Usual((0.0039, 0.046, 0.15, 1.0, 0.11), (1.2, 0.88, 0.67, 0.44, 0.83)),
-    "ion": Usual((0.043, 0.3, 0.11, 0.84, 0.038), (1.1, 1.2, 0.88, 0.81, 0.52)),
+    "nucleon": Usual((0.025, 0.14, 0.2, 0.51, 0.045), (0.89, 0.51, 0.77, 0.67, 0.59)),
+    "deuteron": Usual((0.0079, 0.086, 0.17, 0.56, 0.034), (0.99, 0.86, 0.79, 0.82, 0.82)),
+    "analysing power": Usual((0.0039, 0.04, 0.14, 0.98, 0.1), (1.2, 0.93, 0.66, 0.43, 0.8)),
+    "ion": Usual((0.037, 0.22, 0.07, 0.3, 0.044), (1.3, 0.98, 0.77, 0.42, 0.47)),
 }
 # Nothing is known of data by wave, so its scatter is a share of its size within wide limits.
 _BY_WAVE = Usual((0.01, 1.0, 1.0, 0.0, 1.0), (2.5, 1.0, 1.0, 1.0, 1.0))
@@ -59,8 +59,16 @@ _FARTHEST = 6.0
 # A scale is wrong if it is so many times its usual error from 1. One data set in ten or so has
 # such a scale, far more than the prior of the sizes allows, so that is tried as a rival.
 WRONG_SCALE, _CHANCE_OF_THAT = 3.0, 0.1
+# A larger defect than this, at any measured angle, would excuse a fit that leaves the data by a
+# factor of several. So the prior falls off beyond it, with this spread in its logarithm.
+_LARGEST_DEFECT, _BEYOND_THAT = 0.5, 0.05
+# A fault that a potential can mimic, such as a wrong energy, leaves no residual to be measured by.
+# The defect is enlarged by this factor for it, which is set by how far twin experiments disagree.
+_MIMICKED = 1.3
+BOX = 12.0  # the inverse variance of an even distribution over a width of 1
 _MOST_STEPS, _SETTLED = 40, 0.01  # of Fisher scoring
-_RELAXATION = 0.8  # of its steps, which otherwise circle the peak
+# Its steps can circle the peak, so they shrink by this factor, and again after each so many.
+_RELAXATION, _PATIENCE = 0.8, 3
 # A point is wild if it is so many standard deviations from what the others predict. By chance, one
 # data set of 60 points in 250 has such a point.
 _WILD = 4.0
@@ -164,13 +172,26 @@ def _under(
     ]
     best = int(np.argmin(deviances))
     (sizes, variances, _), wild = peaks[best], tried[best]
-    # The mean square of exp(h) is exp(2 mean + 2 variance).
-    of_noise = np.array([1, 1, 0, 0, 0])
     model = tuple(
-        _errors(one.data, own + of_noise * variance.clip(max=1.0), points)
+        _errors(one.data, own + _margins(one.data, own, variance), points)
         for one, own, variance, points in zip(sets, sizes, variances, wild, strict=True)
     )
     return Estimated(model, deviances[best], sizes, variances, means)
+
+
+def _margins(data: Data, sizes: Sizes, variances: Sizes) -> Sizes:
+    """From the likeliest sizes to those that are used. exp(h) has the rms exp(mean + variance)."""
+    scatter, defect, _, _, scale = variances.clip(max=1.0)
+    if isinstance(data, AngularData):
+        room = math.log(_LARGEST_DEFECT) - max(_at_the_ends(data, sizes) @ sizes)
+        defect = min(defect + math.log(_MIMICKED), max(room, 0.0))
+    return np.array([scatter, defect, 0.0, 0.0, scale])
+
+
+def _at_the_ends(data: AngularData, sizes: Sizes) -> Float[np.ndarray, "2 5"]:
+    """What takes the sizes to the logarithm of the defect at the first and the last angle."""
+    sines = _exactly(data, sizes, {}).log_sines(data.abscissa)
+    return np.array([[0, 1, 0, sines.min(), 0], [0, 1, 0, sines.max(), 0]])
 
 
 def _errors(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
@@ -237,11 +258,12 @@ def integrated(
 def _integrated(
     sets: Sequence[Linearization], prior: PriorRows, covariances: Sequence[Matrix]
 ) -> Integrated:
-    """The box counts as a prior of its own width, so that N can always be inverted."""
+    """The box counts as a normal prior of the same variance, so that N can always be inverted."""
     inverses = [np.linalg.inv(covariance) for covariance in covariances]
     weighted = [inverse @ one.slopes for inverse, one in zip(inverses, sets, strict=True)]
-    normal = prior.slopes.T @ prior.slopes + np.eye(prior.slopes.shape[1])
+    normal = prior.slopes.T @ prior.slopes + BOX * np.eye(prior.slopes.shape[1])
     gradient, deviance = prior.slopes.T @ prior.deviates, prior.deviates @ prior.deviates
+    deviance -= np.linalg.slogdet(normal)[1]  # so that fits with and without a prior compare
     for one, inverse, rows in zip(sets, inverses, weighted, strict=True):
         normal, gradient = normal + one.slopes.T @ rows, gradient + rows.T @ one.misses
         deviance += one.misses @ inverse @ one.misses - np.linalg.slogdet(inverse)[1]
@@ -271,19 +293,22 @@ def _peak(
 ) -> tuple[list[Sizes], list[Sizes], float]:
     """The likeliest sizes, their variances, and the deviance there."""
     following = list(start)
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         sizes, following, variances = following, [], []
         covariances, slopes = zip(*map(_covariance, sets, sizes, outliers), strict=True)
         *_, projections, pulls, deviance = _integrated(sets, prior, covariances)
-        for own, (means, spreads), slope, projection, pull in zip(
-            sizes, usual, slopes, projections, pulls, strict=True
+        for one, own, (means, spreads), slope, projection, pull in zip(
+            sets, sizes, usual, slopes, projections, pulls, strict=True
         ):
-            products, deviates = projection @ slope, (own - means) / spreads
+            products, (deviates, rows) = (
+                projection @ slope,
+                _deviates(one.data, own, means, spreads),
+            )
             score = (slope @ pull @ pull - np.trace(products, axis1=1, axis2=2)) / 2
             information = products.reshape(5, -1) @ products.mT.reshape(5, -1).T / 2
-            spread = np.linalg.inv(information + np.diag(spreads**-2.0))
-            step = spread @ (score - deviates / spreads)
-            step *= _RELAXATION / max(abs(step).max(), 1.0)
+            spread = np.linalg.inv(information + rows.T @ rows)
+            step = spread @ (score - rows.T @ deviates)
+            step *= _RELAXATION ** (1 + number // _PATIENCE) / max(abs(step).max(), 1.0)
             limits = means + _FARTHEST * np.outer([-1, 1], spreads)
             following.append(np.clip(own + step, *limits))
             variances.append(abs(np.diag(spread)))
@@ -291,6 +316,20 @@ def _peak(
         if abs(np.subtract(following, sizes)).max() < _SETTLED:
             break
     return sizes, variances, deviance
+
+
+def _deviates(
+    data: Data, sizes: Sizes, means: Sizes, spreads: Sizes
+) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms 5"]]:
+    """The prior of the sizes as residuals, and their derivatives."""
+    deviates, rows = (sizes - means) / spreads, np.diag(1 / spreads)
+    if not isinstance(data, AngularData):
+        return deviates, rows
+    ends = _at_the_ends(data, sizes)
+    excess = (ends @ sizes - math.log(_LARGEST_DEFECT)) / _BEYOND_THAT
+    return np.append(deviates, excess[excess > 0]), np.vstack(
+        [rows, ends[excess > 0] / _BEYOND_THAT]
+    )
 
 
 def _wild_points(
