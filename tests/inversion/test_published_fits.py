@@ -29,7 +29,8 @@ def test_the_four_alpha_families_are_still_found(published):
     box = {"V": (20, 300), "R": (3, 6.5), "a": (0.4, 1), "W": (5, 60), "Rw": (3, 7), "aw": (0.3, 1)}
     result = fitted(data, sj.WoodsSaxonSpace(**box, tail=sj.Coulomb(4.446)))
     depths = np.array([family.parameters["V"] for family in result.families])
-    for depth in (118, 177, 244, 300):  # as an independent code finds them, with 10% added
+    assert len(result.without_prior.families) >= 4 and result.without_prior.ranges["V"][1] > 299
+    for depth in (118, 177, 244):  # as an independent code finds them, with 10% added
         assert abs(depths / depth - 1).min() < 0.12
     assert depths[0] == pytest.approx(112, rel=0.12)  # the one that all angles select
 

@@ -48,9 +48,12 @@ USUAL = {
     "deuteron": Usual((0.0079, 0.086, 0.17, 0.56, 0.034), (0.99, 0.86, 0.79, 0.82, 0.82)),
     "analysing power": Usual((0.0039, 0.04, 0.14, 0.98, 0.1), (1.2, 0.93, 0.66, 0.43, 0.8)),
     "ion": Usual((0.037, 0.22, 0.07, 0.3, 0.044), (1.3, 0.98, 0.77, 0.42, 0.47)),
+    "slow ion": Usual((0.01, 0.05, 0.15, 1.5, 0.04), (1.0, 1.0, 0.7, 0.7, 0.7)),
 }
 # Nothing is known of data by wave, so its scatter is a share of its size within wide limits.
 _BY_WAVE = Usual((0.01, 1.0, 1.0, 0.0, 1.0), (2.5, 1.0, 1.0, 1.0, 1.0))
+# Above this Sommerfeld parameter forward scattering is Rutherford's, which has next to no defect.
+_SLOW = 5.0
 # The first search has so many times the usual scatter, which smooths its landscape, and allows so
 # many times the usual error of the scale, in case that is wrong.
 _FIRST_SCATTER, _FIRST_SCALE = 3.0, 5.0
@@ -106,7 +109,8 @@ def kind_of(data: Data) -> str | None:
     if not is_relative(data):
         return "analysing power"
     ion = data.collision and light_ion(data.collision)
-    return {"n": "nucleon", "p": "nucleon", "d": "deuteron"}.get(ion.name if ion else "", "ion")
+    other = "slow ion" if data.collision and data.collision.eta > _SLOW else "ion"
+    return {"n": "nucleon", "p": "nucleon", "d": "deuteron"}.get(ion.name if ion else "", other)
 
 
 def stated_scale_error(data: Data) -> float | None:
