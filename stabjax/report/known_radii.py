@@ -9,6 +9,8 @@ from stabjax.report.numbers import percent, rounded
 
 # The share of its own value within which a potential counts as known at a radius.
 _KNOWN = 0.1
+# Beyond the first share a range is given as a factor, and beyond that factor not at all.
+_AS_A_FACTOR, _LOOSEST = 0.6, 10.0
 # Where r^2 |U| has fallen below this share of its usual size, the potential has ended.
 _ENDED = 1e-3
 _MOST_STRETCHES = 3
@@ -55,13 +57,19 @@ def _where(
         usual = np.quantile(np.nan_to_num(weight, posinf=0.0), 0.9)
         end = np.max(r[weight > _ENDED * usual], initial=0.0)
         share = np.maximum(high - best, best - low) / np.abs(best)
+        factors = np.where(low * high > 0, np.exp(abs(np.log([low / best, high / best]))), np.inf)
     # Radii at which no fit has a finite value, or any value but 0, say nothing.
     kept = (r <= end) & ~np.isnan(share)
     r, share, best = r[kept], share[kept], best[kept]
+    factor = factors.max(axis=0)[kept]
     if len(share) and np.all(share < _ROUNDING):
         return "fixed, and not fitted"
-    if not np.any(share < 1):
-        return "not known at any radius"
+    if not np.any(share < _AS_A_FACTOR):
+        if not np.any(factor < _LOOSEST):
+            return "not known at any radius"
+        n = np.argmin(factor)
+        place = f"at r = {r[n]:.3g}{unit}, where it is {best[n]:.2g} {energy or ''}".strip()
+        return f"known at best to a factor {factor[n]:.2g} {place}"
     # Within a layer, or where only the depth varies, many radii are equally well known.
     level_best = _stretches(r, share <= share.min() * (1 + 1e-6))
     place = f"for r = {level_best}" if level_best else f"at r = {r[np.argmin(share)]:.3g}"

@@ -69,6 +69,11 @@ class PotentialReport(Report):
         radii = known_radii(self.alone)
         if self.alone is not self.solution:
             radii = ["By the data alone:", *radii]
+            if (volume := self.solution.derived.get("Jv")) and not _is_determined(volume):
+                radii += [
+                    "With the prior:",
+                    *known_radii(self.solution),
+                ]  # all that there is to quote
         return [*self._determined(), *radii]
 
     def _determined(self) -> list[str]:

@@ -1,5 +1,7 @@
 """The default error model and prior, on measured data that used to give a wrong answer."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -39,6 +41,7 @@ def test_a_heavy_ion_leads_with_one_radius(published):
     data = sj.read(published / "exfor" / "O1878.x4", subentry="002", energy=33)
     text = str(fitted(data))
     assert "Determined: sigma_R" in text and "The data leaves open: Jv" in text
+    assert re.search(r"imaginary part is known .* at r = 1[12]\.\d fm, where it is", text)
 
 
 def test_a_spline_keeps_the_errors_and_the_prior(examples):

@@ -44,12 +44,15 @@ class Usual(NamedTuple):
 
 # From measured distributions, by `experiments/systematics.py`.
 USUAL = {
-    "nucleon": Usual((0.025, 0.14, 0.2, 0.51, 0.045), (0.89, 0.51, 0.77, 0.67, 0.59)),
-    "deuteron": Usual((0.0079, 0.086, 0.17, 0.56, 0.034), (0.99, 0.86, 0.79, 0.82, 0.82)),
-    "analysing power": Usual((0.0039, 0.04, 0.14, 0.98, 0.1), (1.2, 0.93, 0.66, 0.43, 0.8)),
-    "ion": Usual((0.037, 0.22, 0.07, 0.3, 0.044), (1.3, 0.98, 0.77, 0.42, 0.47)),
-    "slow ion": Usual((0.01, 0.05, 0.15, 1.5, 0.04), (1.0, 1.0, 0.7, 0.7, 0.7)),
+    "nucleon": Usual((0.025, 0.14, 0.2, 0.55, 0.046), (0.89, 0.5, 0.78, 0.69, 0.59)),
+    "deuteron": Usual((0.008, 0.087, 0.17, 0.54, 0.034), (0.97, 0.83, 0.78, 0.84, 0.83)),
+    "analysing power": Usual((0.004, 0.039, 0.14, 0.99, 0.11), (1.2, 0.93, 0.66, 0.44, 0.8)),
+    "ion": Usual((0.047, 0.35, 0.077, 0.31, 0.057), (1.0, 0.39, 0.92, 0.39, 0.53)),
+    "slow ion": Usual((0.017, 0.03, 0.14, 0.74, 0.026), (1.2, 0.47, 0.52, 0.77, 0.34)),
 }
+# The ions of that sample are light ones, and these rows also serve heavy ions, electrons and a bare
+# k. So their spreads are at least this.
+_LEAST_SPREAD = np.array([1.0, 1.2, 0.5, 0.8, 0.5])
 # Nothing is known of data by wave, so its scatter is a share of its size within wide limits.
 _BY_WAVE = Usual((0.01, 1.0, 1.0, 0.0, 1.0), (2.5, 1.0, 1.0, 1.0, 1.0))
 # Above this Sommerfeld parameter forward scattering is Rutherford's, which has next to no defect.
@@ -128,7 +131,8 @@ def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Siz
         scatter *= float(np.sqrt(np.mean(np.abs(data.signal) ** 2)))
     scale = min(stated_scale_error(data) or scale, FREE_SCALE)
     means = np.log([scatter, defect, length, math.exp(growth), scale])
-    return means, np.array(usual.spreads)
+    is_varied = kind_of(data) in ("ion", "slow ion")
+    return means, np.maximum(usual.spreads, _LEAST_SPREAD * is_varied)
 
 
 def guessed(data: Sequence[Data]) -> ErrorModel:

@@ -130,6 +130,16 @@ def test_no_error_counts_twice(read_text, heading, analysis, errors, normalizati
     assert analysis[0] in data.source
 
 
+@pytest.mark.parametrize(
+    ("heading", "words", "share"),
+    [("ERR-SYS", "All", 0.05), ("ERR-1", "Absolute normalization", 0.05), ("ERR-1", "Fit", None)],
+)
+def test_a_systematic_error_is_kept_for_the_error_model(read_text, heading, words, share):
+    (data,) = read_text(two_errors(heading, "ERR-S", f"({heading}) {words}"))
+    assert_allclose(data.error, [2, 4])
+    assert (data.systematic_error, data.normalization_error) == (share, None)
+
+
 def test_a_digitising_error_does_not_stand_in_for_a_missing_one(read_text):
     (data,) = read_text(two_errors("ERR-DIG", "DATA-ERR", sizes=("0.1", "8.", "")))
     assert_allclose(data.error, np.hypot([8, 8], 0.1))

@@ -50,7 +50,7 @@ def open_and_use(document):
 @settings(max_examples=300)
 @given(st.data())
 def test_no_edit_gives_a_traceback(documents, data):
-    document = data.draw(st.sampled_from(documents))
+    document = documents[data.draw(st.integers(0, len(documents) - 1))]
     # Without these the result is whole, and spends its time computing them.
     paths = [
         p for p in places(document) if p[-1] not in ("format_version", "derived", "covariance")
