@@ -83,6 +83,12 @@ class Job:
         return {"error_model": self.error_model, "prior": prior}
 
     @property
+    def is_by_default(self) -> bool:
+        """Whether no flag names its space, its errors or its prior."""
+        named = (self.flags[name] for name in ("add_error", "error_model", "prior"))
+        return self.space is None and not any(named)
+
+    @property
     def chooses_layers(self) -> bool:
         return self.flags["layers"] == "auto"
 

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -136,6 +137,21 @@ def test_a_batch_parts_energies_unless_they_are_named(tmp_path, line, labels):
     parts, skipped = parts_of(Source(str(tmp_path / "a.csv"), False), job)
     assert [part.label for part in parts] == labels
     assert ["fewer than 5 points" in text for text in skipped] == [True] * (len(labels) > 1)
+
+
+def test_a_folder_of_format_2_goes_on_with_its_default(run, examples, tmp_path, monkeypatch):
+    jobs = []
+    monkeypatch.setattr(
+        sys.modules["stabjax.cli.batch"], "_entries", lambda *a: jobs.append(a[2]) or []
+    )
+    (tmp_path / "out").mkdir()
+    shutil.copy(examples.parent / "tests" / "reference" / "result-format-2.json", tmp_path / "out")
+    for flags in ("--out out", "--out out --overwrite", "--out new"):
+        run(f"batch {flags}", str(examples / "simulated.x4"))
+    assert [(job.add_error, job.error_model) for job in jobs] == [
+        ("auto", None),
+        *[(None, "auto")] * 2,
+    ]
 
 
 def test_a_folder_gives_its_entries_and_not_its_results(tmp_path):
