@@ -132,7 +132,7 @@ def test_no_error_counts_twice(read_text, heading, analysis, errors, normalizati
 
 @pytest.mark.parametrize(
     ("heading", "words", "share"),
-    [("ERR-SYS", "All", 0.05), ("ERR-1", "Absolute normalization", 0.05), ("ERR-1", "Fit", None)],
+    [("ERR-SYS", "All", 0.05), ("ERR-2", "Absolute normalization", 0.05), ("ERR-2", "Fit", None)],
 )
 def test_a_systematic_error_is_kept_for_the_error_model(read_text, heading, words, share):
     (data,) = read_text(two_errors(heading, "ERR-S", f"({heading}) {words}"))
