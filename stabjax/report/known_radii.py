@@ -57,18 +57,19 @@ def _where(
         usual = np.quantile(np.nan_to_num(weight, posinf=0.0), 0.9)
         end = np.max(r[weight > _ENDED * usual], initial=0.0)
         share = np.maximum(high - best, best - low) / np.abs(best)
-        factors = np.where(low * high > 0, np.exp(abs(np.log([low / best, high / best]))), np.inf)
+        # Each way from the middle of the band: in a flat valley the best fit may lie anywhere.
+        factor = np.where(low * high > 0, np.exp(abs(np.log(high / low)) / 2), np.inf)
     # Radii at which no fit has a finite value, or any value but 0, say nothing.
     kept = (r <= end) & ~np.isnan(share)
-    r, share, best = r[kept], share[kept], best[kept]
-    factor = factors.max(axis=0)[kept]
+    r, share, factor, best, low, high = (a[kept] for a in (r, share, factor, best, low, high))
     if len(share) and np.all(share < _ROUNDING):
         return "fixed, and not fitted"
     if not np.any(share < _AS_A_FACTOR):
         if not np.any(factor < _LOOSEST):
             return "not known at any radius"
         n = np.argmin(factor)
-        place = f"at r = {r[n]:.3g}{unit}, where it is {best[n]:.2g} {energy or ''}".strip()
+        between = f"between {low[n]:.2g} and {high[n]:.2g} {energy or ''}".strip()
+        place = f"at r = {r[n]:.3g}{unit}, where it is {between}"
         return f"known at best to a factor {factor[n]:.2g} {place}"
     # Within a layer, or where only the depth varies, many radii are equally well known.
     level_best = _stretches(r, share <= share.min() * (1 + 1e-6))
