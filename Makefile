@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # Another interpreter needs an environment of its own: make test PYTHON=python3.13 VENV=.venv/3.13
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint launches
 
 demo: $(VENV)/with-plot
 	$(BIN)/stabjax invert examples/table1-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0
@@ -18,6 +18,13 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# XLA's CUDA compiler needs no GPU. It has its own environment, or every program would look for one.
+launches: $(VENV)/with-dev
+	test -x $(VENV)/cuda/bin/pip || $(BIN)/python -m venv $(VENV)/cuda
+	$(VENV)/cuda/bin/pip install --quiet --disable-pip-version-check --editable . \
+		jax==0.10.2 jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12==12.9.86
+	$(VENV)/cuda/bin/python experiments/launches.py
 
 # Installs the project with the extra that follows the dash.
 $(VENV)/with-%: pyproject.toml

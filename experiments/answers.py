@@ -105,7 +105,21 @@ def warm() -> Times:
     yield from common.race(calls, rounds=5).items()
 
 
-PARTS = {part.__name__: part for part in (commands, notebook, warm)}
+def batch() -> Times:
+    """Seconds by the clock. Each inversion is of its own two layers at its own k, with noise."""
+    random, space = np.random.default_rng(0), common.paper_space()
+    radii, values = np.sort(random.uniform(1, 8, (5000, 2))), random.uniform(-18, -1, (5000, 2))
+    k, keys = random.uniform(1, 4, 512), jax.random.split(KEY, 512)
+    delta = sj.phase_shifts(sj.Layers(radii[:512], values[:512]), k, 30)
+    data = sj.PhaseShifts(random.normal(delta, 0.01), k, error=0.01)
+
+    shifts = partial(sj.phase_shifts, sj.Layers(radii, values), 2.5, 30)
+    yield from common.race({"the shifts of 5,000 potentials": shifts}, rounds=9).items()
+    for name in ("512 inversions, with any compiling", "512 inversions, again"):
+        yield name, common.seconds(partial(sj.invert_batch, keys, data, space))
+
+
+PARTS = {part.__name__: part for part in (commands, notebook, warm, batch)}
 
 
 def in_checkout(checkout: Path, part: str) -> dict[str, float]:

@@ -20,7 +20,7 @@ from tqdm import tqdm
 import stabjax as sj
 from stabjax.inversion.errors import sizes
 from stabjax.inversion.errors.fitted import POOR_MISS, refitted
-from stabjax.inversion.errors.model import ErrorModel, weighted
+from stabjax.inversion.errors.model import Errors, weighted
 from stabjax.inversion.priors import systematics
 from stabjax.inversion.priors.marginals import MOMENTS, Marginal, Prior
 from stabjax.inversion.spaces.optical import usual_ranges
@@ -42,7 +42,7 @@ class Fit:
     source: library.Distribution
     centre: systematics.Centre
     problem: sj.ScatteringProblem
-    model: ErrorModel
+    model: tuple[Errors, ...]
     starts: np.ndarray
     near: tuple[list[sizes.Linearization], sizes.PriorRows] | None = None
     estimated: sizes.Estimated | None = None
@@ -103,7 +103,8 @@ def refit(fit: Fit, table: dict[str, systematics.Values]) -> None:
         for name, width in zip(fit.names, fit.widths, strict=True)
     }
     problem = fit.problem.with_prior(Prior(marginals, pairs=data[0].collision.pairs))
-    point, fit.near = refitted(problem, sj.IRRS(), data, fit.model, fit.starts)
+    objective, wanted = problem.objective(sj.IRRS()), np.ones(len(fit.starts), bool)
+    point, fit.near = refitted(objective, sj.IRRS(), data, fit.model, fit.starts, wanted)
     fit.starts = point[None]
 
 
@@ -118,7 +119,7 @@ def deviations(fit: Fit, table: dict[str, systematics.Values]) -> pd.DataFrame:
     widths = widths_of(fit, table)
     rows = prior_rows(fit, widths)
     marginal = sizes.integrated(
-        fit.near[0], rows, fit.estimated.sizes, [one.outliers for one in fit.model]
+        fit.near[0], rows, fit.estimated.sizes, [one.misses for one in fit.model]
     )
     units = widths / [unit_of(fit, name) for name in fit.names]
     return pd.DataFrame(

@@ -9,9 +9,10 @@ with _collector_paused():
     from stabjax.analysis.prediction import predict
     from stabjax.analysis.suggestion import suggest
     from stabjax.base.checks import InputError
+    from stabjax.batches import invert_batch
     from stabjax.files import contents, load, read, save
     from stabjax.files.export import export
-    from stabjax.inversion.batch import Results, invert_batch
+    from stabjax.inversion.batch import Results
     from stabjax.inversion.data import (
         AnalyzingPowers,
         CrossSections,
@@ -20,6 +21,7 @@ with _collector_paused():
         SMatrix,
     )
     from stabjax.inversion.driver import conclude, init, solve, step
+    from stabjax.inversion.estimate import Estimate, estimate
     from stabjax.inversion.invert import invert
     from stabjax.inversion.model_choice import choose_knots, choose_layers, shape_free
     from stabjax.inversion.posterior import Posterior
@@ -74,6 +76,7 @@ __all__ = [
     "Coulomb",
     "CrossSections",
     "Descent",
+    "Estimate",
     "GlobalSpace",
     "Grid",
     "InputError",
@@ -109,6 +112,7 @@ __all__ = [
     "cross_section",
     "distance",
     "elastic_cross_section",
+    "estimate",
     "export",
     "global_potential",
     "init",

@@ -15,6 +15,7 @@ MAY_IMPORT = {
     "inversion": BELOW_INVERSION,
     "analysis": BELOW_INVERSION | {"inversion"},
     "files": BELOW_INVERSION | {"inversion", "analysis"},
+    "batches": BELOW_INVERSION | {"inversion", "files"},
     "plot": BELOW_INVERSION | {"inversion", "analysis"},
 }
 PACKAGE = Path(sj.__file__).parent

@@ -149,7 +149,7 @@ class _Scaled:
 
     @classmethod
     def of(cls, readout: Readout, sets: Sequence[Data]) -> "_Scaled":
-        logarithmic, periods = np.zeros(len(readout.places), bool), np.zeros(len(readout.places))
+        logarithmic, periods = np.zeros(readout.size, bool), np.zeros(readout.size)
         start = 0
         for one in sets:  # an imaginary part, which follows the real one, has neither
             kind, own = observable_of(one), slice(start, start + len(one.observed))

@@ -12,6 +12,7 @@ import numpy as np
 from stabjax.analysis.forecast import Forecast, Forecaster
 from stabjax.analysis.observables import alike, beam_of, describe, observable_of
 from stabjax.base.checks import InputError, require
+from stabjax.base.rows import take
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.fitted import linearized
 from stabjax.inversion.errors.model import SetErrors, Vector, is_relative
@@ -37,7 +38,8 @@ def further_points(result: Result, blanks: Sequence[Data]) -> list[Forecast]:
     at, variance = forecaster.at(forecaster.leaders), result.noise.level**2
     costs = at.linear.cost[: len(result.allowed_families)]
     likely = np.flatnonzero(costs <= costs.min() + _UNLIKELY * variance)
-    near = linearized(forecaster.problem, forecaster.objective, result.data, forecaster.leaders)
+    fitted = result.data, forecaster.problem.data, forecaster.objective.likelihood
+    near = [linearized(*fitted, take(at, n)) for n in range(len(forecaster.leaders))]
     reach = _FITTED_ERRORS if result.error_model else _KNOWN_ERRORS
     unknowns, forecasts = len(result.parameters), []
     values = forecaster.by_set(at.values[:, unknowns:])

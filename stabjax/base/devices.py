@@ -25,6 +25,14 @@ def local_devices(*inputs: PyTree) -> Devices:
     return tuple(jax.local_devices())
 
 
+def all_devices() -> Devices:
+    """Those of every process, or else what the caller has made the default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (
+        (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.devices(chosen)[: chosen and 1])
+    )
+
+
 def mesh_of(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
 

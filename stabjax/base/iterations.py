@@ -1,13 +1,15 @@
 """Many iterations of unequal length, such as descents from many starts, side by side.
 
 On the host, two programs take turns on the tasks that have not finished: one answers their
-questions, and one advances them. Under a transformation, a few lanes work through a queue of tasks.
+questions, and one advances them. Under a transformation, some lanes work through a queue of the
+tasks of every enclosing `vmap`.
 """
 
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -16,12 +18,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from stabjax.base.cases import Cases
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import Static, is_rehearsal, is_tracing, program
-from stabjax.base.pytree import choose
+from stabjax.base.pytree import choose, pytree, static
 from stabjax.base.rows import (
     BRIEF,
     LIGHT,
+    POOLED,
     Arguments,
     Blocks,
     Columns,
@@ -29,13 +33,16 @@ from stabjax.base.rows import (
     RowMap,
     Table,
     as_table,
+    by_row,
     fill_table,
     first_row,
+    only,
     packed,
-    places_in_queue,
+    queue_of,
     side_by_side,
     take,
 )
+from stabjax.base.tuning.batching import gathered
 
 _COMPILES_LOOPS: ContextVar[bool] = ContextVar("compiles loops", default=False)
 
@@ -72,18 +79,17 @@ class Iteration:
         return state
 
 
-# From many questions, and the places of their tasks, to the answers.
+# From many questions, and the places of their tasks, to the answers. It is a pytree.
 Answering = Callable[[PyTree, Int[EitherArray, " questions"]], PyTree]
 
 
-@dataclass(frozen=True)
+@pytree
 class Selection:
     """An `Answering` that evaluates each question, and selects its answer from what that gives."""
 
     evaluate: Callable[[PyTree], PyTree]
-    select: Callable[
-        [PyTree, PyTree], PyTree
-    ]  # also given the tasks' `choices`; does no arithmetic
+    # This is also given the tasks' `choices`, and does no arithmetic.
+    select: Callable[[PyTree, PyTree], PyTree] = static()
     choices: PyTree = None
 
     @property
@@ -109,7 +115,7 @@ def compiled_loops(is_worth_it: bool) -> Iterator[None]:
 
 def work_through(
     iteration: Iteration,
-    answering: Answering,
+    answering: Answering | None,
     tasks: PyTree,
     wanted: Mask | None = None,
     *,
@@ -118,10 +124,12 @@ def work_through(
     """The outcome of `iteration` for each of `tasks`, a pytree with a leading axis.
 
     Tasks that are not `wanted` take no time, and their outcomes are zeros. When traced for a CPU,
-    it advances `lanes` tasks at a time.
+    it advances `lanes` tasks at a time, or more under `vmap`. There an iteration may also call the
+    model itself. It has no `answering`, and its answer is whether the pass is wanted at all.
     """
     if is_tracing(iteration, tasks, wanted):
-        return in_lanes_of(iteration, answering, tasks, wanted, lanes_for(tasks, lanes))
+        return gathered(_Queue(lanes), iteration, answering, tasks, wanted)
+    assert answering is not None
 
     table, columns = as_table(tasks)
     active = np.arange(len(table)) if wanted is None else np.flatnonzero(wanted)
@@ -144,11 +152,6 @@ def work_through(
         going = (rows[:, -1] == 0) & (not is_rehearsal())
         rows, active = rows[going], active[going]
     return iteration.outcome(columns.unpacked(states)[2])
-
-
-def lanes_for(tasks: PyTree, on_a_cpu: int) -> int:
-    """An accelerator has room for all the tasks."""
-    return on_a_cpu if jax.default_backend() == "cpu" else len(jax.tree.leaves(tasks)[0])
 
 
 def _blank(columns: Columns) -> Table:
@@ -222,6 +225,69 @@ def _whole_loop(
     return rows[jnp.argsort(places)]
 
 
+# The same in a traced program.
+
+# Beyond so many, a CPU loses as much at the end of a queue as it gains.
+_CPU_LANES = 64
+# An accelerator has this many lanes for each case. Where each has one task, it has this share of
+# the cases, so that a lane whose task has ended finds another.
+_ACCELERATOR_LANES, _ACCELERATOR_SHARE = 64, 0.25
+
+
+class _Job(NamedTuple):
+    iteration: Iteration
+    answering: Answering | None
+    task: PyTree
+    place: Int[Array, ""]  # among the tasks of its own case
+
+
+@dataclass(frozen=True)
+class _Queue:
+    lanes: int
+
+    def one(self, *case: PyTree, lanes: int | None = None) -> PyTree:
+        iteration, answering, tasks, wanted = case
+
+        def job(place: Array) -> _Job:
+            return _Job(iteration, answering, take(tasks, place), place)
+
+        return _in_lanes(job, len(jax.tree.leaves(tasks)[0]), wanted, lanes or self.lanes)
+
+    def many(self, cases: Cases, on_cpu: bool) -> PyTree:
+        count = len(jax.tree.leaves(cases[0][2])[0])
+        if on_cpu:
+            lanes = max(self.lanes, min(self.lanes * min(cases.count, POOLED), _CPU_LANES))
+        elif count == 1:
+            lanes = max(_ACCELERATOR_LANES, round(_ACCELERATOR_SHARE * cases.count))
+        else:
+            return cases.map(partial(self.one, lanes=_ACCELERATOR_LANES), cases.count)
+        tasks, wanted = jax.tree.map(
+            lambda array: array.reshape(cases.count * count, *array.shape[2:]), cases.stacked()[2:]
+        )
+
+        def job(number: Array) -> _Job:
+            case, place = lax.div(number, count), lax.rem(number, count)
+            iteration, answering, *_ = cases[case]
+            return _Job(iteration, answering, take(tasks, number), place)
+
+        outcomes = _in_lanes(job, cases.count * count, wanted, lanes)
+        return jax.tree.map(lambda a: a.reshape(cases.count, count, *a.shape[1:]), outcomes)
+
+
+@jax.jit  # for its cache, as each form of the loop would trace it again
+def _first_state(job: _Job) -> PyTree:
+    return job.iteration.begin(job.task)
+
+
+@jax.jit
+def _next_state(job: _Job, state: PyTree, is_wanted: Array) -> tuple[PyTree, Array]:
+    answer = is_wanted
+    if job.answering is not None:
+        questions = jax.tree.map(lambda array: array[None], job.iteration.question(state))
+        answer = first_row(job.answering(questions, job.place[None]))
+    return job.iteration.advance(job.task, state, answer)
+
+
 class _Lanes(NamedTuple):
     tickets: Int[Array, " lanes"]  # each lane's place in the queue
     free: Bool[Array, " lanes"]
@@ -229,48 +295,51 @@ class _Lanes(NamedTuple):
     outcomes: Float[Array, "tasks columns"]
 
 
-def in_lanes_of(
-    iteration: Iteration,
-    answering: Answering | None,
-    tasks: PyTree,
-    wanted: Mask | None,
-    lanes: int,
-) -> PyTree:
-    """`work_through` in a traced program. An iteration that calls the model needs no `answering`.
+def _in_lanes(job: Callable[[Array], _Job], count: int, wanted: Mask | None, lanes: int) -> PyTree:
+    """The outcomes of `count` jobs.
 
     Under `vmap`, a `while_loop` runs every case for as long as the longest. Here a lane that has
-    finished one task takes the next.
+    finished one job takes the next.
     """
-    count = len(jax.tree.leaves(tasks)[0])
-    lanes, tasks = min(lanes, count), jax.tree.map(jnp.asarray, tasks)
-    queued = np.arange(1, count + 1) if wanted is None else jnp.cumsum(wanted)
-    found = []
+    if lanes >= count:
+        return _all_at_once(job, jnp.ones(count, bool) if wanted is None else jnp.asarray(wanted))
+    queue = jnp.arange(count + 1) if wanted is None else queue_of(wanted)
+    state = jax.eval_shape(lambda: _first_state(job(queue[0])))
+    columns = Columns.of(jax.eval_shape(lambda one: job(queue[0]).iteration.outcome(one), state))
 
-    @jax.jit  # so that asking for its shapes and calling it trace it only once
-    def advance(places: Array, free: Array, states: PyTree) -> tuple[PyTree, Array, Array]:
-        own = jax.tree.map(lambda array: array[places], tasks)
-        states = side_by_side(
-            lambda f, task, old: choose(f, iteration.begin(task), old), free, own, states
+    def advance(number: Array, is_free: Array, state: PyTree) -> tuple[PyTree, Array, Array]:
+        own = job(jnp.minimum(number, count - 1))
+        state, finished = _next_state(
+            own, choose(is_free, _first_state(own), state), number < count
         )
-        answers = answering(side_by_side(iteration.question, states), places) if answering else None
-        states, finished = side_by_side(iteration.advance, own, states, answers)
-        outcomes = side_by_side(iteration.outcome, states)
         # Outcomes are packed, because XLA compiles a loop for each array that is scattered.
-        found.append(Columns.of(first_row(outcomes)))
-        return states, finished, packed(jax.tree.leaves(outcomes), (lanes,), jnp)
+        return state, finished, packed(jax.tree.leaves(own.iteration.outcome(state)), (), jnp)
 
     def one_pass(old: _Lanes) -> _Lanes:
-        places = places_in_queue(queued, old.tickets)
-        states, finished, rows = advance(jnp.minimum(places, count - 1), old.free, old.states)
-        free = finished | (places == count)
-        following = jnp.max(old.tickets) + jnp.sum(np.tri(lanes, dtype=bool) & free, axis=1)
-        outcomes = old.outcomes.at[places].set(rows, mode="drop")
-        return _Lanes(jnp.where(free, following, old.tickets), free, states, outcomes)
+        numbers = queue[jnp.minimum(old.tickets, count)]
+        states, finished, rows = side_by_side(advance, numbers, old.free, old.states)
+        free = finished | (numbers == count)
+        tickets = jnp.where(free, jnp.max(old.tickets) + jnp.cumsum(free), old.tickets)
+        return _Lanes(tickets, free, states, old.outcomes.at[numbers].set(rows, mode="drop"))
 
-    state = jax.eval_shape(lambda rows: iteration.begin(first_row(rows)), tasks)
     states = jax.tree.map(lambda a: jnp.zeros((lanes, *a.shape), a.dtype), state)
-    tickets, free = jnp.arange(lanes), jnp.ones(lanes, bool)
-    width = advance.eval_shape(tickets, free, states)[2].shape[1]
-    first = _Lanes(tickets, free, states, jnp.zeros((count, width)))
-    last = lax.while_loop(lambda now: jnp.min(now.tickets) < queued[-1], one_pass, first)
-    return found[0].unpacked(last.outcomes)
+    first = _Lanes(
+        jnp.arange(lanes), jnp.ones(lanes, bool), states, jnp.zeros((count, columns.width))
+    )
+    queued = jnp.sum(queue < count)
+    last = lax.while_loop(lambda now: jnp.min(now.tickets) < queued, one_pass, first)
+    return columns.unpacked(last.outcomes)
+
+
+def _all_at_once(job: Callable[[Array], _Job], wanted: Array) -> PyTree:
+    """With a lane for each job there is no queue to keep."""
+    numbers = jnp.arange(len(wanted))
+
+    def one_pass(now: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        states, going = now
+        following, finished = side_by_side(lambda n, *own: _next_state(job(n), *own), numbers, *now)
+        return by_row(going, following, states), going & ~finished
+
+    first = side_by_side(lambda n: _first_state(job(n)), numbers), wanted
+    states, _ = lax.while_loop(lambda now: now[1].any(), one_pass, first)
+    return only(wanted, side_by_side(lambda n, s: job(n).iteration.outcome(s), numbers, states))

@@ -8,6 +8,7 @@ under a transformation. A new size or method therefore compiles only the step th
 import contextlib
 import functools
 import itertools
+import math
 import os
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -23,12 +24,12 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from stabjax.base.checks import is_traced
+from stabjax.base.checks import EitherArray, is_traced
 from stabjax.base.progress import doing
 from stabjax.base.pytree import pytree, static
 from stabjax.base.tuning.store import entry_for
 from stabjax.base.tuning.tracing import sees_every_transformation, under_transformation
-from stabjax.base.tuning.xla import cpu_options
+from stabjax.base.tuning.xla import Scale, cpu_options
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")
@@ -38,6 +39,8 @@ Layout = tuple[tuple[int, ...], np.dtype]  # of one array
 _MOST_PROGRAMS = 1024
 # A round has 50 starts, so further cores would have next to nothing to do.
 _MOST_CORES = 16
+_SMALL_PRODUCT = 2048  # multiplications
+_FEW_TERMS = 4  # a CPU adds so many in half the time if their sum is written out
 
 _IS_REHEARSAL: ContextVar[bool] = ContextVar("rehearsal", default=False)
 # The command sets this, since its process ends with its answer.
@@ -49,6 +52,12 @@ def cores() -> int:
     return min(usable or 1, _MOST_CORES)
 
 
+def default_platform() -> str:
+    """Where a program that is called plainly will run."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def is_tracing(*inputs: PyTree) -> bool:
     return under_transformation() or is_traced(inputs)
 
@@ -56,6 +65,21 @@ def is_tracing(*inputs: PyTree) -> bool:
 def namespace(*inputs: PyTree) -> ModuleType:
     """`jax.numpy` if any of the inputs is traced, and otherwise `numpy`."""
     return jnp if is_traced(inputs) else np
+
+
+def product(first: EitherArray, second: EitherArray) -> EitherArray:
+    """`first @ second`, for vectors and matrices.
+
+    Under `vmap` XLA calls a library for each small product, where a sum joins its neighbours.
+    """
+    if not is_traced((first, second)) or first.size * math.prod(second.shape[1:]) > _SMALL_PRODUCT:
+        return first @ second
+    if second.ndim == 1 and 0 < len(second) <= _FEW_TERMS:
+        terms = [first[..., n] * second[n] for n in range(len(second))]
+        return sum(terms[1:], terms[0])
+    if second.ndim == 1:
+        return jnp.sum(first * second, axis=-1)
+    return jnp.sum(first[..., None] * second, axis=-2)
 
 
 def scan(step: Callable[..., tuple[Carry, T]], carry: Carry, rows: PyTree) -> tuple[Carry, T]:
@@ -67,6 +91,13 @@ def scan(step: Callable[..., tuple[Carry, T]], carry: Carry, rows: PyTree) -> tu
         carry, output = step(carry, jax.tree.map(lambda array: array[place], rows))  # noqa: B023
         outputs.append(output)
     return carry, jax.tree.map(lambda *arrays: np.stack(arrays), *outputs)
+
+
+def only_if(condition: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond` under a transformation, and otherwise the same choice on the host."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, compute, lambda: otherwise)
+    return compute() if condition else otherwise
 
 
 def while_loop(
@@ -98,13 +129,13 @@ class Executable:
         name: str,
         structure: PyTreeDef,
         layouts: tuple[Layout, ...],
-        is_brief: bool,
+        scale: Scale,
         device: jax.Device | str | None,
     ) -> None:
         self._function, self._structure, self._layouts = function, structure, layouts
         self._name, self._task = name, f"compiling the {name.replace('_', ' ')}"
-        self._is_brief = is_brief
-        self._entry = entry_for((function, structure, layouts, is_brief, device))
+        self._scale = scale
+        self._entry = entry_for((function, structure, layouts, scale, device))
         self._compiled: Future[Compiled | None]
         self.outputs: PyTree[jax.ShapeDtypeStruct]  # known at once
         if self._entry and (saved := self._entry.read()):
@@ -121,7 +152,7 @@ class Executable:
         # By this name the command tells our entries in JAX's cache from other people's. A program
         # from that cache would be stored without its code, so one for the store gets a new name.
         flat.__name__ = f"stabjax_{self._name}" + (f"_{uuid.uuid4().hex}" if self._entry else "")
-        options = cpu_options(self._is_brief) if jax.default_backend() == "cpu" else None
+        options = cpu_options(self._scale) if default_platform() == "cpu" else None
         with doing(self._task):
             shapes = [jax.ShapeDtypeStruct(*layout) for layout in self._layouts]
             lowered = jax.jit(flat, compiler_options=options).lower(*shapes)
@@ -154,14 +185,11 @@ def executable(
     name: str,
     structure: PyTreeDef,
     layouts: Sequence[Layout],
-    is_brief: bool,
+    scale: Scale,
 ) -> Executable:
-    """`function`, for a tuple of arguments of this structure.
-
-    One that `is_brief` runs for so short a time that it is not worth optimising.
-    """
+    """`function`, for a tuple of arguments of this structure."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return _executable(function, name, structure, tuple(layouts), is_brief, device)
+    return _executable(function, name, structure, tuple(layouts), scale, device)
 
 
 _executable = functools.lru_cache(maxsize=_MOST_PROGRAMS)(Executable)
@@ -183,10 +211,10 @@ def is_placed(tree: PyTree) -> bool:
 class program(Generic[T]):
     """A decorator: the function as a step that gives NumPy arrays, unless it is being traced."""
 
-    def __init__(self, function: Callable[..., T], is_brief: bool = False) -> None:
+    def __init__(self, function: Callable[..., T], scale: Scale = "usual") -> None:
         functools.update_wrapper(self, function)
         self._function, self._name = function, function.__name__.lstrip("_")
-        self._nested, self._is_brief = jax.jit(function), is_brief
+        self._nested, self._scale = jax.jit(function), scale
 
     def __call__(self, *arguments: PyTree) -> T:
         outputs = self.on_device(*arguments)
@@ -199,7 +227,7 @@ class program(Generic[T]):
         if is_plain or is_tracing(leaves) or is_placed(leaves):
             return self._nested(*arguments)
         layouts = [*map(layout_of, leaves)]
-        found = executable(self._function, name or self._name, structure, layouts, self._is_brief)
+        found = executable(self._function, name or self._name, structure, layouts, self._scale)
         if is_rehearsal():
             return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), found.outputs)
         return jax.tree.unflatten(jax.tree.structure(found.outputs), found.ready()(*leaves))
@@ -207,7 +235,7 @@ class program(Generic[T]):
 
 def brief_program(function: Callable[..., T]) -> program[T]:
     """A `program` that runs for so short a time that it is not worth optimising."""
-    return program(function, is_brief=True)
+    return program(function, "brief")
 
 
 def is_needed(condition: ArrayLike) -> bool:

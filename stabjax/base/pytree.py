@@ -18,6 +18,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def static_if_known(**options: Any) -> Any:
+    """A field that is static if it is None, a float or a NumPy array, and else is traced."""
+    return dataclasses.field(metadata={"static_if_known": True}, **options)
+
+
 def assign(instance: object, **fields: Any) -> None:
     """Set fields of a frozen instance, while it is being built."""
     for name, value in fields.items():
@@ -55,7 +60,9 @@ def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+@dataclass_transform(
+    frozen_default=True, field_specifiers=(static, static_if_known, dataclasses.field)
+)
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree that compares by value.
 
@@ -74,18 +81,33 @@ def register(record: type[T]) -> type[T]:
     """Make a dataclass a pytree, and leave its equality and its hash as they are."""
     fields = dataclasses.fields(record)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in fixed]
+    either = [field.name for field in fields if field.metadata.get("static_if_known")]
+    traced = [field.name for field in fields if field.name not in fixed + either]
 
     def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(instance, n) for n in traced], tuple(getattr(instance, n) for n in fixed)
+        children, settings = ([getattr(instance, n) for n in names] for names in (traced, fixed))
+        for value in (getattr(instance, name) for name in either):
+            settings.append(_hashable(value))
+            children.append(None if settings[-1] else value)
+        return children, tuple(settings)
 
     def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> T:
-        instance = object.__new__(record)
-        assign(instance, **dict(zip(fixed + traced, (*settings, *children), strict=True)))
+        instance, values = object.__new__(record), dict(zip(traced + either, children, strict=True))
+        for name, known in zip(either, settings[len(fixed) :], strict=True):
+            if known:
+                values[name] = np.ndarray(*known).copy() if known[1:] else known[0]
+        assign(instance, **dict(zip(fixed, settings, strict=False)), **values)
         return instance
 
     jax.tree_util.register_pytree_node(record, flatten, unflatten)
     return record
+
+
+def _hashable(value: object) -> tuple[Any, ...]:
+    """Empty for a value that is to be traced."""
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    return (value,) if value is None or isinstance(value, float) else ()
 
 
 # Records that compare by value, and fields of them that are computed when first read.

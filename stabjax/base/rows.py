@@ -2,7 +2,7 @@
 
 On the host, the rows that are wanted are packed into a table of fixed size, and a program works
 through its filled part in blocks. So one program serves any number of rows, and finished rows cost
-nothing. Under a transformation it is a `vmap`.
+nothing. Under a transformation the rows of every enclosing `vmap` are taken together.
 """
 
 import functools
@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,27 +21,35 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from stabjax.base.cases import Cases
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import (
     Executable,
     Layout,
     Static,
     cores,
+    default_platform,
     executable,
     is_rehearsal,
     is_tracing,
     layout_of,
     namespace,
 )
+from stabjax.base.pytree import choose
+from stabjax.base.tuning import is_a_cpu
+from stabjax.base.tuning.batching import gathered
 
+T = TypeVar("T")
 Table = Float[np.ndarray, "rows columns"]
 Mask = Bool[EitherArray, " rows"]
 
 # Each argument of a call costs as much as copying this many numbers, so smaller ones go together.
 _SMALL = 256
 _LARGEST_EXACT_INTEGER = 2**53
-# A traced program holds this many tables' worth of rows at once.
-_TABLES_AT_ONCE = 8
+# In a traced program, an accelerator holds this many tables' worth of rows at once.
+_TABLES_AT_ONCE = 256
+# There a CPU takes up to so many blocks as one, since a step on a few rows costs mostly overhead.
+POOLED = 8
 
 
 class Blocks(NamedTuple):
@@ -167,10 +175,12 @@ def _workers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "stabjax-worker")
 
 
+@jax.tree_util.register_pytree_node_class
 class RowMap:
     """`function(shared, row)` for each row of a pytree. `function` must be hashable.
 
     Rows that are not `wanted` take no time, and give zeros. Called plainly, it gives NumPy arrays.
+    In a traced program `wanted` may also be a number of first rows; the others then give anything.
     """
 
     def __init__(
@@ -182,13 +192,20 @@ class RowMap:
     ) -> None:
         self._function, self._shared = function, shared
         self._name = name or function.__name__.lstrip("_")
-        is_cpu = jax.default_backend() == "cpu"
-        self._blocks = blocks if is_cpu else Blocks(blocks.capacity, 1)
+        self._on_a_cpu = blocks
+        self._blocks = blocks if is_a_cpu(default_platform()) else Blocks(blocks.capacity, 1)
         self._programs: dict[Columns, tuple[Executable, Columns]] = {}
+
+    def tree_flatten(self) -> tuple[tuple[PyTree], tuple[Any, ...]]:
+        return (self._shared,), (self._function, self._on_a_cpu, self._name)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple[Any, ...], children: tuple[PyTree]) -> "RowMap":
+        return cls(fixed[0], *children, *fixed[1:])
 
     def __call__(self, rows: PyTree, wanted: Mask | None = None) -> PyTree:
         if self._is_tracing(rows, wanted):
-            return self._traced(rows, wanted)
+            return gathered(_Traced(self._function, self._on_a_cpu), self._shared, rows, wanted)
         return self.feeding((), rows, wanted)[0]
 
     def feeding(
@@ -210,14 +227,6 @@ class RowMap:
     def _is_tracing(self, rows: PyTree, wanted: Mask | None) -> bool:
         """Once it has run on the host, what it shares is known not to be traced."""
         return is_tracing(rows, wanted, None if self._programs else self._shared)
-
-    def _traced(self, rows: PyTree, wanted: Mask | None) -> PyTree:
-        on_row, most = functools.partial(self._function, self._shared), self._blocks.capacity
-        if wanted is not None:
-            return each_wanted(on_row, rows, wanted, self._blocks.size)
-        if len(jax.tree.leaves(rows)[0]) <= _TABLES_AT_ONCE * most:
-            return jax.vmap(on_row)(rows)
-        return lax.map(on_row, rows, batch_size=_TABLES_AT_ONCE * most)
 
     @functools.cached_property
     def _arguments(self) -> tuple[tuple[Any, ...], list[ArrayLike]]:
@@ -251,7 +260,13 @@ class RowMap:
             examples = (*self.arguments(columns), np.zeros((self.capacity, columns.width)), 0)
             leaves, structure = jax.tree.flatten(examples)
             layouts = [*map(layout_of, leaves)]
-            found = executable(fill_table, self._name, structure, layouts, self._blocks.is_brief)
+            found = executable(
+                fill_table,
+                self._name,
+                structure,
+                layouts,
+                "brief" if self._blocks.is_brief else "usual",
+            )
             self._programs[columns] = found, found.outputs[1].value
         return self._programs[columns]
 
@@ -312,12 +327,45 @@ def _is_small(array: Any) -> bool:
     )
 
 
+@dataclass(frozen=True)
+class _Traced:
+    """A `RowMap` in a traced program."""
+
+    function: Callable[[PyTree, PyTree], PyTree]
+    blocks: Blocks
+
+    def one(self, shared: PyTree, rows: PyTree, wanted: Mask | None) -> PyTree:
+        on_row = functools.partial(_on_row, self.function)
+        if wanted is None:
+            return Cases.of(shared, rows).map(on_row, POOLED * self.blocks.size)
+        if not wanted.ndim:
+            return Cases.of(shared, rows).map(on_row, POOLED * self.blocks.size, first=wanted)
+        return each_wanted(functools.partial(on_row, shared), rows, wanted, self.blocks.size)
+
+    def many(self, cases: Cases, on_cpu: bool) -> PyTree:
+        _, rows, wanted = cases[0]
+        count, most = len(jax.tree.leaves(rows)[0]), _TABLES_AT_ONCE * self.blocks.capacity
+        if on_cpu:
+            return cases.map(self.one, POOLED * self.blocks.size // count if wanted is None else 1)
+
+        def all_at_once(shared: PyTree, rows: PyTree, wanted: Mask | None) -> PyTree:
+            outputs = Cases.of(shared, rows).map(functools.partial(_on_row, self.function), most)
+            return only(wanted, outputs) if wanted is not None and wanted.ndim else outputs
+
+        return cases.map(all_at_once, most // count)
+
+
+@functools.partial(jax.jit, static_argnums=0)  # for its cache: each form would trace it again
+def _on_row(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, row: PyTree) -> PyTree:
+    return function(shared, row)
+
+
 def each_wanted(
     function: Callable[[PyTree], PyTree], rows: PyTree, wanted: Mask, lanes: int
 ) -> PyTree:
     """In a traced program, `function` of each wanted row, `lanes` at a time; zeros for the rest."""
     rows, count = jax.tree.map(jnp.asarray, rows), jnp.shape(wanted)[0]
-    lanes, queued, found = min(lanes, count), jnp.cumsum(jnp.asarray(wanted)), []
+    lanes, queue, found = min(lanes, count), queue_of(wanted), []
 
     @jax.jit  # so that asking for its shape and calling it trace it only once
     def on_block(places: Array) -> Array:
@@ -327,23 +375,38 @@ def each_wanted(
         return packed(jax.tree.leaves(outputs), (lanes,), jnp)
 
     def fill(number: Array, table: Array) -> Array:
-        places = places_in_queue(queued, number * lanes + np.arange(lanes))
+        places = queue[jnp.minimum(number * lanes + np.arange(lanes), count)]
         return table.at[places].set(on_block(places), mode="drop")
 
-    blank = jnp.zeros((count, on_block.eval_shape(jnp.arange(lanes)).shape[1]))
-    return found[0].unpacked(lax.fori_loop(0, (queued[-1] + lanes - 1) // lanes, fill, blank))
+    blank = jnp.zeros((count, on_block.eval_shape(queue[:lanes]).shape[1]))
+    return found[0].unpacked(lax.fori_loop(0, (jnp.sum(wanted) + lanes - 1) // lanes, fill, blank))
 
 
-def places_in_queue(queued: EitherArray, tickets: Array) -> Array:
-    """The row of each ticket, or the number of rows past the end. `queued` counts wanted rows."""
-    return jnp.sum(queued <= tickets[:, None], axis=1)
+def queue_of(wanted: Mask) -> Array:
+    """The places of the wanted rows, and after them, at least once, the number of rows."""
+    count = len(wanted)
+    tickets = jnp.where(wanted, jnp.cumsum(wanted) - 1, count + 1)
+    return jnp.full(count + 1, count).at[tickets].set(jnp.arange(count), mode="drop")
 
 
 def side_by_side(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
-    """`vmap`, which one row does without: it would make every loop in it select its results."""
-    if len(jax.tree.leaves(rows)[0]) > 1:
-        return jax.vmap(function)(*rows)
-    return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*first_row(rows)))
+    """`function` of each row of its arguments."""
+    cases = Cases.of((), rows)
+    return cases.map(lambda _, row: function(*row), cases.count)
+
+
+def by_row(condition: Mask, if_true: T, if_false: T) -> T:
+    """`where`, row by row, of two pytrees."""
+
+    def pick(new: EitherArray, old: EitherArray) -> EitherArray:
+        return choose(condition.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def only(wanted: Mask, rows: T) -> T:
+    """With zeros in the other rows."""
+    return by_row(wanted, rows, jax.tree.map(namespace(wanted, rows).zeros_like, rows))
 
 
 def first_row(rows: PyTree) -> PyTree:

@@ -15,6 +15,7 @@ import jax
 
 from stabjax.base.checks import InputError, require
 from stabjax.base.progress import counting
+from stabjax.batches.seating import usual_chunk_size
 from stabjax.cli import options
 from stabjax.cli.job import Job
 from stabjax.cli.parts import (
@@ -34,7 +35,6 @@ from stabjax.files.summary import is_summary, write_summary
 from stabjax.inversion.batch import Results
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
-from stabjax.inversion.sharding import ACCELERATOR_LAYOUT
 from stabjax.inversion.spaces import LayerSpace
 from stabjax.uncertainty.verdict import Status
 
@@ -145,7 +145,7 @@ def _holds_format_2(out: Path) -> bool:
 def _default_chunk_size(job: Job) -> int:
     if jax.default_backend() == "cpu":
         return _LAYERED_CHUNK if isinstance(job.space, LayerSpace) else _SMOOTH_CHUNK
-    return ACCELERATOR_LAYOUT.rows * jax.device_count()
+    return usual_chunk_size(not isinstance(job.space, LayerSpace))
 
 
 def _entries(source: Source, reader: Reader, job: Job) -> list[_Entry]:

@@ -13,6 +13,7 @@ from stabjax.base.checks import InputError
 from stabjax.cli.batch import batch
 from stabjax.cli.export import export
 from stabjax.cli.forward import forward
+from stabjax.cli.gpu import gpu
 from stabjax.cli.invert import invert, show
 from stabjax.cli.listing import listing
 from stabjax.cli.suggest import suggest
@@ -21,7 +22,7 @@ BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 2, 1, 130
 
 
 @click.group(
-    commands=[forward, invert, batch, show, listing, export, suggest],
+    commands=[forward, invert, batch, show, listing, export, suggest, gpu],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="stabjax", message="stabjax %(version)s")

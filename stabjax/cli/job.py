@@ -12,12 +12,12 @@ import jax
 from stabjax.analysis.comparison import compare_with_global
 from stabjax.analysis.posterior.sampling import MOST_DRAWS, require_samplers, sample
 from stabjax.base.checks import InputError, require, whole
+from stabjax.batches import invert_batch
 from stabjax.cli import options
 from stabjax.cli.options import Flags
 from stabjax.cli.parsing import spell_parameters
 from stabjax.files import contents, read
 from stabjax.files.listing import Item
-from stabjax.inversion.batch import invert_batch
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert

@@ -4,18 +4,25 @@ import contextlib
 import os
 import shutil
 import stat
+from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 _OWNER_ONLY, _ANYONE = 0o600, 0o666  # before the umask
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+def write_atomically(
+    path: str | os.PathLike[str], content: bytes | Callable[[IO[bytes]], object]
+) -> None:
     """If writing fails or is interrupted, whatever was at `path` stays as it was.
 
     A file that is replaced keeps its permissions, and a symbolic link keeps pointing at it.
+    `content` may be a function that writes it.
     """
+    write = content if callable(content) else lambda file: file.write(content)
     if os.path.exists(path) and not os.path.isfile(path):  # a pipe or device has no other name
-        Path(path).write_bytes(content)
+        with open(path, "wb") as pipe:
+            write(pipe)
         return
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".stabjax-{os.urandom(8).hex()}.part")
@@ -26,7 +33,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old:
                 _inherit(draft, target, old)
-            file.write(content)
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

@@ -1,246 +1,338 @@
-"""Many inversions at once."""
+"""The answers to many inversions, kept as arrays. A row becomes a `Result` when it is asked for."""
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, overload
+from functools import cached_property
+from typing import Any, Self, overload
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, UInt32
 
-from stabjax.base.checks import InputError, require, require_x64, whole
-from stabjax.base.progress import counting, doing
-from stabjax.inversion.attempts import Attempt, Ended, side_by_side
-from stabjax.inversion.course import GivenErrors, Statistics, course_of
-from stabjax.inversion.data.base import Data
-from stabjax.inversion.driver import Search, key_data, require_finite, with_pinned_methods
-from stabjax.inversion.priors.choice import GivenPrior
+from stabjax.base.checks import InputError, Numbers, require
+from stabjax.base.rows import Columns, as_table, joined, take
+from stabjax.base.runs import Runs
+from stabjax.inversion.attempts import Row
+from stabjax.inversion.course import result_of
+from stabjax.inversion.estimate import Estimate
+from stabjax.inversion.findings import Findings, Summary
+from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import Result
-from stabjax.inversion.scattering_problem import (
-    DataSets,
-    ScatteringProblem,
-    as_data_sets,
-    require_space,
-)
-from stabjax.inversion.sharding import search_rows
-from stabjax.inversion.solution import solution_of
 from stabjax.inversion.spaces.base import Space
 from stabjax.report import batch as report
 from stabjax.report.result import DERIVED
+from stabjax.scattering.potentials.norms import Potential
 from stabjax.search.memory import History
-from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
-from stabjax.uncertainty.verdict import Status, Verdict
+from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status
 
 _LATER_COLUMNS = ("unreliable", "freedom", "added_error")
 
 
-@dataclass(frozen=True, repr=False)
-class Results(Sequence[Result]):
-    """The results of a batch, in the order of its rows."""
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Rows of one space and one shape of data. Their arrays have a leading axis."""
 
-    rows: tuple[Result, ...]
+    keys: UInt32[np.ndarray, "rows 2"]
+    data: Row
+    space: Space
+    settings: IRRS
+    prior: Prior | None
+    summary: Summary
+    findings: Runs
+    columns: Columns  # how each row's findings lie
+
+    @classmethod
+    def of(
+        cls,
+        keys: np.ndarray,
+        data: Row,
+        space: Space,
+        settings: IRRS,
+        prior: Prior | None,
+        summary: Summary,
+        findings: Findings,
+    ) -> Self:
+        table, columns = as_table(findings)
+        summary = jax.tree.map(np.array, summary)  # copies, which free the device's buffers
+        return cls(keys, data, space, settings, prior, summary, Runs.of(table), columns)
+
+    def result(self, row: int) -> Result:
+        findings = self.columns.unpacked(self.findings.row(row, self.columns.width))
+        # Copies, or each of a result's arrays would keep the whole row in memory.
+        findings, data = jax.tree.map(np.array, findings), tuple(one.row(row) for one in self.data)
+        key = tuple(self.keys[row].tolist())
+        with jax.enable_x64(True):
+            return result_of(findings, data, self.space, self.settings, self.prior, key)
+
+    def taking(self, rows: np.ndarray) -> Self:
+        if len(rows) == len(self.keys):
+            return self
+        return dataclasses.replace(
+            self,
+            keys=self.keys[rows],
+            data=tuple(one.row(rows) for one in self.data),
+            summary=take(self.summary, rows),
+            findings=self.findings.taking(rows),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Single:
+    """A row that is a `Result` already: one that failed, or one that a user has listed."""
+
+    own: Result
+
+    @classmethod
+    def failed(
+        cls, key: np.ndarray, data: Row, space: Space, settings: IRRS, error: InputError
+    ) -> Self:
+        return cls(
+            Result(
+                status=Status.FAILED,
+                settings=settings,
+                warnings=(str(error),),
+                parameters={},
+                history=History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int)),
+                key=tuple(key.tolist()),
+                data=data,
+                space=space,
+            )
+        )
+
+    @property
+    def space(self) -> Space:
+        return self.own.space
+
+    @property
+    def summary(self) -> Summary:
+        one, names = self.own, self.space.names
+        found = Summary.of_a_failure(len(names))
+        if one.status != Status.FAILED:
+            covariance = (
+                np.diag(np.full(len(names), np.inf)) if one.covariance is None else one.covariance
+            )
+            low, high = np.array([(one.ranges or {}).get(n, (-np.inf, np.inf)) for n in names]).T
+            fields: dict[str, Any] = {
+                "point": one.point,
+                "errors": np.sqrt(np.diag(covariance)),
+                "reliable": np.array(
+                    [one.noise is not None and n not in one.unreliable for n in names]
+                ),
+                "low": low,
+                "high": high,
+                "covariance": covariance,
+                "chi2": np.nan if one.chi2 is None else one.chi2,
+                "stable": one.status == Status.STABLE,
+                "settled": one.status != Status.EXHAUSTED,
+                "poor_fit": POOR_FIT in one.caveats,
+                "at_bound": AT_A_BOUND in one.caveats,
+                "failed": False,
+                "families": len(one.families),
+            }
+            found = Summary(
+                **fields,
+                **{n: getattr(one, n) for n in ("misfit", "index", "uncertainty", "rounds")},
+            )
+        return jax.tree.map(lambda array: np.asarray(array)[None], found)
+
+    def result(self, row: int) -> Result:
+        return self.own
+
+    def taking(self, rows: np.ndarray) -> Self:
+        return self
+
+
+Part = Stack | Single
+# For each row of a batch, its part and its row in that.
+Places = Int[np.ndarray, "rows 2"]
+
+
+class Results(Sequence[Result]):
+    """The results of a batch, in the order of its rows.
+
+    `estimate` has their numbers as arrays. An integer gives one `Result`, and a slice, a mask or an
+    array of integers gives `Results`.
+    """
+
+    def __init__(self, rows: Iterable[Result]) -> None:
+        self._parts: tuple[Part, ...] = tuple(map(Single, rows))
+        self._places: Places = np.outer(np.arange(len(self._parts)), [1, 0])
+        self._asked: dict[tuple[int, int], Result] = {}  # which keep their derived values
+
+    @classmethod
+    def _of(cls, parts: Iterable[Part], places: Places) -> Self:
+        results = cls(())
+        results._parts, results._places = tuple(parts), places
+        return results
+
+    @classmethod
+    def _joined(cls, batches: Sequence["Results"]) -> Self:
+        firsts = np.cumsum([0, *(len(one._parts) for one in batches)])
+        places = [
+            one._places + np.array([first, 0]) for one, first in zip(batches, firsts, strict=False)
+        ]
+        parts = (part for one in batches for part in one._parts)
+        return cls._of(parts, np.concatenate([np.zeros((0, 2), int), *places]))
+
+    def _trimmed(self) -> Self:
+        """Without the rows that a selection has left out."""
+        kept, numbers = np.unique(self._places, axis=0, return_inverse=True)
+        used, firsts, owners = np.unique(kept[:, 0], return_index=True, return_inverse=True)
+        rows = np.split(kept[:, 1], firsts[1:])
+        parts = [self._parts[n].taking(own) for n, own in zip(used, rows, strict=False)]
+        places = np.column_stack([owners, np.arange(len(kept)) - firsts[owners]])
+        return self._of(parts, places[numbers.ravel()])
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._places)
 
     @overload
     def __getitem__(self, index: int) -> Result: ...
     @overload
-    def __getitem__(self, index: slice) -> "Results": ...
-    def __getitem__(self, index: int | slice) -> "Result | Results":
-        return (
-            Results(self.rows[index]) if isinstance(index, slice) else self.rows[index].complete()
+    def __getitem__(self, index: slice | Numbers) -> "Results": ...
+    def __getitem__(self, index: Any) -> "Result | Results":
+        if isinstance(index, slice):
+            return self._of(self._parts, self._places[index])
+        if np.ndim(index) == 0:
+            part, row = place = tuple(self._places[operator.index(index)].tolist())
+            if place not in self._asked:
+                self._asked[part, row] = self._parts[part].result(row).complete()
+            return self._asked[part, row]
+        chosen = np.asarray(index)
+        is_mask = chosen.dtype == bool
+        require(
+            chosen.shape == (len(self),)
+            if is_mask
+            else chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not chosen.size),
+            f"select rows by integers, or by a mask with an entry for each of the {len(self)}.",
         )
+        return self._of(self._parts, self._places[chosen if is_mask else chosen.astype(int)])
 
     def __iter__(self) -> Iterator[Result]:
-        return iter(self.rows)
+        for part, row in self._places.tolist():
+            yield self._asked.get((part, row)) or self._parts[part].result(row)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Results)
+            and len(self) == len(other)
+            and all(map(operator.eq, self, other))
+        )
+
+    __hash__ = None  # type: ignore[assignment]
+
+    @property
+    def rows(self) -> tuple[Result, ...]:
+        return tuple(self)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """What `estimate` gives for each row, with a leading axis, as NumPy arrays.
+
+        Where the rows' spaces differ, a parameter that a row lacks is NaN. If their potentials are
+        of different kinds, `potential` is None.
+        """
+        require(bool(self._parts), "this batch has no rows, and so no parameters.")
+        used, owners = np.unique(self._places[:, 0], return_inverse=True)
+        parts = [self._parts[n] for n in used] or [self._parts[0]]
+        summaries, spaces = [part.summary for part in parts], [part.space for part in parts]
+        order = np.cumsum([0, *(len(one.point) for one in summaries)])[owners] + self._places[:, 1]
+        names = tuple(dict.fromkeys(name for space in spaces for name in space.names))
+        summary = take(
+            joined(*(_among(names, *one) for one in zip(spaces, summaries, strict=True))), order
+        )
+
+        is_alike = all(space.names == names for space in spaces)
+        potentials = _potentials(spaces, summaries) if is_alike else None
+        named = (
+            spaces[0].by_name if is_alike else lambda a: {n: a[:, i] for i, n in enumerate(names)}
+        )
+        has_errors = any(not np.isnan(one.chi2[~one.failed]).all() for one in summaries)
+        return Estimate.of(summary, names, named, take(potentials, order), has_errors)
 
     def columns(self, *, derived: bool = False) -> dict[str, list[Any]]:
         """One list for each quantity and parameter, as `pandas.DataFrame` takes them.
 
-        `derived` adds volume integrals, rms radii and reaction cross sections, which take time.
+        It makes a `Result` of every row; `estimate` has the numbers at once. `derived` adds volume
+        integrals, rms radii and reaction cross sections, which take time.
         """
-        columns: dict[str, list[Any]] = {
-            "status": [str(row.status) for row in self],
-            "caveats": [", ".join(row.caveats) for row in self],
-            "warnings": [" ".join(row.warnings) for row in self],
-        }
-        for name in ("uncertainty", "index", "misfit", "chi2"):
-            values = [None if row.status == Status.FAILED else getattr(row, name) for row in self]
-            columns[name] = [np.nan if value is None else value for value in values]
-        columns["rounds"] = [row.rounds for row in self]
-        columns["families"] = [len(row.families) for row in self]
-        names = dict.fromkeys(name for row in self for name in row.space.names)
-        for name in names:
-            heading = f"parameter {name}" if name in (*columns, *_LATER_COLUMNS) else name
-            columns[heading] = [row.parameters.get(name, np.nan) for row in self]
-        errors = [row.errors or {} for row in self]
-        columns |= {f"{name} error": [own.get(name, np.nan) for own in errors] for name in names}
-        columns["unreliable"] = [", ".join(row.unreliable) for row in self]
-        columns["freedom"] = [row.freedom for row in self]
-        columns["added_error"] = [row.added_error for row in self]
-        for name in DERIVED if derived else ():
-            estimates = [row.derived.get(name) if row.parameters else None for row in self]
-            heading = f"derived {name}" if name in columns else name
-            columns[heading] = [one.value if one else np.nan for one in estimates]
-            columns[f"{heading} error"] = [one.error if one else np.nan for one in estimates]
+        spaces = (self._parts[n].space for n in dict.fromkeys(self._places[:, 0].tolist()))
+        names = list(dict.fromkeys(name for space in spaces for name in space.names))
+        columns: dict[str, list[Any]] = {heading: [] for heading in _cells(None, names, derived)}
+        for result in self:
+            for heading, cell in _cells(result, names, derived).items():
+                columns[heading].append(cell)
         return columns
 
     def __repr__(self) -> str:
-        return report.as_text(self.rows)
+        return report.as_text(self)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self.rows)
+        return report.as_html(self)
 
 
-def invert_batch(
-    keys: PRNGKeyArray,
-    data: Data | Sequence[DataSets],
-    space: Space | Sequence[Space],
-    method: str | IRRS = "hybrid",
-    *,
-    tolerance: float | None = None,
-    chunk_size: int | None = None,
-    progress: bool | None = None,
-    add_error: str | None = None,
-    error_model: GivenErrors = None,
-    prior: GivenPrior = None,
-) -> Results:
-    """`invert` for each row of `data` with its own key, on all devices of all processes.
+def _among(names: tuple[str, ...], space: Space, summary: Summary) -> Summary:
+    """With a column for each of these parameters."""
+    if space.names == names:
+        return summary
+    places = [space.names.index(name) if name in space.names else -1 for name in names]
 
-    A row that `invert` would refuse has the status `FAILED`, and the reason as its warning.
+    def spread(array: np.ndarray) -> np.ndarray:
+        for axis in range(1, array.ndim):
+            spare = np.full_like(array.take([0], axis), array.dtype != bool and np.nan)
+            array = np.concatenate([array, spare], axis).take(places, axis)
+        return array
 
-    Args:
-        data: A data set with a leading axis of rows; a list of such, whose n-th rows are fitted
-            together; or a list with what `invert` takes for each row, in any sizes.
-        space: One for all rows, or a list with one for each.
-        chunk_size: Rows on the devices at a time; by default 32 for each CPU device and 256 for
-            each accelerator.
-    """
-    require_x64()
-    rows, bits = _rows(data), _key_rows(keys)
-    spaces: list[Any] = (
-        list(space) if isinstance(space, list | tuple) else [space] * max(len(rows), 1)
-    )
-    for one in spaces:
-        require_space(one)
-    require(
-        len(spaces) == max(len(rows), 1),
-        f"{len(rows)} rows need one space, or one each, but there are {len(spaces)}.",
-    )
-    settings = spaces[0].settings(method, tolerance)
-    require(
-        bits.shape == (len(rows), 2),
-        f"{len(rows)} rows need one key each; pass jax.random.split(key, {len(rows)}).",
-    )
-    if chunk_size is not None:
-        whole("chunk_size", chunk_size, 1, 100_000)
-
-    statistics = Statistics.of(add_error, error_model, prior)
-    courses = [course_of(row, one, statistics) for row, one in zip(rows, spaces, strict=False)]
-
-    def search(attempts: dict[int, Attempt]) -> list[Ended | InputError]:
-        own, keys = [spaces[place] for place in attempts], bits[list(attempts)]
-        return _search(list(attempts.values()), keys, own, settings, chunk_size, progress)
-
-    with doing("inverting the batch"):
-        outcomes = side_by_side(courses, search)
-    return Results(
-        tuple(
-            _failure(rows[n], spaces[n], settings, bits[n], one)
-            if isinstance(one, InputError)
-            else one
-            for n, one in enumerate(outcomes)
-        )
-    )
+    return jax.tree.map(spread, summary)
 
 
-def _search(
-    attempts: list[Attempt],
-    keys: np.ndarray,
-    spaces: list[Space],
-    settings: IRRS,
-    chunk_size: int | None,
-    progress: bool | None,
-) -> list[Ended | InputError]:
-    with doing("choosing the grids"):
-        outcomes: list[Any] = ScatteringProblem.alike([one.data for one in attempts], spaces)
-    problems = {
-        n: one.with_prior(attempts[n].prior, is_heeded=attempts[n].heeds_prior)
-        for n, one in enumerate(outcomes)
-        if isinstance(one, ScatteringProblem)
+def _potentials(spaces: Sequence[Space], summaries: Sequence[Summary]) -> Potential | None:
+    """A row that has failed may have a space that never met its data, and borrows another's."""
+    sound = [space for space, one in zip(spaces, summaries, strict=True) if not one.failed.all()]
+    try:
+        with jax.enable_x64(True):
+            potentials = [
+                jax.device_get(
+                    (sound[0] if sound and one.failed.all() else space).potential(one.point)
+                )
+                for space, one in zip(spaces, summaries, strict=True)
+            ]
+    except InputError:  # a loaded batch without its function
+        return None
+    return joined(*potentials) if len({*map(jax.tree.structure, potentials)}) == 1 else None
+
+
+def _cells(row: Result | None, names: Sequence[str], derived: bool) -> dict[str, Any]:
+    """One row of `columns`. None gives the headings."""
+
+    def number(name: str) -> Any:
+        value = None if row is None or row.status == Status.FAILED else getattr(row, name)
+        return np.nan if value is None else value
+
+    cells: dict[str, Any] = {
+        "status": row and str(row.status),
+        "caveats": row and ", ".join(row.caveats),
+        "warnings": row and " ".join(row.warnings),
+        **{name: number(name) for name in ("uncertainty", "index", "misfit", "chi2")},
+        "rounds": row and row.rounds,
+        "families": row and len(row.families),
     }
-    numbers = list(problems)
-    jobs = [(keys[n], problems[n].rough_objective(settings), attempts[n].outset) for n in numbers]
-    methods = with_pinned_methods(settings, jobs[0][1]) if jobs else settings
-
-    def final(job: int, points: np.ndarray) -> Objective | None:
-        n = numbers[job]
-        try:
-            problems[n] = problems[n].refined(points)
-        except InputError as error:
-            outcomes[n] = error
-            return None
-        return problems[n].objective(settings)
-
-    def result_of(search: Search, verdict: Verdict) -> Result:
-        solution = solution_of(verdict, search.objective, settings, search.memory, search.key)
-        return search.problem.present(solution, search.objective, verdict)  # type: ignore[return-value]
-
-    with counting(progress, total=len(jobs), unit="row") as advance:
-        for job, objective, memory, verdict in search_rows(jobs, methods, chunk_size, final):
-            n = numbers[job]
-            try:
-                if not isinstance(outcomes[n], InputError):
-                    require_finite(memory)
-                    search = Search(
-                        problems[n], settings, objective, memory, tuple(keys[n].tolist())
-                    )
-                    # At once, since the verdict's arrays are far larger than what is kept of them.
-                    outcomes[n] = Ended(search, partial(_itself, result_of(search, verdict)))
-            except InputError as error:
-                outcomes[n] = error
-            advance()
-    return outcomes
-
-
-def _itself(result: Result) -> Result:
-    return result
-
-
-def _key_rows(keys: Any) -> np.ndarray:
-    return np.asarray(
-        np.array([key_data(key) for key in keys])
-        if isinstance(keys, list | tuple)
-        else key_data(keys)
-    )
-
-
-def _rows(data: Data | Sequence[DataSets]) -> list[tuple[Data, ...]]:
-    entries: Any = data if isinstance(data, list | tuple) else [data]
-    batched = [isinstance(entry, Data) and entry.observed.ndim == 2 for entry in entries]
-    if not any(batched):
-        require(entries is data, "the data has one row; use invert, or give it a leading axis.")
-        return [as_data_sets(entry) for entry in entries]
-    sets = as_data_sets(entries)
-    require(
-        all(batched) and len({len(one.observed) for one in sets}) == 1,
-        "batches that are fitted together must have the same number of rows.",
-    )
-    return [tuple(one.row(n) for one in sets) for n in range(len(sets[0].observed))]
-
-
-def _failure(
-    data: tuple[Data, ...], space: Space, settings: IRRS, key: np.ndarray, error: InputError
-) -> Result:
-    return Result(
-        status=Status.FAILED,
-        settings=settings,
-        warnings=(str(error),),
-        parameters={},
-        history=History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int)),
-        key=tuple(key.tolist()),
-        data=data,
-        space=space,
-    )
+    values, errors = (row.parameters, row.errors or {}) if row else ({}, {})
+    for name in names:
+        cells[f"parameter {name}" if name in (*cells, *_LATER_COLUMNS) else name] = values.get(
+            name, np.nan
+        )
+    cells |= {f"{name} error": errors.get(name, np.nan) for name in names}
+    cells["unreliable"] = row and ", ".join(row.unreliable)
+    cells |= {"freedom": row and row.freedom, "added_error": row and row.added_error}
+    for name in DERIVED if derived else ():
+        one = row.derived.get(name) if row and row.parameters else None
+        heading = f"derived {name}" if name in cells else name
+        cells |= {
+            heading: one.value if one else np.nan,
+            f"{heading} error": one.error if one else np.nan,
+        }
+    return cells

@@ -27,7 +27,7 @@ _ROUNDING = 1e-11  # of a value, as a share of it
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate(Record):
+class DerivedValue(Record):
     """A value with one standard `error`, and its `low` and `high` over all that fits the noise.
 
     It is not `reliable` if a parameter is at a bound or is not determined, or if the range belies
@@ -42,7 +42,7 @@ class Estimate(Record):
     reliable: bool = True
 
 
-Derived = dict[str, Estimate]
+Derived = dict[str, DerivedValue]
 
 
 def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived]:
@@ -82,7 +82,7 @@ def of_points(points: np.ndarray, space: Space, data: Data) -> dict[str, np.ndar
 def overall(derived: Sequence[Derived]) -> Derived:
     """The first family's values and errors, with ranges that span all families."""
     return {
-        name: Estimate(
+        name: DerivedValue(
             best.value,
             best.error,
             float(np.min([one.get(name, best).low for one in derived])),
@@ -129,12 +129,12 @@ def _reaction(potentials: Potential, space: Space, data: Data) -> np.ndarray:
     return trial.up_to(grid.lmax or trial.channels.lmax).values[0][:, 0]
 
 
-def _estimate(family: Family, space: Space, points: np.ndarray, values: np.ndarray) -> Estimate:
+def _estimate(family: Family, space: Space, points: np.ndarray, values: np.ndarray) -> DerivedValue:
     value, valley, count = float(values[0]), family.valley, len(family.parameters)
     if np.isfinite(value) and np.ptp(values) <= _ROUNDING * abs(value):
-        return Estimate(value, 0.0, value, value)  # no free parameter moves it
+        return DerivedValue(value, 0.0, value, value)  # no free parameter moves it
     if valley is None or not np.isfinite(value):
-        return Estimate(value, np.inf, -np.inf, np.inf, reliable=False)
+        return DerivedValue(value, np.inf, -np.inf, np.inf, reliable=False)
     up, down = slice(1, count + 1), slice(count + 1, 2 * count + 1)
     runs = np.diag(points[up] - points[down])
     slope = (values[up] - values[down]) / np.where(runs > 0, runs, np.inf)
@@ -142,8 +142,8 @@ def _estimate(family: Family, space: Space, points: np.ndarray, values: np.ndarr
     reached = np.append(value, values[2 * count + 1 :])
     low, high = float(np.nanmin(reached)), float(np.nanmax(reached))
     is_blind = {AT_BOUND, UNDETERMINED} & set(valley.unreliable.values())
-    doubt = is_blind or valley.doubt(space, family.point, step, error, reached - value)
+    doubt = is_blind or valley.belies(space, family.point, step, error, reached - value)
     if doubt and valley.reach > 1:
         # The parabola knows nothing of the box, and can be absurdly wide along a flat direction.
         error = min(error, (high - low) / 2)
-    return Estimate(value, error, low, high, not doubt and error < np.inf)
+    return DerivedValue(value, error, low, high, not doubt and error < np.inf)

@@ -5,14 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from stabjax.base.checks import EitherArray, InputError, is_traced, require, require_x64
-from stabjax.base.iterations import compiled_loops
+from stabjax.base.checks import EitherArray, InputError, finite, is_traced, require, require_x64
+from stabjax.base.iterations import Iteration, compiled_loops, work_through
 from stabjax.base.programs import alike, is_tracing, rehearsal, times_met
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import pytree, replace
+from stabjax.base.rows import first_row
+from stabjax.inversion.attempts import Ended
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.solution import Solution, solution_of
 from stabjax.search.descent import KeyWords, pinned
@@ -26,6 +29,7 @@ from stabjax.uncertainty.verdict import judge, polish, promising
 
 # After so many searches of one shape, the caller is taken to be in a loop over keys or data sets.
 _SEARCHES_OF_A_SERIES = 8
+NO_FINITE_VALUE = "the model gave no finite value anywhere; check it and its bounds."
 
 
 @pytree
@@ -73,7 +77,7 @@ def init(
     require_x64()
     settings, problem = _settings(problem, method, None), problem.current()
     objective = problem.rough_objective(settings)
-    return State(problem, settings, objective, blank_memory(objective, settings, Outset(known)))
+    return State(problem, settings, objective, blank_memory(objective, settings, _outset(known)))
 
 
 def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
@@ -85,7 +89,7 @@ def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
     require_x64()
     _require_unchanged(state)
     inputs = (
-        _one_key(key),
+        one_key(key),
         state._objective,
         with_pinned_methods(state.settings, state._objective),
     )
@@ -132,7 +136,7 @@ def solve(
     """
     settings = _settings(problem, method, tolerance)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("searching"):
-        return search(key, problem, settings, Outset(known), advance).solution().complete()
+        return search(key, problem, settings, _outset(known), advance).solution().complete()
 
 
 class Search(NamedTuple):
@@ -154,15 +158,20 @@ class Search(NamedTuple):
             problem = problem.refined(promising(objective, memory))
             objective = problem.objective(settings)
             memory = polish(objective, settings, memory)
+            require_finite(memory)
         return cls(problem, settings, objective, memory, key)
 
+    @property
+    def ended(self) -> Ended:
+        notes = self.problem.warnings, self.is_in_a_series
+        return Ended(self.objective, self.settings, self.memory, None, *notes)
+
     def solution(self) -> Solution:
-        with doing("judging the fits"), compiled_loops(self.is_in_a_series):
-            require_finite(self.memory)
-            verdict = judge(self.objective, self.settings, self.memory)
-            solution = solution_of(verdict, self.objective, self.settings, self.memory, self.key)
-            solution = dataclasses.replace(solution, problem=self.problem)
-            return self.problem.present(solution, self.objective, verdict)
+        verdict, memory = self.ended.judged(), self.memory
+        history = memory.after_spending(verdict.evaluations).history[: int(memory.rounds)]
+        arrays = history, memory.minimizers.points
+        solution = solution_of(verdict, self.objective.domain, self.settings, *arrays, self.key)
+        return self.problem.present(dataclasses.replace(solution, problem=self.problem), verdict)
 
 
 def search(
@@ -173,9 +182,11 @@ def search(
     advance: Callable[..., None],
 ) -> Search:
     """All the rounds. `advance` is told of each."""
-    state, words = init(problem, settings), _one_key(key)
+    state, words = init(problem, settings), one_key(key)
     if is_tracing(words, state):
-        raise InputError("a verdict cannot be traced; use init and step under jit or vmap.")
+        raise InputError(
+            "a result cannot be traced; under jit or vmap use estimate, or init and step."
+        )
     objective = state._objective
     memory = blank_memory(objective, settings, outset)
     methods = with_pinned_methods(settings, objective)
@@ -192,6 +203,28 @@ def search(
     return ended._replace(is_in_a_series=is_in_a_series)
 
 
+def traced_search(
+    words: KeyWords, objective: Objective, settings: IRRS, memory: Memory, is_wanted: EitherArray
+) -> Memory:
+    """All the rounds. Under `vmap`, a search that has ended gives its lane to the next."""
+    one = jax.tree.map(lambda array: jnp.asarray(array)[None], (memory, is_wanted))
+    return first_row(work_through(_Rounds(words, objective, settings), None, *one, lanes=1))
+
+
+@pytree
+class _Rounds(Iteration):
+    words: KeyWords
+    objective: Objective
+    settings: IRRS
+
+    def begin(self, task: Memory) -> Memory:
+        return task
+
+    def advance(self, task: Memory, state: Memory, answer: Array) -> tuple[Memory, Array]:
+        memory, _ = next_round(self.words, self.objective, self.settings, state, answer)
+        return memory, memory.ending != RUNNING
+
+
 def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:
     """Start to compile every step of the rounds and of the verdict."""
     objective, memory = state._objective, state._memory
@@ -204,6 +237,10 @@ def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:
             polish(final, methods, memory)
 
 
+def _outset(known: ArrayLike | None) -> Outset:
+    return Outset(None if known is None else finite("known", known))
+
+
 def _settings(problem: AbstractProblem, method: str | IRRS, tolerance: float | None) -> IRRS:
     if not isinstance(problem, AbstractProblem):
         raise InputError("give a Problem, or ScatteringProblem(data, space), to be solved.")
@@ -211,10 +248,7 @@ def _settings(problem: AbstractProblem, method: str | IRRS, tolerance: float | N
 
 
 def require_finite(memory: Memory) -> None:
-    require(
-        np.isfinite(memory.distinct.costs[0]),
-        "the model gave no finite value anywhere; check it and its bounds.",
-    )
+    require(np.isfinite(memory.distinct.costs[0]), NO_FINITE_VALUE)
 
 
 def with_pinned_methods(settings: IRRS, objective: Objective) -> IRRS:
@@ -243,7 +277,7 @@ def key_data(key: PRNGKeyArray | ArrayLike) -> KeyWords:
     return words if is_traced(words) else np.asarray(words)
 
 
-def _one_key(key: PRNGKeyArray) -> KeyWords:
+def one_key(key: PRNGKeyArray) -> KeyWords:
     words = key_data(key)
     require(words.ndim == 1, "one search takes one key; use invert_batch, or vmap, for several.")
     return words

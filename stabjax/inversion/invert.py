@@ -6,14 +6,17 @@ transfer scan for layers, and Numerov's recurrence for smooth potentials. It tak
 unless errors are to be found or there is a prior; `course` says which further ones.
 """
 
+from collections.abc import Callable
+
 from jaxtyping import PRNGKeyArray
 
-from stabjax.base.checks import InputError
 from stabjax.base.progress import counting, doing
-from stabjax.inversion.attempts import Attempt, Ended, side_by_side
-from stabjax.inversion.course import GivenErrors, Statistics, course_of
-from stabjax.inversion.driver import search
+from stabjax.inversion.attempts import Attempt, Ended, Row, follow
+from stabjax.inversion.course import GivenErrors, Options, course_of, result_of
+from stabjax.inversion.driver import one_key, search
+from stabjax.inversion.findings import Findings
 from stabjax.inversion.priors.choice import GivenPrior
+from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import (
     DataSets,
@@ -56,23 +59,32 @@ def invert(
     """
     sets = as_data_sets(data)
     require_space(space)
-    settings = space.settings(method, tolerance)
+    settings, options = space.settings(method, tolerance), Options.of(add_error, error_model, prior)
+    with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):
+        findings, space, prior = found_on_the_host(key, sets, space, settings, options, advance)
+        words = tuple(one_key(key).tolist())
+        return result_of(findings, sets, space, settings, prior, words).complete()
 
-    course = course_of(sets, space, Statistics.of(add_error, error_model, prior))
+
+def found_on_the_host(
+    key: PRNGKeyArray,
+    data: Row,
+    space: Space,
+    settings: IRRS,
+    options: Options,
+    advance: Callable[..., None],
+) -> tuple[Findings, Space, Prior | None]:
+    """Also the space as it is adapted to the data, and the prior."""
+    prior, statistics = options.resolved(data, space)
     problems: list[ScatteringProblem] = []
 
-    def search_once(attempts: dict[int, Attempt]) -> list[Ended]:
-        (attempt,) = attempts.values()
+    def search_once(attempt: Attempt) -> Ended:
         if not problems:
             problems.append(ScatteringProblem(attempt.data, space))
-        elif attempt.data is not problems[-1].data:  # or else only the prior has changed
+        elif not attempt.heeds_prior:  # or else only the prior has changed
             problems.append(problems[-1].with_errors_of(attempt.data))
-        problem = problems[-1].with_prior(attempt.prior, is_heeded=attempt.heeds_prior)
-        ended = search(key, problem, settings, attempt.outset, advance)
-        return [Ended(ended, ended.solution)]  # type: ignore[arg-type]
+        problem = problems[-1].with_prior(prior, is_heeded=attempt.heeds_prior)
+        return search(key, problem, settings, attempt.outset, advance).ended
 
-    with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):
-        (outcome,) = side_by_side([course], search_once)
-        if isinstance(outcome, InputError):
-            raise outcome
-        return outcome.complete()
+    findings = follow(course_of(data, len(space.names), statistics), search_once)
+    return findings, problems[-1].space, prior

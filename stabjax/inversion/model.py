@@ -21,6 +21,7 @@ from stabjax.base.rows import Blocks
 from stabjax.inversion.data.base import Data, as_real
 from stabjax.inversion.groups import EnergyGroup
 from stabjax.inversion.spaces.base import Space
+from stabjax.scattering.observables.partial import WaveReading
 from stabjax.scattering.solvers.grid.quantity import Reading
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
@@ -43,13 +44,21 @@ class Sizes(NamedTuple):
 
     @classmethod
     def needed(
-        cls, sets: Sequence[Data], groups: Sequence[EnergyGroup], room: float = 1.0
+        cls,
+        sets: Sequence[Data],
+        groups: Sequence[EnergyGroup],
+        room: float = 1.0,
+        *,
+        is_padded: bool = True,
     ) -> "Sizes":
         """With `room` times the steps of these grids."""
         steps = max(steps_needed(group.example, group.setup.grid) for group in groups)
-        steps = steps and rounded_up(round(room * steps), 128, _DOUBLING)
         waves = max(group.setup.lmax for group in groups) + 1
         points = max(len(one.observed) for one in sets)
+        if not is_padded:
+            waves = min(_VECTOR * -(-waves // _VECTOR), MAX_L + 1) if steps else waves
+            return cls(steps, waves, points, sum(one.residual_count for one in sets))
+        steps = steps and rounded_up(round(room * steps), 128, _DOUBLING)
         if any(one.lmax is None for one in sets):
             residuals = rounded_up(sum(one.residual_count for one in sets), 128)
             waves, points = rounded_up(waves, 16), rounded_up(points, 64, _DOUBLING)
@@ -129,17 +138,20 @@ class Readout:
     """From the waves to the real predictions for some data sets, in order, and then padding."""
 
     kinds: tuple[_Readings, ...]
-    places: Int[
-        EitherArray, " residuals"
-    ]  # among all that is read; -1 is a 1, for priors and padding
+    # Among all that is read. -1 is a 1, for priors and padding. None takes all, as it is read.
+    places: Int[EitherArray, " residuals"] | None
+    size: int = static()  # with the padding
 
     def __call__(self, stacks: list[Waves]) -> Residuals:
+        if self.places is None:
+            return self.kinds[0](stacks)
         return jnp.concatenate([*(kind(stacks) for kind in self.kinds), jnp.ones(1)])[self.places]
 
 
 def _mapped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """Over a stack: in turn on a CPU, whose cache one member's batch fills, and else at once."""
-    return partial(lax.map, function) if jax.default_backend() == "cpu" else jax.vmap(function)
+    in_turn, at_once = partial(lax.map, function), jax.vmap(function)
+    return lambda stack: lax.platform_dependent(stack, cpu=in_turn, default=at_once)
 
 
 def bare(space: Space) -> Space:
@@ -179,8 +191,20 @@ class Assembly:
                     inside = sets[one.place].places_among(len(one.padded.observed))
                     places[one.place] = np.where(inside < 0, -1, read + inside)
                     read += len(as_real(one.padded.observed))
-        order = np.concatenate([places[place] for place in sets])
-        return Readout(tuple(kinds), np.pad(order, (0, residuals - len(order)), constant_values=-1))
+        order, first = np.concatenate([places[place] for place in sets]), kinds[0]
+        if read == residuals == len(self._solvers[0].channels.l) and _takes_all(first, order):
+            every = replace(first.readings, channel=None)
+            return Readout((replace(first, readings=every),), None, residuals)
+        padded = np.pad(order, (0, residuals - len(order)), constant_values=-1)
+        return Readout(tuple(kinds), padded, residuals)
+
+
+def _takes_all(kind: _Readings, order: np.ndarray) -> bool:
+    """Whether the data is l = 0, 1, 2, ... Picking those would take half as long as solving."""
+    if kind.seats is not None or not isinstance(kind.readings, WaveReading):
+        return False
+    waves, picked = np.arange(len(order)), kind.readings.channel[: len(order)]
+    return np.array_equal(order, waves) and np.array_equal(picked, waves)
 
 
 def _solver(group: EnergyGroup, sizes: Sizes) -> Solver:

@@ -1,10 +1,8 @@
 """From the search's solution to a result in the terms of scattering."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, fits_of, likelihood_of, split
 from stabjax.inversion.diagnosis import likely_cause
 from stabjax.inversion.result import Band, PotentialFamily, Result, with_derived
 from stabjax.inversion.solution import Solution, family_leaders
@@ -14,19 +12,19 @@ from stabjax.report.warnings import with_its_cause
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.uncertainty.verdict import POOR_FIT, Verdict
 
-Fitted = tuple[np.ndarray, float | None]  # a data set's prediction, and its normalisation if any
-
 
 def as_result(
     solution: Solution,
     verdict: Verdict,
     data: tuple[Data, ...],
     space: Space,
-    fitted: list[Fitted],
     warnings: tuple[str, ...],
-    slopes: Sequence[np.ndarray],
 ) -> Result:
-    """`warnings` are the solver's. `slopes` are each data set's rows of the Jacobian."""
+    """`warnings` are the solver's."""
+    fits = fits_of(data, likelihood_of(data, solution.settings.periodic), verdict.residuals)
+    fitted = [
+        (np.asarray(fit), factor if factor is None else float(factor)) for fit, factor in fits
+    ]
     central, spin_orbit = verdict.band, verdict.band.spin_orbit
     radii, order = np.unique(central.r, return_index=True)
 
@@ -51,6 +49,7 @@ def as_result(
     own = solution.warnings
     if POOR_FIT in solution.caveats and solution.chi2 is not None:
         residuals = [one.residuals(*fit) for one, fit in zip(data, fitted, strict=True)]
+        slopes = [*map(np.asarray, split(data, verdict.jacobian))]
         cause = likely_cause(solution.chi2, solution.freedom, data, residuals, slopes)
         own = (
             with_its_cause(solution.chi2, solution.freedom, cause, data, space.description),

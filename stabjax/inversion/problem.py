@@ -28,6 +28,11 @@ _BLOCK = 2**16
 class AbstractProblem:
     """A pytree that the search can solve."""
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """About the accuracy of its model."""
+        return ()
+
     def current(self) -> Self:
         """Itself, or the same problem made anew if a user's function has changed since."""
         return self
@@ -56,7 +61,7 @@ class AbstractProblem:
         refined = self.refined(points)
         return None if refined is self else refined.objective(settings)
 
-    def present(self, solution: Solution, objective: Objective, verdict: Verdict) -> Solution:
+    def present(self, solution: Solution, verdict: Verdict) -> Solution:
         """The solution in the problem's own terms."""
         return solution
 

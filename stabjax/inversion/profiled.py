@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from stabjax.base.programs import brief_program
 from stabjax.base.pytree import pytree, replace
+from stabjax.base.tuning.batching import in_turn
 from stabjax.inversion.model import Solvers
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.norms import Potential, parts
@@ -65,7 +66,9 @@ class Profiled:
             return self
         r, slopes = _gradients_of_the_curves(replace(self, multiplicity=None), best)
         xp = slopes.__array_namespace__()
-        along = xp.linalg.solve(curvature, slopes.reshape(-1, len(best)).T).T.reshape(slopes.shape)
+        along = in_turn(xp.linalg.solve, curvature, slopes.reshape(-1, len(best)).T).T.reshape(
+            slopes.shape
+        )
         with np.errstate(all="ignore"):
             sizes = xp.sqrt(xp.sum(slopes * along, axis=-1))
             cosines = xp.sum(slopes[:, 1:] * along[:, :-1], axis=-1) / sizes[:, 1:] / sizes[:, :-1]

@@ -12,10 +12,10 @@ from stabjax.base.checks import EitherArray, InputError, is_traced, require, req
 from stabjax.base.programs import alike
 from stabjax.base.progress import doing
 from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, likelihood_of, split
 from stabjax.inversion.groups import EnergyGroup, energy_groups, has_draft, reach_of, reaching
 from stabjax.inversion.model import Assembly, Readout, Sizes, bare
-from stabjax.inversion.presentation import Fitted, as_result
+from stabjax.inversion.presentation import as_result
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.profiled import Profiled
@@ -26,7 +26,6 @@ from stabjax.scattering.potentials.moments import moments
 from stabjax.scattering.potentials.norms import ALL_LENGTHS
 from stabjax.scattering.potentials.tails import Tail
 from stabjax.search.domain import Point
-from stabjax.search.likelihood import Likelihood
 from stabjax.search.objective import Model, Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import Verdict
@@ -98,6 +97,15 @@ class ScatteringProblem(AbstractProblem):
             sizes = Sizes.needed(self.data, likely, _MORE_STEPS)
         self._finish(groups, sizes, sizes)
 
+    @classmethod
+    def for_tracing(cls, data: DataSets, space: Space) -> Self:
+        """With one grid for the whole space, and no padding, since nothing is left to the host."""
+        problem = object.__new__(cls)
+        groups = problem._begin(data, space, None, may_draft=False)
+        sizes = Sizes.needed(problem.data, groups, is_padded=False)
+        problem._finish(groups, sizes, sizes)
+        return problem
+
     def with_prior(self, prior: Prior | None, *, is_heeded: bool = True) -> Self:
         """A prior that is not heeded leaves the problem of the data alone in the same programs."""
         return replace(self, prior=prior, _heeds_prior=is_heeded)
@@ -115,8 +123,10 @@ class ScatteringProblem(AbstractProblem):
         return problem
 
     @classmethod
-    def alike(cls, rows: Sequence[DataSets], spaces: Sequence[Space]) -> list[Self | InputError]:
-        """A problem for each row, or its refusal. They are padded to share one program."""
+    def alike(
+        cls, rows: Sequence[DataSets], spaces: Sequence[Space], earlier: Self | None = None
+    ) -> list[Self | InputError]:
+        """A problem for each row, or its refusal. They share one program with any `earlier` one."""
         problems = [object.__new__(cls) for _ in rows]
         outcomes: list[Self | InputError] = list(problems)
         groups = {}
@@ -126,6 +136,7 @@ class ScatteringProblem(AbstractProblem):
             except InputError as error:
                 outcomes[place] = error
         sizes = {Sizes.needed(problems[place].data, own) for place, own in groups.items()}
+        sizes |= {earlier._sizes} if earlier else set()
         for place, own in groups.items():
             try:
                 common = Sizes.common(sizes)
@@ -135,14 +146,16 @@ class ScatteringProblem(AbstractProblem):
                 outcomes[place] = error
         return outcomes
 
-    def _begin(self, data: DataSets, space: Space, near: ArrayLike | None) -> list[EnergyGroup]:
+    def _begin(
+        self, data: DataSets, space: Space, near: ArrayLike | None, *, may_draft: bool = True
+    ) -> list[EnergyGroup]:
         require_x64()
         sets = as_data_sets(data)
         require_space(space)
         check(sets, space)
         with doing("choosing the grid"):
             space, near = space.adapted(sets), None if near is None else np.atleast_2d(near)
-            pinned, draft = space.pinned(), near is None and has_draft(sets, space)
+            pinned, draft = space.pinned(), may_draft and near is None and has_draft(sets, space)
             groups = energy_groups(sets, pinned, near=near, draft=draft)
         reach = np.array([reach_of(group) for group in groups]) if draft else None
         assign(self, prior=None, _heeds_prior=True)
@@ -175,25 +188,19 @@ class ScatteringProblem(AbstractProblem):
         return self.refined(None).rough_objective(settings)
 
     def rough_objective(self, settings: IRRS) -> Objective:
-        parts = [one.likelihood(settings.periodic) for one in self.data]
         solvers, rough = self._model.solve, self._reach is not None
-        domain, deviates = bare(self._pinned_space), None
-        if self.prior is not None:
-            deviates = self.prior.as_deviates(domain)
-            if self._heeds_prior:
-                domain = self.prior.confining(domain)
-            else:
-                deviates = deviates.switched_off()
-        return Objective.of(
-            domain,
+        objective = Objective.of(
+            bare(self._pinned_space),
             self._model,
-            Likelihood.joined(parts, self._sizes.residuals),
+            likelihood_of(self.data, settings.periodic, self._sizes.residuals),
             has_errors=self.data[0].error is not None,
             pace=self._sizes.pace(self.space),
             rough=rough,
-            prior=deviates,
             quantities=None if rough else Profiled.of(solvers),  # type: ignore[arg-type]
         )
+        if self.prior is None:
+            return objective
+        return self.prior.terms(self.space).added_to(objective, is_heeded=self._heeds_prior)
 
     def likely_final_objective(self, settings: IRRS) -> Objective:
         return replace(self, _reach=None).rough_objective(settings)
@@ -202,6 +209,10 @@ class ScatteringProblem(AbstractProblem):
         if self._reach is None or is_traced(self):
             return self
         return self._on_a_converged_grid(self.data, near)[0]
+
+    def on_the_grid_of(self, other: Self) -> Self:
+        """`other` differs only in the values of its data, their errors, and its prior."""
+        return replace(other, data=self.data, prior=self.prior, _heeds_prior=self._heeds_prior)
 
     def predicting(self, others: Sequence[Data], near: np.ndarray) -> tuple[Self, Readout]:
         """`refined`, on a grid that also serves other data sets, and the readout of those."""
@@ -235,17 +246,8 @@ class ScatteringProblem(AbstractProblem):
         }
         return replace(self, _model=model, **changes), assembly
 
-    def fitted(self, objective: Objective, residuals: EitherArray) -> list[Fitted]:
-        """For each data set, the prediction that has these residuals, and its normalisation."""
-        differences = split(self.data, objective.likelihood.unwhitened(residuals))
-        return [one.fitted(part) for one, part in zip(self.data, differences, strict=True)]
-
-    def present(self, solution: Solution, objective: Objective, verdict: Verdict) -> Result:
-        fitted, slopes = (
-            self.fitted(objective, verdict.residuals),
-            split(self.data, verdict.jacobian),
-        )
-        return as_result(solution, verdict, self.data, self.space, fitted, self._warnings, slopes)
+    def present(self, solution: Solution, verdict: Verdict) -> Result:
+        return as_result(solution, verdict, self.data, self.space, self._warnings)
 
     def rehearse(self) -> None:
         moments(self._pinned_space.potential(self.space.lower[None]))
@@ -257,12 +259,6 @@ def _assembled(
     assembly = Assembly(space, groups, sizes)
     readout = assembly.readout(dict(enumerate(sets)), sizes.points, sizes.residuals)
     return Model(assembly.solvers, readout), assembly
-
-
-def split(sets: Sequence[Data], rows: EitherArray) -> list[np.ndarray]:
-    """Each data set's own rows, without the padding."""
-    ends = np.cumsum([one.residual_count for one in sets]).tolist()
-    return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]  # type: ignore[misc]
 
 
 def check(sets: Sequence[Data], space: Space) -> None:

@@ -1,5 +1,6 @@
 """What a search found, and how far it can be trusted."""
 
+import copy
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any, Self
@@ -11,11 +12,10 @@ from stabjax.base.pytree import Lazy, Record
 from stabjax.inversion.posterior import Posterior
 from stabjax.report.solution import Report
 from stabjax.report.warnings import of_a_solution
-from stabjax.search.domain import Domain
-from stabjax.search.memory import History, Memory
-from stabjax.search.objective import Objective
+from stabjax.search.domain import Domain, Points
+from stabjax.search.memory import History
 from stabjax.search.settings import IRRS
-from stabjax.uncertainty.errors import Valley, measure_valley
+from stabjax.uncertainty.errors import REASONS, Valley
 from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status, Verdict
 
 
@@ -43,7 +43,9 @@ class _Fit(Record):
         """One standard error of each parameter, with the others refitted."""
         if self.covariance is None:
             return None
-        return dict(zip(self.parameters, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+        errors = copy.copy(self.parameters)  # so that an array's are found by its name too
+        errors.update(zip(self.parameters, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+        return errors
 
     @property
     def correlations(self) -> np.ndarray | None:
@@ -176,7 +178,7 @@ class Solution(_Fit):
     @property
     def verdict(self) -> str:
         """The status with its caveats, which are never shown apart."""
-        return f"{self.status} ({', '.join(self.caveats)})" if self.caveats else str(self.status)
+        return Status(self.status).with_caveats(self.caveats)
 
     @property
     def meaning(self) -> str:
@@ -202,40 +204,39 @@ class Solution(_Fit):
 
 def solution_of(
     verdict: Verdict,
-    objective: Objective,
+    domain: Domain,
     settings: IRRS,
-    memory: Memory,
+    history: History,
+    minimizers: Points,
     key: tuple[int, ...] | None,
 ) -> Solution:
     """The verdict's NumPy arrays as names and numbers."""
-    names, noise = objective.domain.names, None
-    freedom = int(objective.likelihood.is_datum.sum()) - len(names)
-    if objective.has_errors or freedom > 0:
-        source = "errors" if objective.has_errors else "residuals"
+    names, freedom, noise = domain.names, int(verdict.freedom), None
+    if verdict.knows_noise:
+        source = "errors" if verdict.has_errors else "residuals"
         variance, delta_chi2 = map(float, verdict.noise)
         noise = NoiseLevel(source, variance**0.5, float(verdict.solutions.costs[0]), delta_chi2)
 
     def family(leader: int) -> Family:
-        point, cost, misfit = (column[leader] for column in verdict.solutions)
+        point, _, misfit = (column[leader] for column in verdict.solutions)
         return Family(
-            dict(zip(names, point.tolist(), strict=True)),
+            domain.named(point),
             float(misfit),
-            max(float(cost - verdict.prior_costs[leader]), 0.0) if objective.has_errors else None,
+            float(verdict.chi2[leader]) if verdict.has_errors else None,
             tuple(compress(names, verdict.at_bound[leader])),
-            valley=noise and valley_of(verdict, objective.domain, verdict.leaders == leader),
+            valley=noise and valley_of(verdict, domain, verdict.leaders == leader),
         )
 
     families = tuple(map(family, family_leaders(verdict)))
-    status = Status.UNSTABLE if verdict.settled else Status.EXHAUSTED
     caveats = tuple(compress((POOR_FIT, AT_A_BOUND), (verdict.poor_fit, verdict.pressed.any())))
-    spans = zip(verdict.good.min(axis=0).tolist(), verdict.good.max(axis=0).tolist(), strict=True)
+    spans = zip(*(end.tolist() for end in verdict.ranges), strict=True)
     best = families[0]
     return Solution(
-        status=Status.STABLE if verdict.stable else status,
+        status=Status.of(verdict.stable, verdict.settled),
         settings=settings,
         caveats=caveats,
         warnings=of_a_solution(verdict, best.parameters, best.misfit, best.chi2, freedom),
-        index=float(memory.latest.index),
+        index=float(history.index[-1]),
         uncertainty=float(verdict.uncertainty),
         misfit=best.misfit,
         chi2=best.chi2,
@@ -243,8 +244,8 @@ def solution_of(
         parameters=best.parameters,
         ranges=dict(zip(names, spans, strict=True)) if noise else None,
         noise=noise,
-        history=memory.after_spending(verdict.evaluations).history[: int(memory.rounds)],
-        minimizers=np.array(memory.minimizers.points),
+        history=history,
+        minimizers=np.array(minimizers),
         families=families,
         key=key,
     )
@@ -252,15 +253,12 @@ def solution_of(
 
 def family_leaders(verdict: Verdict) -> list[int]:
     """The best solution of each family, best first, by its place among the verdict's solutions."""
-    leaders = set(np.asarray(verdict.leaders)[verdict.fits].tolist())
-    return [0, *sorted(leaders - {0}, key=verdict.solutions.costs.item)]
+    return [0, *sorted(np.flatnonzero(verdict.is_leader)[1:], key=verdict.solutions.costs.item)]
 
 
 def valley_of(verdict: Verdict, domain: Domain, members: EitherArray) -> Valley:
     """`members` marks the solutions of one family."""
-    leader, (points, costs, _) = np.argmax(members), verdict.solutions
-    variance, delta_chi2 = map(float, verdict.noise)
-    room = delta_chi2 - max(float(costs[leader] - costs[0]), 0.0)
-    reached = np.asarray(verdict.good[members[verdict.origins]])
-    point, free, normal = (np.asarray(a[leader]) for a in (points, verdict.free, verdict.normals))
-    return measure_valley(domain, point, free, normal, variance, room, reached)
+    covariance, reach, doubts = verdict.valley(domain, members)
+    unreliable = {name: REASONS[n] for name, n in zip(domain.names, doubts, strict=True) if n}
+    points = np.unique(verdict.reached_from(members), axis=0)
+    return Valley(np.asarray(covariance), points, float(reach), unreliable)

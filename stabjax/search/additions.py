@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import Static, brief_program, is_needed, namespace, program
+from stabjax.base.pytree import replace
 from stabjax.base.rows import joined, take
 from stabjax.base.tuning.keys import light_key
 from stabjax.search.descent import KeyWords
@@ -63,6 +64,17 @@ def distinct_minimizers(bounds: Bounds, earlier: Minimizers, found: Minimizers) 
     return chosen._replace(costs=jnp.where(jnp.isfinite(picked[order]), chosen.costs, jnp.inf))
 
 
+def samples_needed(
+    settings: IRRS, memory: Memory, is_wanted: EitherArray | None
+) -> Int[EitherArray, ""]:
+    """Where offspring are most of the starts, the rest are the same share gamma of fewer points."""
+    random = settings.starts - round(settings.offspring * settings.starts)
+    fewer = max(settings.samples * random // settings.starts, settings.starts)
+    has_parents = namespace(memory).isfinite(memory.distinct.costs[0])
+    needed = namespace(memory).where(has_parents, fewer, settings.samples)
+    return needed if is_wanted is None else needed * is_wanted
+
+
 def with_offspring_and_known(
     key: KeyWords, bounds: Bounds, settings: IRRS, memory: Memory, starts: Points
 ) -> Points:
@@ -84,6 +96,15 @@ def _offspring(key: KeyWords, bounds: Bounds, distinct: Minimizers, size: Static
     parents = (known * (jnp.arange(count) / count) ** 2).astype(int)  # favouring the better ones
     keys = jax.random.split(light_key(key), count)
     return jax.vmap(bounds.domain.mutate)(keys, distinct.points[parents])
+
+
+def with_hopeless_cost(objective: Objective, settings: IRRS, memory: Memory) -> Objective:
+    """A minimum far above the best so far joins no level set, and is not within the noise."""
+    if settings.paper_rule:
+        return objective
+    best = memory.minimizers.costs[0]
+    ceiling = settings.spread * best + pooled_noise(objective, best).delta_chi2
+    return replace(objective, hopeless=2 * ceiling)
 
 
 def reduction_threshold(objective: Objective, settings: IRRS) -> Scalar:

@@ -1,10 +1,11 @@
 """One local method from many starts, each of which stays in its own reduced subspace."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from stabjax.base.checks import EitherArray
@@ -13,8 +14,6 @@ from stabjax.base.iterations import (
     Answering,
     Iteration,
     Selection,
-    in_lanes_of,
-    lanes_for,
     work_through,
 )
 from stabjax.base.programs import Static, program
@@ -38,18 +37,27 @@ class Start(NamedTuple):
 
 
 def descend(
-    method: LocalMethod, evaluator: Evaluator, keys: KeyWords, starts: Points, origins: Points
+    method: LocalMethod,
+    evaluator: Evaluator,
+    keys: KeyWords,
+    starts: Points,
+    origins: Points,
+    wanted: Mask | None = None,
 ) -> Descent:
     """Where each of `starts` ends. `method` is one of ours, or has been `pinned`."""
     objective, tasks = evaluator.objective, Start(starts, origins)
     if not _only_asks(method):
-        return _descents_with_the_model(Static(method), objective, keys, tasks)
+        return _descents_with_the_model(Static(method), objective, keys, tasks, wanted)
     assert isinstance(method, AskAndTell)
 
     bounds, lanes = objective.bounds, objective.pace.jacobians.size
     if method.uses_jacobian:
-        return asking(method, bounds, linear_models(evaluator), tasks, lanes=lanes)[0]
-    return asking(method, bounds, lambda x, _: evaluator.fits(x).cost, tasks, lanes=len(starts))[0]
+        return asking(method, bounds, linear_models(evaluator), tasks, wanted, lanes=lanes)[0]
+    return asking(method, bounds, Partial(_costs, evaluator), tasks, wanted, lanes=len(starts))[0]
+
+
+def _costs(evaluator: Evaluator, points: Points, _: EitherArray) -> EitherArray:
+    return evaluator.fits(points).cost
 
 
 def linear_models(evaluator: Evaluator) -> Answering:
@@ -105,9 +113,9 @@ class _Asking(Iteration):
 
 @program
 def _descents_with_the_model(
-    wrapped: Static, objective: Objective, keys: KeyWords, starts: Start
+    wrapped: Static, objective: Objective, keys: KeyWords, starts: Start, wanted: Mask | None
 ) -> Descent:
-    method = wrapped.value.__wrapped__ if isinstance(wrapped.value, Pinned) else wrapped.value
+    method = _unwrapped(wrapped.value)
 
     def alone(words: KeyWords, start: Start) -> Descent:
         return method(ordinary_key(words), objective.within_subspace(start.origin), start.point)
@@ -117,17 +125,25 @@ def _descents_with_the_model(
         return subspace.project(jnp.where(jnp.isnan(end), start.point, end))
 
     if isinstance(method, Stepwise) and type(method).__call__ is Stepwise.__call__:
-        lanes = lanes_for(keys, objective.pace.jacobians.size)
-        ends, *work = in_lanes_of(_Stepping(method, objective), None, (keys, starts), None, lanes)
+        stepping, lanes = _Stepping(wrapped.value, objective), objective.pace.jacobians.size
+        ends, *work = work_through(stepping, None, (keys, starts), wanted, lanes=lanes)
     else:
         ends, *work = jax.vmap(alone)(keys, starts)
     return Descent(jax.vmap(admissible)(starts, ends), *(jnp.asarray(one, int) for one in work))
 
 
+def _unwrapped(method: Any) -> Any:
+    return method.__wrapped__ if isinstance(method, Pinned) else method
+
+
 @pytree
 class _Stepping(Iteration):
-    method: Stepwise = static()
+    pinned: Stepwise | Pinned = static()
     objective: Objective
+
+    @property
+    def method(self) -> Stepwise:
+        return _unwrapped(self.pinned)
 
     def begin(self, task: tuple[KeyWords, Start]) -> PyTree:
         words, start = task
@@ -148,7 +164,7 @@ def pinned(method: LocalMethod | None, objective: Objective) -> LocalMethod | No
     if method is None or _only_asks(method) or type(method) is CMAES:
         return method
     count = len(objective.likelihood.weights)
-    model = Model(jax.tree_util.Partial(_total), _Repeated(count))
+    model = Model(Partial(_total), _Repeated(count))
     stand_in = replace(objective, model=model, quantities=None)
 
     def use(objective: Objective, words: KeyWords, start: Point) -> Descent:

@@ -47,6 +47,9 @@ class Domain:
         """
         return max(len(self.names), len(self.names) ** 2 // 5)
 
+    def named(self, point: Point) -> dict[str, float]:
+        return dict(zip(self.names, point.tolist(), strict=True))
+
     def realize(self, point: Point) -> PyTree:
         """The object that a point describes, which is what the model takes."""
         return point

@@ -15,7 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import Static, brief_program, namespace
-from stabjax.base.rows import joined, take
+from stabjax.base.rows import Mask, joined, take
 from stabjax.base.tuning.keys import light_key
 from stabjax.search import additions
 from stabjax.search.descent import KeyWords, descend
@@ -47,9 +47,17 @@ class Round(NamedTuple):
 
 
 def next_round(
-    key: KeyWords, objective: Objective, settings: IRRS, memory: Memory
+    key: KeyWords,
+    objective: Objective,
+    settings: IRRS,
+    memory: Memory,
+    is_wanted: Array | None = None,
 ) -> tuple[Memory, Round]:
-    """The j-th iteration. The number of the round is folded into the key."""
+    """The j-th iteration. The number of the round is folded into the key.
+
+    In a batch, one that is not wanted takes next to no time, and gives nothing of use.
+    """
+    objective = additions.with_hopeless_cost(objective, settings, memory)
     bounds, evaluator = objective.bounds, Evaluator(objective)
 
     # 1. Generate a batch H of L trial points in the admissible set, from a uniform distribution.
@@ -57,13 +65,16 @@ def next_round(
     batch, keys = random_batch(key, memory.rounds, bounds, sizes)
 
     # 2. Reduce H to the sample H_red of the gamma L points with the smallest values of Phi.
-    starts, screened = batch, 0
+    screened: EitherArray | int = 0
+    starts = batch
     if not bounds.domain.knows_starts:
-        starts, screened = reduced_sample(evaluator, batch, settings.starts), len(batch)
+        screened = additions.samples_needed(settings, memory, is_wanted)
+        starts = reduced_sample(batch, evaluator.first_costs(batch, screened), settings.starts)
     starts = additions.with_offspring_and_known(keys.breeding, bounds, settings, memory, starts)
 
     # 3. Apply the Local Minimization Method to each point of H_red, and obtain the set H_min.
-    done = local_minimization(keys.descents, evaluator, settings, starts)
+    wanted = None if is_wanted is None else jnp.full(len(starts), is_wanted)
+    done = local_minimization(keys.descents, evaluator, settings, starts, wanted)
 
     # 4. Combine H_min with the earlier minimisers. The best nu gamma L are the minimising set.
     # 5. Compute its Stability Index D.
@@ -112,9 +123,8 @@ def _key_of_round(words: KeyWords, rounds: Array) -> PRNGKeyArray:
     return jax.random.fold_in(light_key(words), rounds)
 
 
-def reduced_sample(evaluator: Evaluator, batch: Points, count: int) -> Points:
+def reduced_sample(batch: Points, costs: EitherArray, count: int) -> Points:
     """Step 2: the `count` best points, best first."""
-    costs = evaluator.fits(batch).cost
     if isinstance(costs, np.ndarray):
         best = np.argpartition(costs, count - 1)[:count]
         return batch[best[np.argsort(costs[best])]]
@@ -123,7 +133,7 @@ def reduced_sample(evaluator: Evaluator, batch: Points, count: int) -> Points:
 
 
 def local_minimization(
-    keys: KeyWords, evaluator: Evaluator, settings: IRRS, starts: Points
+    keys: KeyWords, evaluator: Evaluator, settings: IRRS, starts: Points, wanted: Mask | None
 ) -> Round:
     """Step 3, which is the Local Minimization Method (LMM) of section 4, for all starts at once."""
     reduces = evaluator.objective.domain.simplifies
@@ -133,21 +143,21 @@ def local_minimization(
 
     # LMM 2. Apply the Reduction Procedure to Q_0.
     if reduces:
-        (points, _, _), evaluations = reduce(evaluator, starts, threshold)
+        (points, _, _), evaluations = reduce(evaluator, starts, threshold, wanted)
 
     # LMM 3. Apply the Basic Minimization Method, within the subspace of the layers that are left.
     reduced = points
     for stage, method in enumerate((settings.local, settings.refine)):
         if method is not None:
             points, values, derivatives = descend(
-                method, evaluator, keys[:, stage], points, reduced
+                method, evaluator, keys[:, stage], points, reduced, wanted
             )
             evaluations = evaluations + values
             derivative_evaluations = derivative_evaluations + derivatives
 
     # LMM 4. Apply the Reduction Procedure to the result.
     if reduces:
-        found, values = reduce(evaluator, points, threshold)
+        found, values = reduce(evaluator, points, threshold, wanted)
     else:
         found, values = Minimizers(points, *evaluator.fits(points)), none + 1
     return Round(starts, found, evaluations + values, derivative_evaluations)

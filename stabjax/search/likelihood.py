@@ -7,12 +7,14 @@ NumPy arrays on the host.
 from collections.abc import Sequence
 from typing import Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import pytree, replace
+from stabjax.base.tuning.batching import in_turn
 
 Residuals = Float[EitherArray, " residuals"]
 Scalar = Float[EitherArray, ""]
@@ -52,9 +54,17 @@ class Likelihood:
 
     def correlated(self, correlations: Float[EitherArray, "data data"]) -> Self:
         """The same, with these correlations among its first residuals."""
-        xp, rest = namespace(correlations), len(self.weights) - len(correlations)
-        root = _on_the_diagonal([xp.linalg.cholesky(correlations), np.eye(rest)])
-        return replace(self, correlating=root, decorrelating=xp.linalg.inv(root))
+        rest = np.eye(len(self.weights) - len(correlations))
+        root, inverse = in_turn(_root_and_inverse, _on_the_diagonal([correlations, rest]))
+        return replace(self, correlating=root, decorrelating=inverse)
+
+    @property
+    def is_sound(self) -> Bool[EitherArray, ""]:
+        """Whether traced data would have passed the checks."""
+        xp = namespace(self)
+        arrays = [xp.isfinite(array).all() for array in jax.tree.leaves(self)]
+        signs = [(self.weights > 0).all(), (self.scale >= 0).all(), self.size > 0]
+        return xp.stack(arrays + signs).all()
 
     def differences(self, predictions: Residuals) -> Residuals:
         """Prediction less datum, not yet divided by the errors."""
@@ -159,6 +169,11 @@ class Likelihood:
             decorrelating=matrix("decorrelating"),
             **{name: column(name, padding) for name, padding in paddings.items()},  # type: ignore[arg-type]
         )
+
+
+def _root_and_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    linalg = namespace(matrix).linalg
+    return (root := linalg.cholesky(matrix)), linalg.inv(root)
 
 
 def _on_the_diagonal(blocks: Sequence[Matrix]) -> Matrix:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jaxtyping import Float
 
 from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace
-from stabjax.base.tuning.lanes import along_lanes, in_lanes
+from stabjax.base.programs import namespace, product
+from stabjax.base.tuning.lanes import along_lanes, in_lanes, unrolling
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.objective import Bounds, Jacobian
@@ -50,24 +50,20 @@ class Linear(NamedTuple):
         return cls(point, jnp.array(jnp.inf), jnp.zeros(rows), jnp.zeros((rows, len(point))))
 
     def change(self, step: Point) -> EitherArray:
-        return jnp.sum(self.jacobian * step, axis=1)
+        return product(self.jacobian, step)
 
     @property
     def gradient(self) -> Point:
-        return self.jacobian.T @ self.residuals
+        return product(self.jacobian.T, self.residuals)
 
     def curvature(self, damping: EitherArray | float) -> EitherArray:
-        normal = self.jacobian.T @ self.jacobian
+        normal = product(self.jacobian.T, self.jacobian)
         diagonal = damping + _LEAST_DAMPING * namespace(self).trace(normal) + 1e-150
         return normal + diagonal * np.eye(len(normal))
 
 
 def triangle_of(table: Float[EitherArray, "*tables rows columns"]) -> EitherArray:
-    """R of the QR factorisation of each table.
-
-    Traced code must not give LAPACK a batch. It then waits for threads of XLA's own pool, and if
-    each core is a device that does so, none is left and the program hangs.
-    """
+    """R of the QR factorisation of each table."""
     if isinstance(table, np.ndarray):
         return np.asarray(np.linalg.qr(table, mode="r"))
     if table.ndim > 2:
@@ -75,28 +71,26 @@ def triangle_of(table: Float[EitherArray, "*tables rows columns"]) -> EitherArra
     return in_lanes(_triangle, along_lanes(table.size), table)[0]
 
 
-def _triangle(table: Float[EitherArray, "rows columns lanes"]) -> tuple[EitherArray]:
+def _triangle(table: Float[Array, "rows columns lanes"], on_cpu: bool) -> tuple[Array]:
     """By the modified Gram-Schmidt process."""
 
-    def project_out(table: EitherArray, index: EitherArray) -> tuple[EitherArray, EitherArray]:
+    def project_out(table: Array, index: Array) -> tuple[Array, Array]:
         column = table[:, index, None]
-        products = _products(column, table)
+        products = _products(column, table) if on_cpu else jnp.sum(column * table, axis=0)
         inverse = jnp.where(products[index] > 1e-300, 1 / products[index], 0.0)
         return table - column * (products * inverse), products * jnp.sqrt(inverse)
 
-    return (lax.scan(project_out, table, jnp.arange(table.shape[1]))[1],)
+    columns = jnp.arange(table.shape[1])
+    return (lax.scan(project_out, table, columns, unroll=unrolling(on_cpu))[1],)
 
 
-def _products(column: EitherArray, table: EitherArray) -> EitherArray:
+def _products(column: Array, table: Array) -> Array:
     """Summed over the rows. Under a caller's `jit`, XLA fails on a long `sum` in a CPU's kernel."""
 
     def add(row: EitherArray, total: EitherArray) -> EitherArray:
         return total + column[row] * table[row]
 
-    return lax.platform_dependent(
-        cpu=lambda: lax.fori_loop(0, len(table), add, jnp.zeros(table.shape[1:])),
-        default=lambda: jnp.sum(column * table, axis=0),
-    )
+    return lax.fori_loop(0, len(table), add, jnp.zeros(table.shape[1:]))
 
 
 def solve(matrix: EitherArray, columns: EitherArray) -> EitherArray:
@@ -108,7 +102,7 @@ def solve(matrix: EitherArray, columns: EitherArray) -> EitherArray:
     return in_lanes(_eliminated, along_lanes(table.size), table)[0]
 
 
-def _eliminated(table: Float[EitherArray, "rows columns lanes"]) -> tuple[EitherArray]:
+def _eliminated(table: Float[Array, "rows columns lanes"], on_cpu: bool) -> tuple[Array]:
     count = len(table)
 
     def eliminate(index: EitherArray, table: EitherArray) -> EitherArray:
@@ -116,7 +110,7 @@ def _eliminated(table: Float[EitherArray, "rows columns lanes"]) -> tuple[Either
         is_pivot = jnp.arange(count)[:, None, None] == index
         return jnp.where(is_pivot, row, table - table[:, index, None] * row)
 
-    return (lax.fori_loop(0, count, eliminate, table)[:, count:],)
+    return (lax.fori_loop(0, count, eliminate, table, unroll=unrolling(on_cpu))[:, count:],)
 
 
 def admissible_step(
@@ -141,19 +135,19 @@ def admissible_step(
     still = jnp.zeros_like(model.point)
     room, normals = margins(still), jax.jacfwd(margins)(still)
     curvature, gradient = model.curvature(damping), model.gradient
-    stiffness = _STIFFNESS * jnp.abs(normals) @ jnp.diag(curvature)
+    stiffness = _STIFFNESS * product(jnp.abs(normals), jnp.diag(curvature))
 
     def hold(_: EitherArray, carry: tuple[Point, EitherArray]) -> tuple[Point, EitherArray]:
         held = carry[1]
         springs = normals.T * jnp.where(held, stiffness, 0.0)
-        pull = -gradient - springs @ room
+        pull = -gradient - product(springs, room)
         columns = jnp.stack([pull] if push is None else [pull, push], axis=1)
-        step, *along = solve(curvature + springs @ normals, columns).T
+        step, *along = solve(curvature + product(springs, normals), columns).T
         if length is not None:
             step = step + length(step, along[0]) * along[0]
-        return step, held | (room + normals @ step < 0)
+        return step, held | (room + product(normals, step) < 0)
 
     # A bound that the gradient already presses on is held from the start.
-    pressed = (room <= 0) & (normals @ gradient >= 0) & (push is None)
+    pressed = (room <= 0) & (product(normals, gradient) >= 0) & (push is None)
     step, _ = lax.fori_loop(0, 2 if push is None else 3, hold, (still, pressed))
     return jnp.where(jnp.isfinite(step), step, 0.0)

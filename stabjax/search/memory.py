@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from stabjax.base.checks import EitherArray, finite, require
+from stabjax.base.checks import EitherArray, require
 from stabjax.base.programs import namespace
 from stabjax.base.pytree import pytree, replace
 from stabjax.search.objective import Bounds, Objective
@@ -55,7 +55,7 @@ class History:
 class Outset(NamedTuple):
     """What sets one search apart from another with the same settings. It compiles nothing."""
 
-    known: ArrayLike | None = None  # points to start from, one a row
+    known: ArrayLike | None = None  # points to start from, one a row; NaN where there is none
     rounds: int | None = None  # the most, if fewer than the settings allow
     waits: bool = True  # for quiet rounds; not if earlier searches have looked far enough
 
@@ -118,15 +118,16 @@ def blank_memory(objective: Objective, settings: IRRS, outset: Outset | None = N
 def _known_starts(objective: Objective, settings: IRRS, known: ArrayLike | None) -> Any:
     """The first of them, in a table of fixed size. Half of the starts stay random."""
     unknowns = len(objective.lower)
-    table = np.full((min(DISTINCT_SOLUTIONS, settings.starts // 2), unknowns), np.nan)
-    if known is not None:
-        points = np.atleast_2d(finite("known", known))[: len(table)]
-        require(
-            points.shape[1:] == (unknowns,),
-            f"known must have a row of {unknowns} parameters for each point.",
-        )
-        table[: len(points)] = points
-    return table
+    count = min(DISTINCT_SOLUTIONS, settings.starts // 2)
+    blank, xp = np.full((count, unknowns), np.nan), namespace(known)
+    if known is None:
+        return blank
+    points = xp.atleast_2d(known)
+    require(
+        points.shape[1:] == (unknowns,),
+        f"known must have a row of {unknowns} parameters for each point.",
+    )
+    return xp.concatenate([points, blank])[:count]
 
 
 def ranking(bounds: Bounds, candidates: Minimizers) -> Float[EitherArray, " count"]:

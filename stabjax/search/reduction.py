@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.iterations import Iteration, work_through
 from stabjax.base.pytree import pytree
-from stabjax.base.rows import BRIEF
+from stabjax.base.rows import BRIEF, Mask
 from stabjax.search.domain import Point, Points
 from stabjax.search.evaluation import Evaluator, Fit
 from stabjax.search.likelihood import Scalar
@@ -17,16 +18,20 @@ from stabjax.search.objective import Bounds
 
 
 def reduce(
-    evaluator: Evaluator, points: Points, threshold: Scalar
+    evaluator: Evaluator, points: Points, threshold: Scalar, wanted: Mask | None = None
 ) -> tuple[Minimizers, Int[EitherArray, " count"]]:
     """Each point reduced, and the evaluations that it took. `threshold` is epsilon_r."""
     reduction = _Reduction(evaluator.objective.bounds, threshold)
-    return work_through(reduction, lambda c, _: evaluator.fits(*c), points, lanes=len(points))
+    return work_through(reduction, Partial(_fits, evaluator), points, wanted, lanes=len(points))
 
 
 class _Candidates(NamedTuple):
     points: Points  # Q_0, and then its adjustments Q^d and Q^u
     apply: Bool[Array, " candidates"]
+
+
+def _fits(evaluator: Evaluator, candidates: _Candidates, _: EitherArray) -> Fit:
+    return evaluator.fits(*candidates)
 
 
 class _Progress(NamedTuple):

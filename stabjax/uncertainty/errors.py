@@ -1,11 +1,17 @@
 """The valley around one good fit: its standard errors, and whether they describe it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from stabjax.base.checks import EitherArray
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import Record
-from stabjax.search.domain import ON_BOUND, Domain
+from stabjax.base.tuning.batching import in_turn
+from stabjax.search.domain import ON_BOUND, Domain, Point, Points
+from stabjax.search.likelihood import Scalar
 
 # Why a standard error is unreliable.
 AT_BOUND = "at a bound"
@@ -15,6 +21,9 @@ NOT_QUADRATIC = "far from quadratic"
 UNDETERMINED = "not determined"
 UNUSED = "unused"
 REDUCED = "assumes that the unused parameters stay so"
+REASONS = ("", AT_BOUND, NEAR_BOUND, TIED, NOT_QUADRATIC, UNDETERMINED, UNUSED, REDUCED)
+
+Matrix = Float[EitherArray, "parameters parameters"]
 
 # A valley is far from quadratic if it reaches this many times more, or less, than a parabola.
 FAR = 2.0
@@ -51,86 +60,89 @@ class Valley(Record):
         error = float(np.sqrt(max(slope @ step, 0.0)))
         return error, step / (error or 1.0)
 
-    def doubt(
+    def belies(
         self, domain: Domain, point: np.ndarray, step: np.ndarray, error: float, changes: np.ndarray
-    ) -> str | None:
-        """Why a quantity's `error` belies its `changes` among the good fits, if it does.
+    ) -> bool:
+        """Whether a quantity's `changes` among the good fits belie its `error`.
 
         `step`, from the best `point`, is that of `slope_error`.
         """
-        lower, upper, implied = (
-            np.asarray(domain.lower),
-            np.asarray(domain.upper),
-            self.reach * error,
-        )
-        for sign in (-1, 1):
-            found = np.nanmax(sign * changes, initial=0.0)
-            if found < implied / FAR and _share_within(point, sign * step, lower, upper) < 1:
-                return TIED
-            # Further out the box may stop a profile early, which spoils no standard error.
-            inside = _share_within(point, sign * self.reach * step, lower, upper)
-            if not inside * implied / FAR <= found <= FAR * implied:
-                return NOT_QUADRATIC
-        return None
+        one = step[None], np.array([error]), np.nan_to_num(changes)[:, None]
+        return bool(_belied(domain, point, self.reach, *one)[0])
+
+
+class ValleyArrays(NamedTuple):
+    covariance: Matrix
+    reach: Scalar
+    doubts: Int[EitherArray, " parameters"]  # the place of each one's reason in `REASONS`
 
 
 def measure_valley(
     domain: Domain,
-    point: np.ndarray,
-    free: np.ndarray,
-    normal: np.ndarray,
-    variance: float,
-    room: float,
-    points: np.ndarray,
-) -> Valley:
+    point: Point,
+    free: Bool[EitherArray, " parameters"],
+    normal: Matrix,
+    variance: Scalar,
+    room: Scalar,
+    points: Points,
+) -> ValleyArrays:
     """`normal` is J^T J at `point`, and `room` the rise in cost that stays within the noise."""
-    covariance = _inverse(np.where(np.outer(free, free), normal, 0.0), variance)
-    reach = float(np.sqrt(max(room, 0.0) / variance)) if variance > 0 else 0.0
-    valley = Valley(covariance, np.unique(np.vstack([point, points]), axis=0), reach, {})
-    for place, name in enumerate(domain.names):
-        if reason := _doubt(domain, point, valley, place, free):
-            valley.unreliable[name] = reason
-    return valley
+    xp = namespace(domain, point, normal, points)
+    with np.errstate(all="ignore"):
+        covariance = in_turn(_inverse, xp.where(free[:, None] & free, normal, 0.0), variance)
+        reach = xp.where(variance > 0, xp.sqrt(xp.maximum(room, 0.0) / variance), 0.0)
+        errors = xp.sqrt(xp.diag(covariance))
+        steps = xp.where(xp.isfinite(covariance), covariance, 0.0) / xp.where(errors > 0, errors, 1)
+        belied = _belied(domain, point, reach, steps.T, errors, points - point)
+    clearance = xp.minimum(point - domain.lower, domain.upper - point)
+    reasons = {
+        UNUSED: ~free,
+        UNDETERMINED: errors > domain.width,
+        AT_BOUND: clearance < xp.minimum(ON_BOUND * domain.width, errors),
+        NEAR_BOUND: clearance < errors,
+        REDUCED: ~free.all() & free,
+    }
+    doubts = xp.select(list(reasons.values()), list(map(REASONS.index, reasons)), belied)
+    return ValleyArrays(covariance, reach, doubts)
 
 
-def _inverse(normal: np.ndarray, variance: float) -> np.ndarray:
+def _inverse(normal: Matrix, variance: Scalar) -> Matrix:
     """Scaled to a unit diagonal first, so that the units of the parameters do not matter."""
-    normal = np.where(np.isfinite(normal), normal, 0.0)
-    sizes = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1.0))
-    scale = np.outer(sizes, sizes)
-    strengths, directions = np.linalg.eigh(normal / scale)
+    xp = namespace(normal)
+    normal = xp.where(xp.isfinite(normal), normal, 0.0)
+    sizes = xp.sqrt(xp.where(xp.diag(normal) > 0, xp.diag(normal), 1.0))
+    scale = xp.outer(sizes, sizes)
+    strengths, directions = xp.linalg.eigh(normal / scale)
     firm = strengths > _SINGULAR * len(normal)
-    inverse = (directions[:, firm] / strengths[firm]) @ directions[:, firm].T
-    loose = np.sum(directions[:, ~firm] ** 2, axis=1) > np.sqrt(_SINGULAR)
-    with np.errstate(over="ignore"):
-        covariance = variance * (inverse + inverse.T) / 2 / scale
-    covariance[loose] = covariance[:, loose] = 0.0
-    covariance[loose, loose] = np.inf
-    return covariance
+    inverse = xp.where(firm, directions / strengths, 0.0) @ directions.T
+    loose = xp.sum(directions**2 * ~firm, axis=1) > np.sqrt(_SINGULAR)
+    covariance = xp.where(loose[:, None] | loose, 0.0, variance * (inverse + inverse.T) / 2 / scale)
+    return xp.where(xp.diag(loose), np.inf, covariance)
 
 
-def _doubt(
-    domain: Domain, point: np.ndarray, valley: Valley, place: int, free: np.ndarray
-) -> str | None:
-    lower, upper = np.asarray(domain.lower), np.asarray(domain.upper)
-    error, step = valley.slope_error(np.eye(len(point))[place])
-    width = upper[place] - lower[place]
-    clearance = min(point[place] - lower[place], upper[place] - point[place])
-    if not free[place]:
-        return UNUSED
-    if error > width:
-        return UNDETERMINED
-    if clearance < min(ON_BOUND * width, error):
-        return AT_BOUND
-    if clearance < error:
-        return NEAR_BOUND
-    if not free.all():
-        return REDUCED
-    return valley.doubt(domain, point, step, error, valley.points[:, place] - point[place])
+def _belied(
+    domain: Domain,
+    point: Point,
+    reach: Scalar | float,
+    steps: Float[EitherArray, "quantities parameters"],
+    errors: Float[EitherArray, " quantities"],
+    changes: Float[EitherArray, "points quantities"],
+) -> Int[EitherArray, " quantities"]:
+    """For each quantity, the reason why its changes belie its error, or 0."""
+    xp, implied, conditions = namespace(domain, point, steps), reach * errors, []
+    for sign in (-1, 1):
+        found = xp.max(sign * changes, axis=0, initial=0.0)
+        is_stopped = _share_within(domain, point, sign * steps) < 1
+        # Further out the box may stop a profile early, which spoils no standard error.
+        inside = _share_within(domain, point, sign * reach * steps)
+        is_parabola = (inside * implied / FAR <= found) & (found <= FAR * implied)
+        conditions += [(found < implied / FAR) & is_stopped, ~is_parabola]
+    return xp.select(conditions, [REASONS.index(TIED), REASONS.index(NOT_QUADRATIC)] * 2, 0)
 
 
-def _share_within(point: np.ndarray, step: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
-    """The largest share of `step`, up to all of it, that stays between `low` and `high`."""
-    moving = step != 0
-    room = (np.where(step > 0, high, low) - point)[moving] / step[moving]
-    return float(np.clip(room.min(initial=1.0), 0.0, 1.0))
+def _share_within(domain: Domain, point: Point, steps: Points) -> EitherArray:
+    """The largest share of each step, up to all of it, that stays in the box."""
+    xp = namespace(domain, point, steps)
+    room = xp.where(steps > 0, domain.upper, domain.lower) - point
+    shares = xp.where(steps == 0, 1.0, room / xp.where(steps == 0, 1.0, steps))
+    return xp.clip(shares.min(axis=1), 0.0, 1.0)

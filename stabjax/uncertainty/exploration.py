@@ -9,23 +9,19 @@ solutions, passes are repeated until nothing is left to try:
   which every parameter is pursued.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace, while_loop
-from stabjax.base.pytree import choose
-from stabjax.base.rows import Mask, joined
+from stabjax.base.rows import by_row, joined
 from stabjax.search.domain import ON_BOUND, Domain, Points
 from stabjax.search.evaluation import Evaluator
 from stabjax.search.linear import Linear
 from stabjax.uncertainty.errors import FAR
 from stabjax.uncertainty.profile import Path, Reached, Region, both_ways, profile
-
-T = TypeVar("T")
 
 # A parabola needs two, and Igo's valley for 6Li on 208Pb, from V = 3 to 300 MeV, needs five.
 _MOST_PASSES = 10
@@ -93,9 +89,9 @@ def explore(
     def one_pass(old: _Progress) -> _Progress:
         ran = old.following.wanted
         new = profile(evaluator, region, old.following.paths, ran)
-        at_ends = evaluator.linearized(new.end, ran).values if quantities else new.end
+        at_ends = evaluator.values(new.end, ran) if quantities else new.end
         latest = old.following, _keeping_the_farthest(old.reached, new), at_ends
-        done, reached, values = _where(ran, latest, (old.done, old.reached, old.values))
+        done, reached, values = by_row(ran, latest, (old.done, old.reached, old.values))
         seeds = _with_new_seeds(domain, region, solutions, old.seeds, done, reached.end)
         is_new = seeds.is_taken & ~old.seeds.is_taken
         following = joined(
@@ -144,7 +140,8 @@ def to_extremes(
     heights = signs * values[:, aims]
     heights = xp.where(xp.isfinite(heights), heights, -np.inf)
     in_groups = xp.where(members[..., None], heights, -np.inf)
-    records, holders = in_groups.max(axis=1), in_groups.argmax(axis=1)
+    holders, columns = in_groups.argmax(axis=1), np.arange(len(aims))
+    records = xp.where(xp.asarray(members)[groups, holders], heights[holders, columns], -np.inf)
     spans = records + xp.roll(records, len(aims) // 2, axis=1)
 
     is_own = np.isin(aims, own)
@@ -202,7 +199,7 @@ def _with_new_seeds(
     for _ in range(_NEW_SEEDS):
         chosen, is_free = gaps.argmax(), ~seeds.is_taken
         is_its_place = is_free & (xp.cumsum(is_free) == 1) & (gaps[chosen] > _APART)
-        seeds = _where(is_its_place, _Seeds(ends[chosen], done.origins[chosen], True), seeds)  # type: ignore[arg-type]
+        seeds = by_row(is_its_place, _Seeds(ends[chosen], done.origins[chosen], True), seeds)  # type: ignore[arg-type]
         gaps = xp.minimum(gaps, gaps_from(ends[chosen]))
     return seeds
 
@@ -217,19 +214,10 @@ def _has_room(domain: Domain, done: Plan, ends: Points) -> Bool[EitherArray, " d
 def _keeping_the_farthest(old: Reached, new: Reached) -> Reached:
     """A profile takes the place of an earlier one, but for a point that lay farther out."""
     kept = new._replace(farthest=old.farthest, distance=old.distance)
-    return _where(old.distance > new.distance, kept, new)
+    return by_row(old.distance > new.distance, kept, new)
 
 
 def _unwanted(region: Region, count: int) -> Plan:
     points, zeros = region.best + np.zeros((count, 1)), np.zeros(count)
     numbers = zeros.astype(int)
     return Plan(Path(points, numbers, zeros, points, zeros, zeros), zeros > 0, numbers)
-
-
-def _where(rows: Mask, if_true: T, if_false: T) -> T:
-    """Row by row, of two pytrees."""
-
-    def pick(new: EitherArray, old: EitherArray) -> EitherArray:
-        return choose(rows.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-
-    return jax.tree.map(pick, if_true, if_false)

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from stabjax.base.checks import EitherArray
+from stabjax.base.checks import EitherArray, is_traced
 from stabjax.base.programs import brief_program, namespace
 from stabjax.base.pytree import replace
-from stabjax.base.rows import joined, take
+from stabjax.base.rows import joined, only, take
+from stabjax.base.tuning.batching import in_groups, in_turn
 from stabjax.base.tuning.keys import light_key
 from stabjax.search.additions import distinct_minimizers
 from stabjax.search.descent import Start, asking, linear_models
-from stabjax.search.domain import Domain, Points
+from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.evaluation import Evaluator, Linearized
 from stabjax.search.irrs import minimizing_set
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
@@ -29,6 +30,7 @@ from stabjax.search.objective import Jacobian, Objective
 from stabjax.search.settings import IRRS
 from stabjax.search.significance import Noise
 from stabjax.uncertainty import families
+from stabjax.uncertainty.errors import ValleyArrays, measure_valley
 from stabjax.uncertainty.exploration import Plan, explore
 from stabjax.uncertainty.noise import noise_at
 from stabjax.uncertainty.profile import Region
@@ -44,6 +46,8 @@ _POLISH = LevenbergMarquardt(damping=1e-7)
 # Variances for each unknown by which a rough cost may exceed twice the best, and still come to fit
 # within the noise. Delta chi2 itself is two to four. The spare data are taken to be few.
 _PROMISING, _SPARE_DATA = 10.0, 10
+# Verdicts of a batch that a CPU takes at once, so that their profiles share its lanes.
+_SIDE_BY_SIDE = 16
 
 
 class Status(enum.StrEnum):
@@ -53,6 +57,13 @@ class Status(enum.StrEnum):
     UNSTABLE = "unstable"
     EXHAUSTED = "exhausted"
     FAILED = "failed"
+
+    @classmethod
+    def of(cls, stable: object, settled: object) -> "Status":
+        return cls.STABLE if stable else cls.UNSTABLE if settled else cls.EXHAUSTED
+
+    def with_caveats(self, caveats: tuple[str, ...]) -> str:
+        return f"{self} ({', '.join(caveats)})" if caveats else str(self)
 
 
 POOR_FIT, AT_A_BOUND = "poor fit", "at a bound"
@@ -67,6 +78,8 @@ class Verdict(NamedTuple):
     pressed: Bool[EitherArray, " parameters"]  # against a bound, with clearly better fits beyond it
     is_open: Bool[EitherArray, " parameters"]  # whose profiles had not reached the end
     uncertainty: Scalar  # the largest distance from the best fit within the noise, over its norm
+    has_errors: Bool[EitherArray, ""]
+    freedom: Int[EitherArray, ""]  # the number of data less that of the parameters
     noise: Noise
 
     solutions: Minimizers
@@ -79,15 +92,46 @@ class Verdict(NamedTuple):
     free: Bool[EitherArray, "solutions parameters"]
     at_bound: Bool[EitherArray, "solutions parameters"]
 
-    good: Float[
-        EitherArray, "points parameters"
-    ]  # within the noise; the solutions first, with repeats
-    origins: Int[EitherArray, " points"]  # the solution from which each was reached
+    good: Points  # within the noise, the solutions first; 0 in places that are spare
+    origins: Int[EitherArray, " points"]  # the solution from which each was reached, or -1
     band: PyTree  # what the domain draws of them
 
     residuals: Residuals  # of the best fit
     jacobian: Jacobian  # likewise, in the parameters' own units
     evaluations: Int[EitherArray, ""]  # of the residuals with their Jacobian
+
+    @property
+    def knows_noise(self) -> Bool[EitherArray, ""]:
+        return self.has_errors | (self.freedom > 0)
+
+    @property
+    def is_leader(self) -> Bool[EitherArray, " solutions"]:
+        """Which are the best of a family."""
+        places = np.arange(len(self.fits))
+        return (self.fits & (self.leaders == places)) | (places == 0)
+
+    @property
+    def chi2(self) -> Float[EitherArray, " solutions"]:
+        """The data's share of each cost."""
+        return (self.solutions.costs - self.prior_costs).clip(min=0.0)
+
+    @property
+    def ranges(self) -> tuple[Point, Point]:
+        good = self.reached_from(np.ones(len(self.fits), bool))
+        return good.min(axis=0), good.max(axis=0)
+
+    def reached_from(self, members: Bool[EitherArray, " solutions"]) -> Points:
+        """The good points of these solutions. The first of those fills the other places."""
+        xp = namespace(self, members)
+        is_theirs = (self.origins >= 0) & xp.asarray(members)[self.origins]
+        return xp.where(is_theirs[:, None], self.good, self.solutions.points[members.argmax()])
+
+    def valley(self, domain: Domain, members: Bool[EitherArray, " solutions"]) -> ValleyArrays:
+        """That of the family whose solutions these are."""
+        leader, (points, costs, _) = members.argmax(), self.solutions
+        room = self.noise.delta_chi2 - (costs[leader] - costs[0]).clip(min=0.0)
+        at = points[leader], self.free[leader], self.normals[leader]
+        return measure_valley(domain, *at, self.noise.variance, room, self.reached_from(members))
 
 
 def promising(objective: Objective, memory: Memory) -> np.ndarray:
@@ -138,13 +182,20 @@ def polish(objective: Objective, settings: IRRS, memory: Memory) -> Memory:
 
 def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
     """The verdict on a search that has ended."""
+    if not is_traced((objective, memory)):
+        return _judge(objective, settings, memory)
+    size = 1 if objective.pace.is_costly else _SIDE_BY_SIDE
+    return in_groups(_judge, size, memory.rounds > 0, objective, settings, memory)
+
+
+def _judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
     xp, domain, count = namespace(objective, memory), objective.domain, DISTINCT_SOLUTIONS
     points, present = xp.asarray(memory.distinct.points), xp.isfinite(memory.distinct.costs)
 
     # The noise, and the solutions that fit within it.
     at = Evaluator(objective).linearized(points, present, with_values=False)
     best: Linearized = take(at, 0)
-    noise = noise_at(objective, best.residuals, best.jacobian)
+    noise = in_turn(noise_at, objective, best.residuals, best.jacobian)
     region = Region(points[0], best.linear.cost, noise.delta_chi2)
     costs = xp.where(present, at.linear.cost, np.inf)
     fits = costs <= region.ceiling
@@ -170,10 +221,11 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
     )
 
     # All the points that were found to fit, and how far they lie from the best.
-    is_good = xp.concatenate([fits, plan.wanted, plan.wanted])
+    went_farther = plan.wanted & xp.any(reached.farthest != reached.end, axis=1)
+    is_good = xp.concatenate([fits, plan.wanted, went_farther])
     good = xp.concatenate([points, reached.end, reached.farthest])
     good = xp.where(is_good[:, None], good, region.best)
-    origins = xp.where(is_good, xp.concatenate([np.arange(count), plan.origins, plan.origins]), 0)
+    origins = xp.where(is_good, xp.concatenate([np.arange(count), plan.origins, plan.origins]), -1)
     reach = xp.maximum(reached.distance.max(), gaps[0].max())
     with np.errstate(divide="ignore", invalid="ignore"):
         uncertainty = xp.where(reach > 0, reach / norms[0], 0.0)
@@ -181,7 +233,7 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         uncertainty = xp.where(objective.freedom > 0, uncertainty, np.inf)  # the noise is unknown
 
     poor_fit = _is_poor(objective, best)
-    pressed = _pressed(domain, best.linear, take(layout, 0), noise)
+    pressed = in_turn(_pressed, domain, best.linear, take(layout, 0), noise)
     trusted = settings.paper_rule | (
         (uncertainty <= settings.tolerance) & ~poor_fit & ~pressed.any() & ~is_open.any()
     )
@@ -193,6 +245,8 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         pressed=pressed,
         is_open=is_open,
         uncertainty=uncertainty,
+        has_errors=np.array(objective.has_errors),
+        freedom=objective.likelihood.is_datum.sum() - len(domain.names),
         noise=noise,
         solutions=Minimizers(points, costs, objective.misfit(at.residuals)),
         prior_costs=sum_of_squares(at.residuals[:, len(objective.likelihood.weights) :]),
@@ -201,7 +255,7 @@ def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
         normals=slopes.mT @ slopes,
         free=layout.free,
         at_bound=layout.at_lower | layout.at_upper,
-        good=good,
+        good=only(is_good, good),
         origins=origins,
         band=_band(domain, good, points),
         residuals=best.residuals,

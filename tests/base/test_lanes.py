@@ -12,7 +12,7 @@ from stabjax.search.linear import triangle_of
 WIDTHS = []
 
 
-def horner(coefficients, x):
+def horner(coefficients, x, on_cpu):
     """A polynomial and its derivative. The lanes are the last axis."""
     WIDTHS.append(x.shape[-1])
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 
 from stabjax.base.iterations import Iteration, Selection, compiled_loops, work_through
 from stabjax.base.pytree import pytree
@@ -43,7 +44,7 @@ def by_hand(n):
 
 
 def on_the_host(numbers, wanted, lanes):
-    return work_through(Collatz(), rule, numbers, wanted, lanes=lanes)
+    return work_through(Collatz(), Partial(rule), numbers, wanted, lanes=lanes)
 
 
 traced = jax.jit(on_the_host, static_argnums=2)
@@ -82,7 +83,7 @@ def test_no_lane_waits_for_a_long_task():
         jax.debug.callback(lambda: passes.append(1))  # once for all lanes
 
     jax.block_until_ready(
-        jax.jit(lambda n: work_through(Countdown(), answering, n, lanes=4))(LENGTHS)
+        jax.jit(lambda n: work_through(Countdown(), Partial(answering), n, lanes=4))(LENGTHS)
     )
     jax.effects_barrier()
     assert len(passes) == LENGTHS.sum() / 4

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.base.tuning import keys, lanes, store, tracing, xla
+from stabjax.base.tuning import batching, keys, store, tracing, xla
 
 
 def answers():
@@ -39,7 +39,7 @@ def tricks():
     return {
         "options": bool(xla.cpu_options()),
         "one kernel": xla.as_one_kernel(abs) is not abs,
-        "lanes": lanes._lanes is not None,
+        "batching": batching._gather is not None,
         "keys": keys._SPLITMIX is not None,
         "trace state": tracing.sees_every_transformation(),
         "store": store.entry_for(1) is not None,

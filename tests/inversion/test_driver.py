@@ -9,9 +9,7 @@ from scipy import stats
 
 import stabjax as sj
 from stabjax.base.pytree import pytree, replace
-from stabjax.inversion.driver import key_data
 from stabjax.inversion.problem import AbstractProblem
-from stabjax.inversion.sharding import search_rows
 
 KEY = jax.random.key(0)
 SETTINGS = sj.IRRS.named("gradient", samples=100, starts=10, minimizers=4)
@@ -58,18 +56,3 @@ def test_every_family_of_a_rough_search_is_refitted_to_the_final_model():
     assert_allclose([found, np.abs(solution.minimizers[:2, 0])], [[-2, 2], [2, 2]], rtol=1e-5)
     assert_allclose(list(solution.errors.values()), [0.01 / 4, 0.01], rtol=1e-4)
     assert solution.chi2 < 1e-3
-
-
-@pytest.mark.slow
-def test_each_row_of_a_batch_has_its_own_final_model():
-    squares = [4.0, None, 4.41]
-    row = (key_data(KEY), RoughAtFirst().rough_objective(SETTINGS))
-
-    def final(place, points):
-        return squares[place] and problem(squares[place]).objective(SETTINGS)
-
-    best = {
-        place: abs(memory.distinct.points[0, 0])
-        for place, _, memory, _ in search_rows([row] * 3, SETTINGS, 4, final)
-    }
-    assert_allclose([best[n] for n in range(3)], np.sqrt([4.0, 4.3, 4.41]), rtol=1e-5)

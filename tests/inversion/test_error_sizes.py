@@ -61,7 +61,7 @@ def test_error_bars_cover_a_defect_that_white_noise_would_not():
         deviates += [*(spread @ one.slopes.T @ inverse @ one.misses / np.diag(spread) ** 0.5)]
         step, (left,), *_ = np.linalg.lstsq(one.slopes, one.misses)
         white += [*(step / np.sqrt(np.diag(np.linalg.inv(one.slopes.T @ one.slopes)) * left / 36))]
-        wild += len(errors.outliers)
+        wild += len(errors.as_record().outliers)
     assert 0.62 < np.mean(np.abs(deviates) < 1) < 0.8 and np.mean(np.abs(deviates) < 2) > 0.9
     assert np.mean(np.abs(white) < 2) < 0.7 and wild <= 1
 
@@ -74,7 +74,7 @@ def test_wild_points_are_found_and_leave_the_sizes(wild):
     (before,), (after,) = (
         sizes.estimated([one], NO_PRIOR).model for one in (clean, clean._replace(misses=misses))
     )
-    assert not before.outliers and after.outliers.keys() == wild.keys()
+    assert not before.misses.any() and after.as_record().outliers.keys() == wild.keys()
     assert after.scatter == pytest.approx(before.scatter, rel=0.2)
 
 

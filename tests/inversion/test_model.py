@@ -32,10 +32,8 @@ def sets():
     return [one.add_error(0.002) for one in exact]
 
 
-@pytest.mark.parametrize("layout", ["cpu", "gpu"])
-def test_each_set_has_its_own_residuals_and_normalisation(sets, layout, monkeypatch):
+def test_each_set_has_its_own_residuals_and_normalisation(sets):
     objective = sj.ScatteringProblem(sets, SPACE, near=POINT).objective(sj.IRRS())
-    monkeypatch.setattr(jax, "default_backend", lambda: layout)
     residuals = np.asarray(jax.jit(lambda point: objective.residuals(point))(POINT))
     prior = 7 + 17  # of the analysing powers
     assert_allclose(residuals[prior], (0.9 - 1) / 0.5, rtol=1e-3)
@@ -54,7 +52,7 @@ def test_all_kinds_fit_together_and_are_saved(sets, tmp_path):
     assert sj.load(tmp_path / "result.json") == result
 
 
-def test_the_program_does_not_grow_with_the_energies_and_lowers_for_cuda(monkeypatch):
+def test_the_program_does_not_grow_with_the_energies_and_lowers_for_cuda():
     def program(energies):
         data = [
             sj.CrossSections(np.linspace(20, 120, n), np.ones(n), sj.Collision("n", "40Ca", 10 + n))
@@ -62,9 +60,7 @@ def test_the_program_does_not_grow_with_the_energies_and_lowers_for_cuda(monkeyp
         ]
         problem = sj.ScatteringProblem([one.add_error(0.1) for one in data], SPACE)
         linearize = jax.jit(lambda point: problem.rough_objective(sj.IRRS()).linearize(point))
-        with monkeypatch.context() as patch:
-            patch.setattr(jax, "default_backend", lambda: "gpu")
-            exported = jax.export.export(linearize, platforms=["cuda"])(POINT)
+        exported = jax.export.export(linearize, platforms=["cuda"])(POINT)
         return exported.mlir_module().split("#loc")
 
     few, many = ("".join(program(energies)) for energies in (2, 8))

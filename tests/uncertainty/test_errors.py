@@ -75,4 +75,4 @@ def test_parameters_that_only_act_together_are_undetermined_in_any_units(decades
     errors = np.diag(found.covariance) ** 0.5 / units
     parabola = np.diag(np.polyfit(T, NOISE, 2, cov="unscaled")[1]) ** 0.5
     assert np.allclose(errors, [*parabola[1:], np.inf, np.inf], rtol=1e-6)
-    assert found.unreliable["c"] == found.unreliable["d"] == valley.UNDETERMINED
+    assert [valley.REASONS[n] for n in found.doubts[2:]] == 2 * [valley.UNDETERMINED]

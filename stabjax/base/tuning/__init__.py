@@ -1,7 +1,8 @@
 """Every use of a private or experimental part of JAX or XLA. None changes an answer's accuracy.
 
 Each has a plain fallback, which is taken if this JAX lacks the part, or if the environment has
-STABJAX_TUNING=off when the package is imported.
+STABJAX_TUNING=off when the package is imported. With STABJAX_TUNING=accelerator, a CPU runs the
+programs that are laid out for a GPU, which is how they are tested.
 """
 
 import contextlib
@@ -11,11 +12,16 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-_IS_ON = os.getenv("STABJAX_TUNING", "on").lower() not in ("off", "0", "false", "no")
+_MODE = os.getenv("STABJAX_TUNING", "on").lower()
 
 
 def is_on() -> bool:
-    return _IS_ON
+    return _MODE not in ("off", "0", "false", "no")
+
+
+def is_a_cpu(platform: str) -> bool:
+    """Whether programs for this platform are laid out for a CPU."""
+    return platform == "cpu" and _MODE != "accelerator"
 
 
 def offered(module: str, name: str) -> Any:

@@ -23,7 +23,7 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from stabjax.base.functions import Foreign, digest
-from stabjax.base.tuning import is_on, offered
+from stabjax.base.tuning import is_a_cpu, is_on, offered
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _SERIALIZER = "jax.experimental.serialize_executable"
@@ -126,7 +126,7 @@ def _surroundings() -> str:
         if name.endswith(".dist-info")
     }
     versions = (sys.version, jax.__version__, jax.lib.__version__, sorted(installed))
-    digest.update(repr((versions, _processor(), os.getenv("XLA_FLAGS"))).encode())
+    digest.update(repr((versions, _processor(), os.getenv("XLA_FLAGS"), is_a_cpu("cpu"))).encode())
     return digest.hexdigest()
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cache
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -22,24 +23,30 @@ _CPU_OPTIONS: Options = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of every long sum
     "xla_cpu_parallel_codegen_split_count": 1,  # programs are compiled side by side instead
 }
-# For a program that runs once or twice a round: it compiles in 0.4 of the time, and runs 2 to 5
-# times slower.
-_UNOPTIMIZED: Options = {"xla_backend_optimization_level": 0}
+Scale = Literal["brief", "usual", "large"]
+_FOR_ITS_SCALE: dict[Scale, Options] = {
+    # For once or twice a round: it compiles in 0.4 of the time, and runs 2 to 5 times slower.
+    "brief": {"xla_backend_optimization_level": 0},
+    "usual": {},
+    # A whole batch is one program, which is compiled on every core.
+    "large": {"xla_cpu_parallel_codegen_split_count": 32},
+}
+
 # Unrolled loops make our short kernels no faster, and a third slower to compile.
 _QUICK_TO_COMPILE = (
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 )
 
 
-def cpu_options(is_brief: bool = False) -> Options:
+def cpu_options(scale: Scale = "usual") -> Options:
     """Those of the options that this version of XLA knows."""
-    wanted = _CPU_OPTIONS | _UNOPTIMIZED if is_brief else _CPU_OPTIONS
+    wanted = _CPU_OPTIONS | _FOR_ITS_SCALE[scale]
     return {name: value for name, value in wanted.items() if name in _known()}
 
 
 @cache
 def _known() -> list[str]:
-    options = _CPU_OPTIONS | _UNOPTIMIZED if is_on() else {}
+    options = _CPU_OPTIONS | _FOR_ITS_SCALE["brief"] if is_on() else {}
     if not options or _are_known(options):
         return list(options)
     return [name for name, value in options.items() if _are_known({name: value})]

@@ -11,7 +11,7 @@ from stabjax.files.results import inputs, statistics
 from stabjax.files.results.node import Document, Functions, Node, write_array, write_size
 from stabjax.inversion.completion import completed
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.derived import NAMES, Derived, Estimate
+from stabjax.inversion.derived import NAMES, Derived, DerivedValue
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Band, KnotEvidence, LayerEvidence, PotentialFamily, Result
 from stabjax.inversion.solution import NoiseLevel
@@ -289,9 +289,9 @@ def read_family(node: Node, space: Space, radii: int) -> PotentialFamily:
 
 
 def read_parameters(node: Node, space: Space) -> dict[str, float]:
-    parameters = {name: one.number() for name, one in node.items(space.names).items()}
-    require_inside(node, np.array(list(parameters.values())), space)
-    return parameters
+    point = np.array([one.number() for one in node.items(space.names).values()])
+    require_inside(node, point, space)
+    return space.named(point)
 
 
 def require_inside(node: Node, points: np.ndarray, space: Space) -> None:
@@ -331,7 +331,7 @@ def _read_valley(node: Node, space: Space) -> Valley:
 
 def _read_derived(node: Node) -> Derived:
     return {
-        name: Estimate(*(one[key].real() for key in _ESTIMATE), one["reliable"].flag())  # type: ignore[call-arg, arg-type]
+        name: DerivedValue(*(one[key].real() for key in _ESTIMATE), one["reliable"].flag())  # type: ignore[call-arg, arg-type]
         for name, one in node.items(NAMES).items()
     }
 

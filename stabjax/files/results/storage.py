@@ -4,13 +4,16 @@ import contextlib
 import json
 import os
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
-from stabjax.files.results import format1, format2
+from stabjax.files.results import batch, format1, format2
 from stabjax.files.results.document import (
     FORMAT_VERSION,
     read_posterior,
@@ -19,6 +22,7 @@ from stabjax.files.results.document import (
     write_result,
 )
 from stabjax.files.results.node import DamageError, Document, Functions, Node
+from stabjax.inversion.batch import Results
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import Result
@@ -38,12 +42,18 @@ def to_json(document: Document) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save(result: Result | Posterior, path: File) -> None:
-    """Write a result as JSON, with its data, settings and seed; or a posterior on its own."""
+def save(result: Result | Posterior | Results, path: File) -> None:
+    """Write a result as JSON, with its data, settings and seed; or a posterior on its own.
+
+    A batch is written as a zip of arrays, for which `.npz` is the fitting ending.
+    """
     require(
-        isinstance(result, Result | Posterior) and isinstance(path, str | os.PathLike),
-        "save takes one Result or Posterior, and then a path.",
+        isinstance(result, Result | Posterior | Results) and isinstance(path, str | os.PathLike),
+        "save takes one Result, Posterior or batch of Results, and then a path.",
     )
+    if isinstance(result, Results):
+        write_atomically(path, partial(batch.write_batch, result))
+        return
     if isinstance(result, Result):
         document = write_result(result)
     else:
@@ -52,16 +62,50 @@ def save(result: Result | Posterior, path: File) -> None:
 
 
 def load(path: File, *, functions: Functions | None = None) -> Any:
-    """The `Result`, or the `Posterior`, that `save` or the command wrote.
+    """The `Result`, `Posterior` or `Results` that `save` or the command wrote.
 
     A file holds only the names of a user's own functions. `functions` gives them back by name; it
     is needed to evaluate such a potential or to repeat the run, but not to print or plot it.
     """
+    if _is_a_batch(path):
+        return _load_batch(path, functions)
     document = read_document(path)
     if not _is_posterior(document):
         return _with_its_functions(path, from_document(path, document, functions), functions)
     with _naming(path):
         return read_posterior(Node(_migrated(document))["posterior"])
+
+
+def _is_a_batch(path: File) -> bool:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        if os.path.isfile(path):  # a pipe can be read only once
+            with Path(path).open("rb") as file:
+                return file.read(2) == b"PK"
+    return False
+
+
+def _load_batch(path: File, functions: Functions | None) -> Results:
+    try:
+        with zipfile.ZipFile(path) as archive, _naming(path):
+            document = _parsed(path, archive.read(batch.DOCUMENT), _DEEPEST + 2)
+            results = batch.read_batch(archive, Node(document), functions or {})
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        LookupError,
+        ValueError,
+        TypeError,
+        EOFError,
+        OSError,
+        RuntimeError,
+    ):
+        raise InputError(f"{path}: not a whole stabjax batch; give a file that it saved.") from None
+    if functions:
+        for first in results[~results.estimate.failed][:1] if len(results) else ():
+            _with_its_functions(path, first, functions)
+    return results
 
 
 def _with_its_functions(path: File, result: Result, functions: Functions | None) -> Result:
@@ -81,6 +125,11 @@ def load_result(path: File) -> Result:
 
 def read_document(path: File) -> Document:
     require(isinstance(path, str | os.PathLike), "give the path of a saved result.")
+    require(
+        not _is_a_batch(path),
+        f"{path}: is not one result, and may be a batch; in Python, save one of its rows, as "
+        'sj.save(sj.load(path)[0], "row.json").',
+    )
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_RESULT_BYTES + 1)
@@ -88,6 +137,10 @@ def read_document(path: File) -> Document:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}; check the path.") from None
     if len(content) > MAX_RESULT_BYTES:
         raise InputError(f"{path}: over the limit of {MAX_RESULT_BYTES:,} bytes for a result.")
+    return _parsed(path, content, _DEEPEST)
+
+
+def _parsed(path: File, content: bytes, deepest: int) -> Document:
     place = ""
     try:
         document: Any = json.loads(content)
@@ -104,7 +157,7 @@ def read_document(path: File) -> Document:
         raise InputError(f"{path}: has format {version}, from a later stabjax; upgrade to read it.")
     with _naming(path):
         for member in Node(document).items().values():
-            member.require(_is_plain(member.value, _DEEPEST), "is nested too deep, or is not text")
+            member.require(_is_plain(member.value, deepest), "is nested too deep, or is not text")
     return document
 
 

@@ -1,6 +1,7 @@
 """What every kind of scattering data offers to an inversion."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -25,6 +26,12 @@ from stabjax.search.likelihood import Likelihood
 
 # Of a matrix of correlations: the asymmetry of rounding, and an eigenvalue that is lost in it.
 _ASYMMETRY, _SINGULAR = 1e-6, 1e-12
+
+
+BY_ROW = ("observed", "error", "k", "covariance")  # the fields that have a batch's leading axis
+
+# A data set's prediction, and its normalisation if it has one.
+Fitted = tuple[EitherArray, EitherArray | float | None]
 
 
 class Labels(NamedTuple):
@@ -217,9 +224,11 @@ class Data:
         own = np.arange(self.observed.shape[-1])
         return np.append(own, points + own) if np.iscomplexobj(self.observed) else own
 
-    def flattened(self, values: np.ndarray) -> np.ndarray:
+    def flattened(self, values: EitherArray) -> EitherArray:
         """Values like `observed`, as the real predictions that its `likelihood` takes."""
-        return np.append(as_real(values - self.offset), 1.0)[self.places_among(len(values))]
+        xp = namespace(values)
+        reals = xp.append(as_real(xp.asarray(values - self.offset)), 1.0)
+        return reals[self.places_among(len(values))]
 
     def by_point(self, residuals: EitherArray) -> EitherArray:
         """One of its residuals for each point, which is complex if the data is."""
@@ -238,9 +247,9 @@ class Data:
         differences = likelihood.differences(self.bare(fit, normalization))
         return np.asarray(self.by_point(likelihood.weights * differences))
 
-    def bare(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
+    def bare(self, fit: EitherArray, normalization: EitherArray | float | None) -> EitherArray:
         """A result's `fit` without its `normalization`, as the predictions of the `likelihood`."""
-        return self.flattened(np.asarray(fit) / (normalization or 1.0))
+        return self.flattened(fit if normalization is None else fit / normalization)
 
     @property
     def residual_count(self) -> int:
@@ -259,18 +268,16 @@ class Data:
             taken["covariance"] = self.covariance[..., points, :][..., points]
         return replace(self, **taken)
 
-    def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
+    def fitted(self, differences: EitherArray) -> Fitted:
         """A potential's prediction, and its normalisation if any, from its `differences`."""
-        return np.asarray(self.observed + self.by_point(differences)), None
+        return self.observed + self.by_point(differences), None
 
-    def row(self, index: int) -> Self:
-        """One data set of a batch, not yet checked."""
-        error = None if self.error is None else np.asarray(self.error)[index]
-        observed, k = np.asarray(self.observed)[index], np.asarray(self.k)[index]
-        covariance = self.covariance
-        if covariance is not None and covariance.ndim == 3:
-            covariance = np.asarray(covariance)[index]  # type: ignore[assignment]
-        return replace(self, observed=observed, error=error, k=k, covariance=covariance)
+    def row(self, index: int | slice | np.ndarray) -> Self:
+        """One data set of a batch, or several, not yet checked."""
+        arrays = {name: getattr(self, name) for name in BY_ROW}
+        return replace(
+            self, **{n: _rows(np.asarray(a), index) for n, a in arrays.items() if a is not None}
+        )
 
     def add_error(self, relative: float = 0.0, absolute: float = 0.0) -> Self:
         """The same data with a stated noise level added to its errors in quadrature.
@@ -291,6 +298,13 @@ class Data:
         return self.observed
 
 
+def _rows(array: np.ndarray, index: int | slice | np.ndarray) -> np.ndarray:
+    """What all rows share, such as one covariance, is not copied for each."""
+    if isinstance(index, np.ndarray) and array.strides[0] == 0:
+        return np.broadcast_to(array[:1], (len(index), *array.shape[1:]))
+    return array[index]
+
+
 def _covariance_of(observed: EitherArray, covariance: Numbers) -> EitherArray:
     matrix, count = as_numbers("covariance", covariance), observed.shape[-1]
     if matrix.shape not in ((count, count), (*observed.shape, count)):
@@ -298,7 +312,7 @@ def _covariance_of(observed: EitherArray, covariance: Numbers) -> EitherArray:
             f"covariance has shape {matrix.shape} and the data {observed.shape}; give a row and a "
             "column for each value, or give their standard errors as error."
         )
-    return matrix
+    return namespace(matrix).broadcast_to(matrix, (*observed.shape, count))
 
 
 def _check_covariance(matrix: np.ndarray) -> None:
@@ -330,3 +344,21 @@ def added_error(observed: Any, error: Any, relative: float, absolute: float) -> 
     require(levels.any(), "the added error is 0; give a relative or an absolute level.")
     known = 0.0 if error is None else error
     return (known**2 + (relative * abs(observed)) ** 2 + absolute**2) ** 0.5
+
+
+def split(sets: Sequence[Data], rows: EitherArray) -> list[EitherArray]:
+    """Each data set's own rows, without the padding."""
+    ends = np.cumsum([one.residual_count for one in sets]).tolist()
+    return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def likelihood_of(
+    sets: Sequence[Data], periodic: bool = True, length: int | None = None
+) -> Likelihood:
+    return Likelihood.joined([one.likelihood(periodic) for one in sets], length)
+
+
+def fits_of(sets: Sequence[Data], likelihood: Likelihood, residuals: EitherArray) -> list[Fitted]:
+    """For each data set, the prediction that has these residuals, and its normalisation."""
+    differences = split(sets, likelihood.unwhitened(residuals))
+    return [one.fitted(part) for one, part in zip(sets, differences, strict=True)]

@@ -16,8 +16,8 @@ from stabjax.base.checks import (
     require,
 )
 from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.data.base import Data, Labels
+from stabjax.base.pytree import assign, pytree, replace, static, static_if_known
+from stabjax.inversion.data.base import Data, Fitted, Labels
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.angular import (
     ANALYZING_POWER,
@@ -42,7 +42,7 @@ _UNBOUNDED = 1e60
 class NormalizedData(Data):
     """With a `normalization_error`, the prediction is multiplied by a fitted factor."""
 
-    normalization_error: float | None = static()
+    normalization_error: float | None = static_if_known()
     # A stated error of the scale that only an error model uses, such as EXFOR's ERR-SYS.
     systematic_error: float | None = static(default=None, kw_only=True)
     # Whether logarithms are compared although there are errors, as they are in an error model.
@@ -74,9 +74,13 @@ class NormalizedData(Data):
             message = "a cross section is {:g}; leave that point out, since all must be positive."
             require(self.observed > 0, message, self.observed)
         require(
-            self.error is not None or self.normalization_error in (None, math.inf),
+            self.error is not None or self.normalization_error is None or self.has_a_free_scale,
             "a normalisation is weighed against the points' errors; give them some, or add_error.",
         )
+
+    @property
+    def has_a_free_scale(self) -> bool:
+        return isinstance(self.normalization_error, float) and self.normalization_error == math.inf
 
     @property
     def _units(self) -> Any:
@@ -100,8 +104,8 @@ class NormalizedData(Data):
         weights = np.ones(count) if self.error is None else self._units / self.error
         is_datum, normalized = np.ones(count, bool), None
         if self.normalization_error is not None:
-            is_datum[0] = self.normalization_error < math.inf  # a free factor uses up one datum
-            weights = xp.append(weights, 1 / min(self.normalization_error, _UNBOUNDED))
+            is_datum[0] = not self.has_a_free_scale  # which uses up one datum
+            weights = xp.append(weights, 1 / xp.minimum(self.normalization_error, _UNBOUNDED))
             signal, scale = xp.append(signal, 1.0), xp.append(scale, 1.0)
             is_datum, normalized = np.append(is_datum, False), np.ones((1, count + 1))
         is_logarithmic = np.full(len(is_datum), self._is_logarithmic)
@@ -121,15 +125,17 @@ class NormalizedData(Data):
         own = np.arange(self.observed.shape[-1])
         return own if self.normalization_error is None else np.append(own, -1)
 
-    def fitted(self, differences: np.ndarray) -> tuple[np.ndarray, float | None]:
-        shares = np.expm1(differences) if self._is_logarithmic else differences
-        own, prior = np.split(shares, [len(self.observed)])
-        return self.observed + self._units * own, 1 + float(prior[0]) if len(prior) else None
+    def fitted(self, differences: EitherArray) -> Fitted:
+        shares = namespace(differences).expm1(differences) if self._is_logarithmic else differences
+        count = len(self.observed)
+        return self.observed + self._units * shares[:count], 1 + shares[count] if len(
+            shares
+        ) > count else None
 
 
 @pytree
 class AngularData(NormalizedData):
-    angles: Float[Array, " points"]
+    angles: Float[Array, " points"] = static_if_known()
 
     _by_point = ("angles",)
 

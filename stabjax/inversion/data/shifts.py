@@ -17,7 +17,7 @@ from stabjax.base.checks import (
     whole,
 )
 from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, static
+from stabjax.base.pytree import assign, pytree, static, static_if_known
 from stabjax.inversion.data.base import Data, Labels, as_real
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.partial import PartialWaves
@@ -34,8 +34,8 @@ def wrap(delta: Any) -> EitherArray:
 
 @pytree
 class _WaveData(Data):
-    l: Int[Array, " points"]
-    j: Float[Array, " points"] | None
+    l: Int[Array, " points"] = static_if_known()
+    j: Float[Array, " points"] | None = static_if_known()
     highest: int = static()
     projectile_spin: float | None = static()
 

@@ -6,25 +6,30 @@ the errors change between searches, and they are traced, so nothing compiles twi
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from stabjax.base.checks import InputError
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row
-from stabjax.inversion.data.base import Data
-from stabjax.inversion.priors.marginals import Prior
+from stabjax.base.checks import InputError, is_traced
+from stabjax.base.programs import namespace, only_if, while_loop
+from stabjax.base.pytree import choose
+from stabjax.inversion.attempts import Attempt, Course, Ended, Row, repeated
+from stabjax.inversion.data.base import Data, fits_of, likelihood_of
+from stabjax.inversion.errors.model import Size
+from stabjax.inversion.errors.sizes import to_three_digits
 from stabjax.inversion.result import Result, as_poor
-from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.report.warnings import of_a_guessed_error, of_a_large_added_error
+from stabjax.search.domain import Points
 from stabjax.search.evaluation import Evaluator
-from stabjax.search.likelihood import Likelihood
-from stabjax.search.memory import Outset
+from stabjax.search.likelihood import Scalar
+from stabjax.search.memory import DISTINCT_SOLUTIONS, Outset
 from stabjax.uncertainty.verdict import Status
 
 # The customary error of optical-model analyses. It also smooths the landscape of the first search.
-_FIRST_LEVEL = 0.1
+FIRST_LEVEL = 0.1
 # Good optical potentials follow data to 5 or 10%. Twice that is no longer a description of it.
-_POOR_LEVEL = 0.2
+POOR_LEVEL = 0.2
 # Data without any error cannot be given none, however well it is fitted.
 _LEAST_LEVEL, _GREATEST_LEVEL = 1e-6, 1e6
 # chi2 may end this share away from the degrees of freedom; the level is then right to about 5%.
@@ -34,24 +39,25 @@ _MOST_SEARCHES = 4
 _ANALYZING_POWER_SHARE = 0.5**0.5
 
 
-def with_added_error(data: Row, prior: Prior | None) -> Course[tuple[float, Ended]]:
+def with_added_error(data: Row, unknowns: int) -> Course[tuple[Scalar, Ended]]:
     """The level that the data needs, and the search that was made with it. Most take two."""
-    following, known = _FIRST_LEVEL, None
-    for _ in range(_MOST_SEARCHES):
-        level = following
-        ended = yield Attempt(widened(data, level), prior, Outset(known))
-        following, known = _next_level(data, ended, level), ended.good
-        if following == level:
-            break
-    return level, ended
+
+    def one_search(now: tuple[Scalar, Points]) -> Course[PyTree]:
+        level, known = now
+        ended = yield Attempt(widened(data, level), Outset(known))
+        following = _next_level(data, ended, level)
+        return (following, ended.good), (level, ended), following != level
+
+    first = np.float64(FIRST_LEVEL), np.full((DISTINCT_SOLUTIONS, unknowns), np.nan)
+    return (yield from repeated(one_search, first, _MOST_SEARCHES))
 
 
-def widened(row: Row, level: float) -> Row:
+def widened(row: Row, level: Size) -> Row:
     """The data with the relative error `level` added in quadrature."""
-    return tuple(_widened(one, level) for one in row) if level else row
+    return tuple(_widened(one, level) for one in row) if is_traced(level) or level else row
 
 
-def _widened(data: Data, level: float) -> Data:
+def _widened(data: Data, level: Any) -> Data:
     if data.observable == "analyzing_power":  # which passes through 0, and has no relative error
         return data.add_error(absolute=_ANALYZING_POWER_SHARE * level)
     try:
@@ -60,34 +66,33 @@ def _widened(data: Data, level: float) -> Data:
         return data  # it holds a 0 with no error; the search refuses that or weighs points alike
 
 
-def _next_level(row: Row, ended: Ended, level: float) -> float:
+def _next_level(row: Row, ended: Ended, level: Scalar) -> Scalar:
     """The level to search with next, which is `level` itself once that is settled."""
-    problem, _, objective = ended.search[:3]
-    assert isinstance(problem, ScatteringProblem)
+    objective, xp = ended.objective, namespace(ended, level)
     if not objective.has_errors:
         return level
     least = 0.0 if all(one.error is not None for one in row) else _LEAST_LEVEL
-    freedom = int(objective.freedom)
-    if freedom <= 0:
-        return level if least else 0.0
     at = Evaluator(objective).linearized(ended.distinct[:1], with_values=False)
-    pairs = zip(row, problem.fitted(objective, at.residuals[0]), strict=True)
-    predictions = np.concatenate([one.bare(*fitted) for one, fitted in pairs])
+    fitted = widened(row, level)
+    pairs = zip(row, fits_of(fitted, objective.likelihood, at.residuals[0]), strict=True)
+    predictions = xp.concatenate([one.bare(*fit) for one, fit in pairs])
 
-    def excess(trial: float) -> float:
-        likelihood = Likelihood.joined([one.likelihood() for one in widened(row, trial)])
-        return float(likelihood.cost(predictions)) / freedom - 1
+    def excess(trial: Size) -> Scalar:
+        cost = likelihood_of(widened(row, trial)).cost(predictions)
+        return cost / xp.maximum(objective.freedom, 1) - 1
 
-    if excess(least) <= 0:
-        return least
-    if abs(excess(level)) < _SETTLED or excess(_GREATEST_LEVEL) > 0:
-        return level
-    low, high = max(least, _LEAST_LEVEL / 1000), _GREATEST_LEVEL
-    while high > (1 + 1e-5) * low:  # bisection, since importing SciPy's would take far longer
-        middle = (low * high) ** 0.5
-        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
-    # To three digits, so that the level in the report is the very one that was used.
-    return float(f"{high:.3g}")
+    def halved(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        middle = xp.sqrt(ends[0] * ends[1])
+        return choose(excess(middle) > 0, (middle, ends[1]), (ends[0], middle))
+
+    def by_bisection() -> Scalar:
+        ends = tuple(np.array([max(least, _LEAST_LEVEL / 1000), _GREATEST_LEVEL]))
+        _, high = while_loop(lambda ends: ends[1] > (1 + 1e-5) * ends[0], halved, ends)
+        return to_three_digits(high)  # so that the report gives the very level that was used
+
+    is_settled = (xp.abs(excess(level)) < _SETTLED) | (excess(_GREATEST_LEVEL) > 0)
+    following = xp.where(excess(least) <= 0, least, only_if(~is_settled, by_bisection, level))
+    return xp.where(objective.freedom > 0, following, level if least else 0.0)
 
 
 def stating(level: float, result: Result) -> Result:
@@ -97,6 +102,6 @@ def stating(level: float, result: Result) -> Result:
     result = dataclasses.replace(result, added_error=level)
     if result.freedom <= 0 and level:
         return dataclasses.replace(result, warnings=(*result.warnings, of_a_guessed_error(level)))
-    if level <= _POOR_LEVEL:
+    if level <= POOR_LEVEL:
         return result
-    return as_poor(result, [of_a_large_added_error(level, _POOR_LEVEL)])
+    return as_poor(result, [of_a_large_added_error(level, POOR_LEVEL)])

@@ -19,12 +19,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.base.pytree import Record, replace
+from stabjax.base.checks import EitherArray, is_traced
+from stabjax.base.programs import namespace
+from stabjax.base.pytree import Record, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import AngularData, NormalizedData
 
-Vector = Float[np.ndarray, " points"]
-Matrix = Float[np.ndarray, "points points"]
+Size = float | Float[EitherArray, ""]
+Vector = Float[EitherArray, " points"]
+Matrix = Float[EitherArray, "points points"]
 
 # Towards 0 degrees the sine is held at this share of the pivot's, since `growth` may be negative.
 _LEAST_SINE = 0.05
@@ -33,8 +36,66 @@ _JITTER = 1e-8
 FREE_SCALE = 3.0  # stands for an infinite error, once the fitted scale has been taken out
 
 
+class _Covariance:
+    """What follows from the sizes, be they a result's numbers or a search's arrays."""
+
+    scale_error: Size | None
+    scatter: Size
+    defect: Size
+    pivot: Size
+    growth: Size
+    length: Size
+    is_free: bool
+
+    def misses_among(self, points: int) -> Vector:
+        """That of each wild point, and 0 for the others."""
+        raise NotImplementedError
+
+    @property
+    def scale_width(self) -> Size:
+        return 0.0 if self.scale_error is None else FREE_SCALE if self.is_free else self.scale_error
+
+    def log_sines(self, angles: Vector) -> Vector:
+        xp = namespace(self.pivot)
+        ratios = np.sin(np.radians(angles) / 2) / xp.sin(xp.radians(self.pivot) / 2)
+        return xp.log(xp.maximum(ratios, _LEAST_SINE))
+
+    def distances(self, first: Vector, second: Vector) -> Matrix:
+        return 3**0.5 * namespace(first, second).abs(first[:, None] - second) / self.length
+
+    def defects(self, angles: Vector) -> Vector:
+        return self.defect * namespace(self).exp(self.growth * self.log_sines(angles))
+
+    def defect_covariance(self, first: Vector, second: Vector) -> Matrix:
+        x = self.distances(first, second)
+        return self.defects(first)[:, None] * self.defects(second) * (1 + x) * namespace(x).exp(-x)
+
+    def covariance(self, data: Data) -> Matrix:
+        """Of the differences, without the scale."""
+        xp, variances = (
+            namespace(self),
+            self.scatter**2 + self.misses_among(len(data.observed)) ** 2,
+        )
+        if not isinstance(data, AngularData):
+            return stated_covariance(data) + xp.diag(variances)
+        smooth = self.defect_covariance(data.abscissa, data.abscissa)
+        return stated_covariance(data) + smooth + xp.diag(variances + _JITTER * xp.diag(smooth))
+
+    def applied_to(self, data: Data) -> Data:
+        """The data as it is fitted, with all these errors as its own."""
+        covariance = self.covariance(data) * (units_of(data)[:, None] * units_of(data))
+        changes: dict[str, Any] = {"error": covariance.diagonal() ** 0.5}
+        if isinstance(data, AngularData) or data.covariance is not None:
+            changes["covariance"] = covariance
+        if isinstance(data, NormalizedData):
+            width = math.inf if self.is_free else self.scale_error
+            width = width if width is None or is_traced(width) else float(width)
+            changes |= {"normalization_error": width, "_takes_logarithms": True}
+        return replace(data, **changes)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SetErrors(Record):
+class SetErrors(_Covariance, Record):
     """The errors of one data set beyond its stated ones. All are standard deviations.
 
     For cross sections they are fractions, and otherwise in the unit of the values.
@@ -61,47 +122,50 @@ class SetErrors(Record):
     outliers: dict[int, float] = field(default_factory=dict)
 
     @property
-    def scale_width(self) -> float:
-        return FREE_SCALE if self.scale_error == math.inf else self.scale_error or 0.0
+    def is_free(self) -> bool:  # type: ignore[override]
+        return self.scale_error == math.inf
 
-    def log_sines(self, angles: Vector) -> Vector:
-        ratios = np.sin(np.radians(angles) / 2) / math.sin(math.radians(self.pivot) / 2)
-        return np.log(np.maximum(ratios, _LEAST_SINE))
+    def misses_among(self, points: int) -> Vector:
+        misses = np.zeros(points)
+        misses[list(self.outliers)] = list(self.outliers.values())
+        return misses
 
-    def distances(self, first: Vector, second: Vector) -> Matrix:
-        return 3**0.5 * abs(first[:, None] - second) / self.length
-
-    def defects(self, angles: Vector) -> Vector:
-        return self.defect * np.exp(self.growth * self.log_sines(angles))
-
-    def defect_covariance(self, first: Vector, second: Vector) -> Matrix:
-        x = self.distances(first, second)
-        return np.outer(self.defects(first), self.defects(second)) * (1 + x) * np.exp(-x)
-
-    def covariance(self, data: Data) -> Matrix:
-        """Of the differences, without the scale."""
-        variances = np.full(len(data.observed), self.scatter**2)
-        variances[list(self.outliers)] += np.square(list(self.outliers.values()))
-        if not isinstance(data, AngularData):
-            return stated_covariance(data) + np.diag(variances)
-        smooth = self.defect_covariance(data.abscissa, data.abscissa)
-        return stated_covariance(data) + smooth + np.diag(variances + _JITTER * np.diag(smooth))
-
-    def applied_to(self, data: Data) -> Data:
-        """The data as it is fitted, with all these errors as its own."""
-        covariance = self.covariance(data) * np.outer(units_of(data), units_of(data))
-        changes: dict[str, Any] = {"error": np.diag(covariance) ** 0.5}
-        if isinstance(data, AngularData) or data.covariance is not None:
-            changes["covariance"] = covariance
-        if isinstance(data, NormalizedData):
-            changes |= {"normalization_error": self.scale_error, "_takes_logarithms": True}
-        return replace(data, **changes)
+    def as_arrays(self, points: int) -> "Errors":
+        sizes = {name: getattr(self, name) for name in _SIZES}
+        sizes = {name: x if x is None else np.float64(x) for name, x in sizes.items()}
+        return Errors(**sizes, misses=self.misses_among(points), is_free=self.is_free)
 
 
+@pytree
+class Errors(_Covariance):
+    """`SetErrors` as arrays, which a search can carry."""
+
+    scale_error: Size | None
+    scatter: Size
+    defect: Size
+    pivot: Size
+    growth: Size
+    length: Size
+    misses: Vector
+    is_free: bool = static()
+
+    def misses_among(self, points: int) -> Vector:
+        return self.misses
+
+    def as_record(self, scale: float | None = None) -> SetErrors:
+        def plain(size: Size | None) -> Any:
+            return None if size is None else float(f"{size:.15g}")  # less a power's rounding
+
+        outliers = {int(n): plain(self.misses[n]) for n in np.flatnonzero(self.misses)}
+        sizes = {name: plain(getattr(self, name)) for name in _SIZES}
+        return SetErrors(scale=scale, outliers=outliers, **sizes)
+
+
+_SIZES = ("scale_error", "scatter", "defect", "pivot", "growth", "length")
 ErrorModel = tuple[SetErrors, ...]
 
 
-def weighted(data: Sequence[Data], model: ErrorModel | None) -> tuple[Data, ...]:
+def weighted(data: Sequence[Data], model: Sequence[SetErrors | Errors] | None) -> tuple[Data, ...]:
     """The data sets as they are fitted."""
     if model is None:
         return tuple(data)
@@ -114,16 +178,17 @@ def is_relative(data: Data) -> bool:
 
 def units_of(data: Data) -> Vector:
     """What takes a small difference of the error model to the unit of the values."""
-    return np.asarray(data.observed) if is_relative(data) else np.ones(len(data.observed))
+    return data.observed if is_relative(data) else np.ones(len(data.observed))
 
 
 def stated_covariance(data: Data) -> Matrix:
     units = units_of(data)
     if data.covariance is not None:
-        return np.asarray(data.covariance) / np.outer(units, units)
-    return np.diag(0 * units if data.error is None else (np.asarray(data.error) / units) ** 2)
+        return data.covariance / (units[:, None] * units)
+    return namespace(data).diag(0 * units if data.error is None else (data.error / units) ** 2)
 
 
-def differences(data: Data, fit: np.ndarray) -> Vector:
+def differences(data: Data, fit: Vector) -> Vector:
     """The data less the fit, as the error model compares them."""
-    return np.log(data.observed / fit) if is_relative(data) else np.asarray(data.observed) - fit
+    xp = namespace(data, fit)
+    return xp.log(data.observed / fit) if is_relative(data) else data.observed - fit

@@ -10,29 +10,35 @@ Fisher scoring finds its peak and its width. A size is then taken at its root me
 that width, since one that the data hardly shows may well be larger than its likeliest value.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from stabjax.base.checks import EitherArray
+from stabjax.base.programs import namespace, only_if, scan, while_loop
+from stabjax.base.pytree import choose, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import AngularData, NormalizedData
 from stabjax.inversion.errors.model import (
     FREE_SCALE,
-    ErrorModel,
+    Errors,
     Matrix,
     SetErrors,
+    Size,
     Vector,
     is_relative,
     stated_covariance,
 )
 from stabjax.scattering.potentials.global_sets import light_ion
+from stabjax.search.likelihood import Scalar
 
 # ln scatter, ln defect, ln length, growth and ln scale_error.
-Sizes = Float[np.ndarray, " 5"]
+Sizes = Float[EitherArray, "*sets 5"]
+Wild = list[Vector]  # for each data set, the miss of each wild point, and 0 for the others
 
 
 class Usual(NamedTuple):
@@ -88,21 +94,33 @@ class Linearization(NamedTuple):
 
     data: Data  # with its stated errors
     misses: Vector  # the fit less the data; real parts and then any imaginary ones
-    slopes: Float[np.ndarray, "points parameters"]
+    slopes: Float[EitherArray, "points parameters"]
     along_scale: Vector  # the change of the misses with the scale
 
 
 class PriorRows(NamedTuple):
-    deviates: Float[np.ndarray, " priors"]
-    slopes: Float[np.ndarray, "priors parameters"]
+    deviates: Float[EitherArray, " priors"]
+    slopes: Float[EitherArray, "priors parameters"]
 
 
 class Estimated(NamedTuple):
-    model: ErrorModel
-    deviance: float  # -2 ln p, which ranks fits that need different sizes
-    sizes: list[Sizes]  # at the peak
-    variances: list[Sizes]
-    means: list[Sizes]  # of their prior
+    model: tuple[Errors, ...]
+    deviance: Scalar  # -2 ln p, which ranks fits that need different sizes
+    sizes: Sizes  # at the peak
+    variances: Sizes
+    means: Sizes  # of their prior
+
+    @classmethod
+    def unknown(cls, data: Sequence[Data]) -> "Estimated":
+        """What stands for it before any fit has been looked at."""
+        return cls(guessed(data), np.float64(np.inf), *np.zeros((3, len(data), 5)))  # type: ignore[arg-type]
+
+
+class _Peak(NamedTuple):
+    sizes: Sizes
+    variances: Sizes
+    deviance: Scalar
+    wild: Wild
 
 
 def kind_of(data: Data) -> str | None:
@@ -123,143 +141,161 @@ def stated_scale_error(data: Data) -> float | None:
 
 def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Sizes]:
     """The means and the spreads of the sizes' prior, for this data set."""
-    usual = table.get(kind_of(data) or "", _BY_WAVE)
+    xp, usual = namespace(data), table.get(kind_of(data) or "", _BY_WAVE)
     scatter, defect, length, growth, scale = usual.medians
     if isinstance(data, AngularData):
         length *= max(float(np.ptp(data.angles)), 1.0)
     elif usual is _BY_WAVE:
-        scatter *= float(np.sqrt(np.mean(np.abs(data.signal) ** 2)))
+        scatter *= xp.sqrt(xp.mean(xp.abs(data.signal) ** 2))
     scale = min(stated_scale_error(data) or scale, FREE_SCALE)
-    means = np.log([scatter, defect, length, math.exp(growth), scale])
+    means = xp.log(xp.asarray([scatter, defect, length, math.exp(growth), scale]))
     is_varied = kind_of(data) in ("ion", "slow ion")
     return means, np.maximum(usual.spreads, _LEAST_SPREAD * is_varied)
 
 
-def guessed(data: Sequence[Data]) -> ErrorModel:
+def guessed(data: Sequence[Data]) -> tuple[Errors, ...]:
     """The usual errors, for a first search."""
     wider = np.log([_FIRST_SCATTER, 1, 1, 1, _FIRST_SCALE])
-    return tuple(_errors(one, usual_sizes(one)[0] + wider, {}) for one in data)
+    return tuple(
+        _errors(one, usual_sizes(one)[0] + wider, np.zeros(len(one.observed))) for one in data
+    )
 
 
 def estimated(
     sets: Sequence[Linearization], prior: PriorRows, table: dict[str, Usual] = USUAL
 ) -> Estimated:
-    usual = [usual_sizes(one.data, table) for one in sets]
-    found, penalty = _under(usual, sets, prior), 0.0
-    for place, one in enumerate(sets):
-        (means, spreads), along = usual[place], one.along_scale
-        level = abs(along @ one.misses) / (along @ along + 1e-300)
-        if isinstance(one.data, AngularData) and level > WRONG_SCALE * np.exp(means[-1]):
-            other = [
-                *usual[:place],
-                (np.append(means[:-1], np.log(level)), spreads),
-                *usual[place + 1 :],
-            ]
-            rival, more = _under(other, sets, prior), penalty - 2 * math.log(_CHANCE_OF_THAT)
-            if rival.deviance + more < found.deviance + penalty:
-                usual, found, penalty = other, rival, more
-    return found._replace(deviance=found.deviance + penalty)
+    """Under the usual sizes, and then with a wrong scale for each set that seems to have one."""
+    xp, data = namespace(sets), [one.data for one in sets]
+    usual, spreads = map(xp.stack, zip(*(usual_sizes(one, table) for one in data), strict=True))
+    levels = xp.stack(
+        [abs(one.along_scale @ one.misses) / (xp.sum(one.along_scale**2) + 1e-300) for one in sets]
+    )
+    is_angular = np.array([isinstance(one, AngularData) for one in data])
+    is_suspect, places = (
+        is_angular & (levels > WRONG_SCALE * xp.exp(usual[:, -1])),
+        np.arange(len(sets)),
+    )
+
+    def try_one(now: tuple[EitherArray, Estimated]) -> tuple[EitherArray, Estimated]:
+        place, found = now
+        is_changed = (places == place)[:, None] & (np.arange(5) == 4)
+        means = xp.where(is_changed, xp.log(levels + 1e-300)[:, None], found.means)
+        rival, wrong = _under(means, spreads, sets, prior), xp.sum(means != usual)
+        rival = rival._replace(deviance=rival.deviance - 2 * math.log(_CHANCE_OF_THAT) * wrong)
+        following = xp.min(xp.where(is_suspect & (places > place), places, len(sets)))
+        return following, choose(rival.deviance < found.deviance, rival, found)
+
+    first: tuple[EitherArray, Estimated] = (
+        np.array(-1),
+        Estimated.unknown(data)._replace(means=usual),
+    )
+    return while_loop(lambda now: now[0] < len(sets), try_one, first)[1]
 
 
 def _under(
-    usual: Sequence[tuple[Sizes, Sizes]], sets: Sequence[Linearization], prior: PriorRows
+    means: Sizes, spreads: Sizes, sets: Sequence[Linearization], prior: PriorRows
 ) -> Estimated:
-    sizes = means = [own for own, _ in usual]
-    tried: list[list[dict[int, float]]] = [[{} for _ in sets]]
-    peaks = [_peak(sets, prior, usual, sizes, tried[0])]
-    # A wild point would pass for scatter, so the first look for them is with the usual sizes.
-    for _ in range(2):
-        found = _wild_points(sets, prior, sizes)
-        if all([*map(set, found)] != [*map(set, one)] for one in tried):
-            tried.append(found)
-            peaks.append(_peak(sets, prior, usual, sizes, found))
-        sizes = peaks[-1][0]
-    deviances = [
-        deviance - 2 * math.log(_CHANCE_OF_A_WILD_POINT) * sum(map(len, wild))
-        for (*_, deviance), wild in zip(peaks, tried, strict=True)
-    ]
-    best = int(np.argmin(deviances))
-    (sizes, variances, _), wild = peaks[best], tried[best]
+    """The likeliest of three: with no wild point, and with those that two looks find.
+
+    A wild point would pass for scatter, so the first look is with the usual sizes.
+    """
+    xp = namespace(sets)
+    none: list[EitherArray] = [np.zeros(len(one.data.observed)) for one in sets]
+
+    def look(now: tuple[_Peak, _Peak], number: EitherArray) -> tuple[tuple[_Peak, _Peak], None]:
+        last, best = now
+        start = xp.where(number < 2, means, last.sizes)
+        wild = only_if(number > 0, lambda: _wild_points(sets, prior, start), none)
+        is_wild, was_wild = (xp.concatenate(one) > 0 for one in (wild, last.wild))
+        is_new = (number == 0) | (is_wild.any() & (is_wild != was_wild).any())
+        peak = only_if(is_new, lambda: _peak(sets, prior, means, spreads, start, wild), last)
+        return (peak, choose(peak.deviance < best.deviance, peak, best)), None
+
+    blank = _Peak(means, 0 * means, np.float64(np.inf), none)  # type: ignore[arg-type]
+    (_, (sizes, variances, deviance, wild)), _ = scan(look, (blank, blank), np.arange(3))
     model = tuple(
-        _errors(one.data, own + _margins(one.data, own, variance), points)
-        for one, own, variance, points in zip(sets, sizes, variances, wild, strict=True)
+        _errors(one.data, own + _margins(one.data, own, variance), misses)
+        for one, own, variance, misses in zip(sets, sizes, variances, wild, strict=True)
     )
-    return Estimated(model, deviances[best], sizes, variances, means)
+    return Estimated(model, deviance, sizes, variances, means)
 
 
 def _margins(data: Data, sizes: Sizes, variances: Sizes) -> Sizes:
     """From the likeliest sizes to those that are used. exp(h) has the rms exp(mean + variance)."""
-    scatter, defect, _, _, scale = variances.clip(max=1.0)
+    xp, (scatter, defect, _, _, scale) = namespace(sizes), variances.clip(max=1.0)
     if isinstance(data, AngularData):
-        room = math.log(_LARGEST_DEFECT) - max(_at_the_ends(data, sizes) @ sizes)
-        defect = min(defect + math.log(_MIMICKED), max(room, 0.0))
-    return np.array([scatter, defect, 0.0, 0.0, scale])
+        room = math.log(_LARGEST_DEFECT) - xp.max(_at_the_ends(data) @ sizes)
+        defect = xp.minimum(defect + math.log(_MIMICKED), xp.maximum(room, 0.0))
+    return xp.asarray([scatter, defect, 0.0, 0.0, scale])
 
 
-def _at_the_ends(data: AngularData, sizes: Sizes) -> Float[np.ndarray, "2 5"]:
+def _at_the_ends(data: AngularData) -> Float[np.ndarray, "2 5"]:
     """What takes the sizes to the logarithm of the defect at the first and the last angle."""
-    sines = _exactly(data, sizes, {}).log_sines(data.abscissa)
+    sines = _exactly(data, np.zeros(5), data.abscissa).log_sines(data.abscissa)
     return np.array([[0, 1, 0, sines.min(), 0], [0, 1, 0, sines.max(), 0]])
 
 
-def _errors(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
+def _errors(data: Data, sizes: Sizes, misses: Vector) -> Errors:
     """To three digits, so that the sizes in a report are the very ones that were used."""
-    exact = _exactly(data, sizes, outliers)
-    numbers = {name: x for name, x in vars(exact).items() if isinstance(x, float)}
-    return dataclasses.replace(exact, **{n: float(f"{x:.3g}") for n, x in numbers.items()})  # type: ignore[arg-type]
+    return jax.tree.map(to_three_digits, _exactly(data, sizes, misses))
 
 
-def _exactly(data: Data, sizes: Sizes, outliers: dict[int, float]) -> SetErrors:
-    scatter, defect, length, _, scale = np.exp(sizes).tolist()
+def to_three_digits(value: Size) -> EitherArray:
+    xp = namespace(value)
+    is_usual = xp.isfinite(value) & (value != 0)
+    places = 2 - xp.floor(xp.log10(xp.where(is_usual, abs(value), 1.0)))
+    up, down = 10.0 ** xp.maximum(places, 0), 10.0 ** xp.maximum(-places, 0)  # which are exact
+    return xp.round(value * up / down) * down / up
+
+
+def _exactly(data: Data, sizes: Sizes, misses: Vector) -> Errors:
+    scatter, defect, length, _, scale = namespace(sizes).exp(sizes)
     stated = getattr(data, "normalization_error", None)
+    errors = replace(
+        SetErrors(scatter=0.0, scale_error=stated).as_arrays(0), scatter=scatter, misses=misses
+    )
     if not isinstance(data, AngularData):
-        return SetErrors(scatter=scatter, scale_error=stated, outliers=outliers)
-    return SetErrors(
-        scale_error=stated if stated == math.inf else scale,
-        scatter=scatter,
-        defect=defect,
-        pivot=max(float(np.median(data.angles)), 1.0),
-        growth=float(sizes[3]),
-        length=length,
-        outliers=outliers,
+        return errors
+    pivot, scale = (
+        np.maximum(np.median(data.angles), 1.0),
+        errors.scale_error if errors.is_free else scale,
+    )
+    return replace(
+        errors, scale_error=scale, defect=defect, pivot=pivot, growth=sizes[3], length=length
     )
 
 
 def _covariance(
-    one: Linearization, sizes: Sizes, outliers: dict[int, float]
-) -> tuple[Matrix, Float[np.ndarray, "5 points points"]]:
+    one: Linearization, sizes: Sizes, misses: Vector
+) -> tuple[Matrix, Float[EitherArray, "5 points points"]]:
     """With the scale integrated out, and its derivative by each of the sizes."""
-    errors, count = _exactly(one.data, sizes, outliers), len(one.data.observed)
-    slopes = np.zeros((5, count, count))
-    slopes[0] = 2 * errors.scatter**2 * np.eye(count)
-    common = errors.scale_width**2 * np.outer(one.along_scale[:count], one.along_scale[:count])
+    xp, errors, count = namespace(one, sizes), _exactly(one.data, sizes, misses), len(misses)
+    slopes = [2 * errors.scatter**2 * np.eye(count), *np.zeros((4, count, count))]
+    common = errors.scale_width**2 * xp.outer(one.along_scale[:count], one.along_scale[:count])
     if isinstance(one.data, AngularData):
         angles = one.data.abscissa
         smooth, x = errors.defect_covariance(angles, angles), errors.distances(angles, angles)
         sines = errors.log_sines(angles)
         slopes[1:4] = 2 * smooth, smooth * x**2 / (1 + x), smooth * (sines[:, None] + sines)
-        slopes[4] = 2 * common * (errors.scale_error != math.inf)
+        slopes[4] = 2 * common * (not errors.is_free)
     covariance = errors.covariance(one.data) + common
     if len(one.misses) == count:
-        return covariance, slopes
-    return np.kron(np.eye(2), covariance), np.kron(np.eye(2), slopes)
+        return covariance, xp.stack(slopes)
+    return xp.kron(np.eye(2), covariance), xp.kron(np.eye(2), xp.stack(slopes))
 
 
 class Integrated(NamedTuple):
-    step: Float[np.ndarray, " parameters"]  # to the best fit of the linear model
-    spread: Float[np.ndarray, "parameters parameters"]  # its covariance, 1 / N
+    step: Float[EitherArray, " parameters"]  # to the best fit of the linear model
+    spread: Float[EitherArray, "parameters parameters"]  # its covariance, 1 / N
     projections: list[Matrix]  # each data set's block of P
     pulls: list[Vector]  # and of P r
-    deviance: float
+    deviance: Scalar
 
 
 def integrated(
-    sets: Sequence[Linearization],
-    prior: PriorRows,
-    sizes: Sequence[Sizes],
-    outliers: Sequence[dict[int, float]],
+    sets: Sequence[Linearization], prior: PriorRows, sizes: Sizes, wild: Wild
 ) -> Integrated:
-    covariances = [_covariance(*each)[0] for each in zip(sets, sizes, outliers, strict=True)]
+    covariances = [_covariance(*each)[0] for each in zip(sets, sizes, wild, strict=True)]
     return _integrated(sets, prior, covariances)
 
 
@@ -267,15 +303,16 @@ def _integrated(
     sets: Sequence[Linearization], prior: PriorRows, covariances: Sequence[Matrix]
 ) -> Integrated:
     """The box counts as a normal prior of the same variance, so that N can always be inverted."""
-    inverses = [np.linalg.inv(covariance) for covariance in covariances]
+    linalg = namespace(covariances).linalg
+    inverses = [linalg.inv(covariance) for covariance in covariances]
     weighted = [inverse @ one.slopes for inverse, one in zip(inverses, sets, strict=True)]
     normal = prior.slopes.T @ prior.slopes + BOX * np.eye(prior.slopes.shape[1])
     gradient, deviance = prior.slopes.T @ prior.deviates, prior.deviates @ prior.deviates
-    deviance -= np.linalg.slogdet(normal)[1]  # so that fits with and without a prior compare
+    deviance -= linalg.slogdet(normal)[1]  # so that fits with and without a prior compare
     for one, inverse, rows in zip(sets, inverses, weighted, strict=True):
         normal, gradient = normal + one.slopes.T @ rows, gradient + rows.T @ one.misses
-        deviance += one.misses @ inverse @ one.misses - np.linalg.slogdet(inverse)[1]
-    spread = np.linalg.pinv(normal, hermitian=True)
+        deviance += one.misses @ inverse @ one.misses - linalg.slogdet(inverse)[1]
+    spread = linalg.pinv(normal, rtol=1e-15, hermitian=True)
     step = -spread @ gradient
     return Integrated(
         step,
@@ -288,81 +325,97 @@ def _integrated(
             inverse @ (one.misses + one.slopes @ step)
             for inverse, one in zip(inverses, sets, strict=True)
         ],
-        float(deviance + gradient @ step + np.linalg.slogdet(normal)[1]),
+        deviance + gradient @ step + linalg.slogdet(normal)[1],
     )
 
 
 def _peak(
     sets: Sequence[Linearization],
     prior: PriorRows,
-    usual: Sequence[tuple[Sizes, Sizes]],
-    start: Sequence[Sizes],
-    outliers: Sequence[dict[int, float]],
-) -> tuple[list[Sizes], list[Sizes], float]:
+    means: Sizes,
+    spreads: Sizes,
+    start: Sizes,
+    wild: Wild,
+) -> _Peak:
     """The likeliest sizes, their variances, and the deviance there."""
-    following = list(start)
-    for number in range(_MOST_STEPS):
-        sizes, following, variances = following, [], []
-        covariances, slopes = zip(*map(_covariance, sets, sizes, outliers), strict=True)
+    xp = namespace(sets)
+    of_the_wild = -2 * math.log(_CHANCE_OF_A_WILD_POINT) * xp.sum(xp.concatenate(wild) > 0)
+
+    def scoring_step(now: tuple[EitherArray, Sizes, _Peak]) -> tuple[EitherArray, Sizes, _Peak]:
+        number, sizes, _ = now
+        covariances, slopes = zip(*map(_covariance, sets, sizes, wild), strict=True)
         *_, projections, pulls, deviance = _integrated(sets, prior, covariances)
-        for one, own, (means, spreads), slope, projection, pull in zip(
-            sets, sizes, usual, slopes, projections, pulls, strict=True
-        ):
-            products, (deviates, rows) = (
-                projection @ slope,
-                _deviates(one.data, own, means, spreads),
-            )
-            score = (slope @ pull @ pull - np.trace(products, axis1=1, axis2=2)) / 2
+        steps, variances = [], []
+        for n, (slope, projection, pull) in enumerate(zip(slopes, projections, pulls, strict=True)):
+            deviates, rows = _deviates(sets[n].data, sizes[n], means[n], spreads[n])
+            products = projection @ slope
+            score = (slope @ pull @ pull - xp.trace(products, axis1=1, axis2=2)) / 2
             information = products.reshape(5, -1) @ products.mT.reshape(5, -1).T / 2
-            spread = np.linalg.inv(information + rows.T @ rows)
+            spread = xp.linalg.inv(information + rows.T @ rows)
             step = spread @ (score - rows.T @ deviates)
-            step *= _RELAXATION ** (1 + number // _PATIENCE) / max(abs(step).max(), 1.0)
-            limits = means + _FARTHEST * np.outer([-1, 1], spreads)
-            following.append(np.clip(own + step, *limits))
-            variances.append(abs(np.diag(spread)))
+            steps.append(step / xp.maximum(abs(step).max(), 1.0))
+            variances.append(abs(xp.diag(spread)))
             deviance += deviates @ deviates
-        if abs(np.subtract(following, sizes)).max() < _SETTLED:
-            break
-    return sizes, variances, deviance
+        following = sizes + _RELAXATION ** (1 + number // _PATIENCE) * xp.stack(steps)
+        following = xp.clip(following, means - _FARTHEST * spreads, means + _FARTHEST * spreads)
+        return (
+            number + 1,
+            following,
+            _Peak(sizes, xp.stack(variances), deviance + of_the_wild, wild),
+        )
+
+    def goes_on(now: tuple[EitherArray, Sizes, _Peak]) -> EitherArray:
+        number, following, peak = now
+        return (number < _MOST_STEPS) & (
+            namespace(now).abs(following - peak.sizes).max() >= _SETTLED
+        )
+
+    blank = _Peak(start + np.inf, 0 * start, np.float64(np.inf), wild)  # type: ignore[arg-type]
+    first: tuple[EitherArray, Sizes, _Peak] = np.array(0), start, blank
+    return while_loop(goes_on, scoring_step, first)[2]
 
 
 def _deviates(
     data: Data, sizes: Sizes, means: Sizes, spreads: Sizes
-) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms 5"]]:
+) -> tuple[Float[EitherArray, " terms"], Float[EitherArray, "terms 5"]]:
     """The prior of the sizes as residuals, and their derivatives."""
-    deviates, rows = (sizes - means) / spreads, np.diag(1 / spreads)
+    xp = namespace(sizes)
+    deviates, rows = (sizes - means) / spreads, xp.diag(1 / spreads)
     if not isinstance(data, AngularData):
         return deviates, rows
-    ends = _at_the_ends(data, sizes)
-    excess = (ends @ sizes - math.log(_LARGEST_DEFECT)) / _BEYOND_THAT
-    return np.append(deviates, excess[excess > 0]), np.vstack(
-        [rows, ends[excess > 0] / _BEYOND_THAT]
-    )
+    ends = _at_the_ends(data) / _BEYOND_THAT
+    excess = xp.maximum(ends @ sizes - math.log(_LARGEST_DEFECT) / _BEYOND_THAT, 0.0)
+    return xp.append(deviates, excess), xp.vstack([rows, ends * (excess > 0)[:, None]])
 
 
-def _wild_points(
-    sets: Sequence[Linearization], prior: PriorRows, sizes: Sequence[Sizes]
-) -> list[dict[int, float]]:
+def _wild_points(sets: Sequence[Linearization], prior: PriorRows, sizes: Sizes) -> Wild:
     """One at a time in each data set, since a wild point makes its neighbours look wild too.
 
     The miss of a point from what all the others predict is (P r)_i / P_ii, with the variance
     1 / P_ii. It is measured against the median of its data set, in case the sizes are wrong.
     """
-    wild: list[dict[int, float]] = [{} for _ in sets]
-    while True:
-        *_, projections, pulls, _ = integrated(sets, prior, sizes, wild)
-        known = sum(map(len, wild))
-        for one, own, projection, pull in zip(sets, wild, projections, pulls, strict=True):
-            count, weights = len(one.data.observed), np.maximum(np.diag(projection), 1e-300)
-            deviates = abs(pull) / np.sqrt(weights)
-            typical = max(float(np.median(deviates)) / _MEDIAN_DEVIATE, 1.0)
-            deviates[np.isin(np.arange(len(pull)) % count, list(own))] = 0.0
-            worst = int(np.argmax(deviates))
-            miss, error = abs(pull[worst]) / weights[worst], np.diag(stated_covariance(one.data))
-            is_wild = (
-                deviates[worst] > _WILD * typical and miss > _WILD * error[worst % count] ** 0.5
-            )
-            if is_wild and len(own) + 1 <= _WILD_SHARE * count:
-                own[worst % count] = float(f"{miss:.3g}")
-        if sum(map(len, wild)) == known:
-            return [dict(sorted(own.items())) for own in wild]
+    xp = namespace(sets)
+
+    def with_the_worst(one: Linearization, own: Vector, projection: Matrix, pull: Vector) -> Vector:
+        points, weights = xp.arange(len(pull)) % len(own), xp.maximum(xp.diag(projection), 1e-300)
+        deviates = abs(pull) / xp.sqrt(weights)
+        typical = xp.maximum(xp.median(deviates) / _MEDIAN_DEVIATE, 1.0)
+        deviates = xp.where(own[points] > 0, 0.0, deviates)
+        worst = xp.argmax(deviates)
+        miss, variances = abs(pull[worst]) / weights[worst], xp.diag(stated_covariance(one.data))
+        is_wild = (deviates[worst] > _WILD * typical) & (
+            miss > _WILD * variances[points[worst]] ** 0.5
+        )
+        is_taken = is_wild & (xp.sum(own > 0) + 1 <= _WILD_SHARE * len(own))
+        return xp.where(
+            is_taken & (np.arange(len(own)) == points[worst]), to_three_digits(miss), own
+        )
+
+    def look(now: tuple[Wild, EitherArray]) -> tuple[Wild, EitherArray]:
+        *_, projections, pulls, _ = integrated(sets, prior, sizes, now[0])
+        wild = [*map(with_the_worst, sets, now[0], projections, pulls)]
+        return wild, xp.any(xp.concatenate(wild) != xp.concatenate(now[0]))
+
+    none: list[EitherArray] = [np.zeros(len(one.data.observed)) for one in sets]
+    first: tuple[list[EitherArray], EitherArray] = none, np.array(True)
+    return while_loop(lambda now: now[1], look, first)[0]

@@ -1,39 +1,62 @@
 """A fit with a prior beside that of the data alone, so that the prior hides nothing."""
 
+from collections.abc import Iterable
+from itertools import compress
+
 import numpy as np
 
+from stabjax.base.checks import EitherArray
+from stabjax.base.programs import namespace, scan
 from stabjax.base.pytree import replace
+from stabjax.base.rows import Mask
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import PotentialFamily, Result
 from stabjax.report.prior import of_a_conflict
+from stabjax.search.domain import Point
 from stabjax.search.evaluation import Evaluator
 from stabjax.search.memory import DISTINCT_SOLUTIONS
 from stabjax.search.objective import Objective
 from stabjax.uncertainty.families import distances_and_norms
-from stabjax.uncertainty.verdict import Status
+from stabjax.uncertainty.verdict import Status, Verdict
 
 
-def beside(alone: Result, result: Result, prior: Prior, objective: Objective) -> Result:
-    """`result`, whose `objective` has the prior, with the families that only the prior excludes.
+def only_the_prior_excludes(alone: Verdict, verdict: Verdict, objective: Objective) -> Mask:
+    """Which families of the data `alone`, by their best solutions. `objective` has the prior."""
+    xp, points, places = (
+        namespace(alone, verdict),
+        alone.solutions.points,
+        np.arange(len(alone.fits)),
+    )
+    costs = Evaluator(objective).linear(points, alone.is_leader).cost
+    inside = ((points >= objective.lower) & (points <= objective.upper)).all(axis=1)
+    is_allowed = inside & (costs <= verdict.solutions.costs[0] + verdict.noise.delta_chi2)
 
-    It is stable only if the data alone is.
-    """
-    assert result.noise and alone.noise
-    leaders = np.array([family.point for family in alone.families])
-    costs = Evaluator(objective).linear(leaders).cost
-    inside = (leaders >= objective.lower) & (leaders <= objective.upper)
-    is_allowed = (costs <= result.noise.cost + result.noise.allowance) & inside.all(axis=1)
-    ceiling = alone.noise.cost + alone.noise.allowance
-    for family in result.families:
-        if family.chi2 is not None and family.chi2 <= ceiling:
-            is_allowed[_nearest(family, alone, objective)] = True
-    excluded = tuple(
-        _on_the_radii_of(result, alone, family)
-        for family, allowed in zip(alone.families, is_allowed, strict=True)
-        if not allowed
+    # A family of the fit that the data also allows continues the one that it lies nearest to.
+    def with_the_nearest(
+        is_allowed: Mask, solution: tuple[Point, EitherArray]
+    ) -> tuple[Mask, None]:
+        point, counts = solution
+        wanted = xp.logical_and(counts, alone.origins >= 0)
+        gaps, _ = distances_and_norms(objective.domain, point + 0 * alone.good, alone.good, wanted)
+        nearest = alone.leaders[alone.origins[xp.where(wanted, gaps, np.inf).argmin()]]
+        return is_allowed | (counts & (places == nearest)), None
+
+    fits_alone = verdict.is_leader & (
+        verdict.chi2 <= alone.solutions.costs[0] + alone.noise.delta_chi2
+    )
+    is_allowed, _ = scan(with_the_nearest, is_allowed, (verdict.solutions.points, fits_alone))
+    return alone.is_leader & ~is_allowed
+
+
+def beside(alone: Result, result: Result, prior: Prior, are_excluded: Iterable[bool]) -> Result:
+    """`result`, with the families that only the prior excludes. It is stable only if `alone` is."""
+    assert alone.noise
+    excluded = (
+        _on_the_radii_of(result, alone, one) for one in compress(alone.families, are_excluded)
     )
     is_demoted = result.status == Status.STABLE and alone.status != Status.STABLE
-    conflicts = [of_a_conflict(result, alone)] if (result.chi2 or 0.0) > ceiling else []
+    is_in_conflict = (result.chi2 or 0.0) > alone.noise.cost + alone.noise.allowance
+    conflicts = [of_a_conflict(result, alone)] if is_in_conflict else []
     return replace(
         result,
         status=Status.UNSTABLE if is_demoted else result.status,
@@ -42,16 +65,6 @@ def beside(alone: Result, result: Result, prior: Prior, objective: Objective) ->
         prior=prior,
         without_prior=alone,
     )
-
-
-def _nearest(family: PotentialFamily, alone: Result, objective: Objective) -> int:
-    """The family of the data alone that has the good fit which is nearest to this one's best."""
-    members = [
-        np.atleast_2d(one.point if one.points is None else one.points) for one in alone.families
-    ]
-    points = np.vstack(members)
-    gaps, _ = distances_and_norms(objective.domain, family.point + 0 * points, points)
-    return int(np.repeat(np.arange(len(members)), [*map(len, members)])[np.argmin(gaps)])
 
 
 def _on_the_radii_of(result: Result, alone: Result, family: PotentialFamily) -> PotentialFamily:

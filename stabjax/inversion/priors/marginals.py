@@ -9,6 +9,7 @@ from jaxtyping import Float
 from stabjax.base.checks import InputError, require
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.search.domain import Domain
+from stabjax.search.objective import PriorTerms
 from stabjax.search.prior import Deviates
 
 D = TypeVar("D", bound=Domain)
@@ -120,6 +121,10 @@ class Prior:
     def supports(self, domain: Domain) -> Float[np.ndarray, "2 values"]:
         everywhere = (-np.inf, np.inf)
         return np.array([everywhere if one is None else one.support for one in self.rows(domain)]).T
+
+    def terms(self, domain: Domain) -> PriorTerms:
+        confined = self.confining(domain)
+        return PriorTerms(self.as_deviates(domain), confined.lower, confined.upper)
 
     def confining(self, domain: D) -> D:
         """Its box, without the parts where the prior is 0."""

@@ -70,6 +70,10 @@ class Space(Domain):
         """
         raise NotImplementedError
 
+    def by_name(self, points: Float[EitherArray, "*batch parameters"]) -> dict[str, PyTree]:
+        """The free parameters, each in the shape of its bounds after any axes of a batch."""
+        return {name: points[..., n] for n, name in enumerate(self.names)}
+
     def realize(self, point: Point) -> Any:
         return self.potential(point)
 

@@ -15,7 +15,7 @@ from stabjax.base.programs import Static, brief_program
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
-from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
+from stabjax.inversion.spaces.quadrature import RadialQuadrature
 from stabjax.inversion.spaces.smooth import CurveSpace, fastest_wave, is_complex
 from stabjax.inversion.spaces.woods_saxon import woods_saxon_formula
 from stabjax.scattering.collision import Collision
@@ -83,11 +83,11 @@ class GlobalSpace(CurveSpace):
     def adapted(self, data: Sequence[Data]) -> Self:
         table = np.array([_site(one.collision) for one in data])
         chosen = [0, *table[:, :2].argmin(axis=0), *table[:, :2].argmax(axis=0)]
-        probes = self.probes()
-        found = {
-            n: quadrature_for(self._wrapped(probes, *table[n]), *fastest_wave([data[n]]))
-            for n in set(chosen)
-        }
+
+        def quadrature_at(n: int) -> RadialQuadrature:
+            return self._quadrature_for(lambda: self._wrapped(self.probes(), *table[n]), [data[n]])
+
+        found = {n: quadrature_at(n) for n in set(chosen)}
         if any(quadrature.energy is not None for quadrature in found.values()):
             found = {n: replace(found[n], energy=fastest_wave([data[n]])[1]) for n in found}
         quadratures = jax.tree.map(lambda *a: np.stack(a), *(found[n] for n in chosen))

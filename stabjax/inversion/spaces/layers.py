@@ -85,9 +85,10 @@ class LayerSpace(Space):
 
     def adapted(self, data: Sequence[Data]) -> Self:
         first = data[0]
-        xp: ModuleType = jnp if is_traced(first) else np
+        k = first.collision.k if first.collision else first.k
+        xp: ModuleType = jnp if is_traced(k) else np
         scale = xp.asarray(first.collision.energy_scale if first.collision else 1.0, float)
-        return replace(self, _wave=(xp.asarray(scale * xp.mean(first.k) ** 2), scale))
+        return replace(self, _wave=(xp.asarray(scale * xp.mean(k) ** 2), scale))
 
     @property
     def radius(self) -> Any:

@@ -103,6 +103,11 @@ def quadrature_for(
     return RadialQuadrature(edges, survey.k, np.float64(energy) if energy and has_core else None)
 
 
+def unseen_quadrature(radius: float, k: EitherArray, energy: EitherArray) -> RadialQuadrature:
+    """For potentials that are traced, and of which only the grid's radius is known."""
+    return RadialQuadrature(radius * np.linspace(0.0, 1.0, 2 * _NODES + 1) ** 2, k, energy)
+
+
 def _masses(survey: RadialQuadrature, probes: Potential) -> tuple[np.ndarray, bool]:
     """The share of each probe's squared norm in each cell, and whether any probe has a core."""
     own = sampled(probes, survey.r)

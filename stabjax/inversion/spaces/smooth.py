@@ -8,22 +8,33 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from stabjax.base.checks import (
     EitherArray,
     InputError,
-    finite,
     interval,
     is_traced,
     require,
     require_x64,
 )
+from stabjax.base.programs import namespace
 from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import DRAWN_RADII, Saved, Space
-from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for
+from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for, unseen_quadrature
 from stabjax.scattering.potentials.norms import Potential, parts
+from stabjax.scattering.potentials.shapes import (
+    SCALAR,
+    Named,
+    Shape,
+    Shapes,
+    as_arrays,
+    as_plain,
+    from_plain,
+    shapes_of,
+)
 from stabjax.scattering.potentials.smooth import Formula, Smooth
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
@@ -44,6 +55,7 @@ class CurveSpace(Space):
     constants: dict[str, Any]  # the fixed parameters
     order: tuple[str, ...] = static()
     is_complex: bool = static()
+    shapes: Shapes = static()
     # These follow from the data, and `adapted` sets them. A saved space keeps only its reach.
     quadrature: RadialQuadrature | None = dataclasses.field(compare=False)
     reach: EitherArray = dataclasses.field(compare=False)
@@ -54,23 +66,53 @@ class CurveSpace(Space):
         require(isinstance(parameters, Mapping), "parameters must be a dict, as {'V': (0, 50)}.")
         if is_traced(dict(parameters)):
             raise InputError("a smooth space chooses its grid from its bounds; build it untraced.")
-        given = {name: finite(name, value) for name, value in parameters.items()}
-        ranges = {name: interval(name, value) for name, value in given.items() if value.ndim}
+        ranges = {n: _bounds(n, *one) for n, one in parameters.items() if _is_a_range(n, one)}
+        constants = {n: as_arrays(n, one) for n, one in parameters.items() if n not in ranges}
         require(bool(ranges), "every parameter is fixed; give at least one a range (low, high).")
-        lower, upper = np.array(list(ranges.values())).T
-        assign(self, lower=lower, upper=upper, names=tuple(ranges), order=tuple(given))
-        assign(self, constants={name: a for name, a in given.items() if name not in ranges})
+        shapes = shapes_of(constants | {name: low for name, (low, _) in ranges.items()})
+        for name, _ in () if self.kind == "smooth" else shapes:
+            raise InputError(
+                f"{name} must be a number or a pair (low, high); only a SmoothSpace takes arrays."
+            )
+        assign(self, order=tuple(parameters), constants=constants, shapes=tuple(sorted(shapes)))
+        lower, upper = (
+            np.concatenate([self._shape(n).flattened(ends[side]) for n, ends in ranges.items()])
+            for side in (0, 1)
+        )
+        names = tuple(label for name in ranges for label in self._shape(name).labels(name))
+        for label, low, high in zip(names, lower, upper, strict=True):
+            interval(label, (low, high))
+        assign(self, lower=lower, upper=upper, names=names)
         assign(self, tail=as_tails(tail), grid=as_grid(grid), quadrature=None, reach=None)
+
+    def _shape(self, name: str) -> Shape:
+        return dict(self.shapes).get(name, SCALAR)
+
+    def by_name(self, points: Float[EitherArray, "*batch parameters"]) -> dict[str, PyTree]:
+        values, start = {}, 0
+        for name in (name for name in self.order if name not in self.constants):
+            shape = self._shape(name)
+            values[name], start = (
+                shape.unflattened(points[..., start : start + shape.size]),
+                start + shape.size,
+            )
+        return values
+
+    def named(self, point: Point) -> dict[str, float]:
+        numbers = Space.named(self, point)
+        return Named(numbers, self.shapes) if self.shapes else numbers
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """A number for each fixed parameter, and a range for each free one."""
-        free = dict(zip(self.names, zip(self.lower, self.upper, strict=True), strict=True))
+        """The value of each fixed parameter, and a range for each free one."""
+        low, high = self.by_name(self.lower), self.by_name(self.upper)
+        free = {name: jax.tree.map(lambda a: a[()], (low[name], high[name])) for name in low}
         return {name: (self.constants | free)[name] for name in self.order}
 
     @property
     def fixed(self) -> dict[str, float]:
-        return {name: float(self.constants[name]) for name in self.order if name in self.constants}
+        numbers = self.constants.keys() - dict(self.shapes).keys()
+        return {name: float(self.constants[name]) for name in self.order if name in numbers}
 
     @property
     def absorbs(self) -> bool:
@@ -82,8 +124,10 @@ class CurveSpace(Space):
 
     def _values(self, point: Float[EitherArray, "*batch parameters"]) -> dict[str, Any]:
         """Every parameter of a point or a batch, fixed or free."""
-        values = {name: point[..., n] for n, name in enumerate(self.names)}
-        values |= {name: a + np.zeros(point.shape[:-1]) for name, a in self.constants.items()}
+        values = self.by_name(point)
+        values |= jax.tree.map(
+            lambda a: a + np.zeros(point.shape[:-1] + np.shape(a)), self.constants
+        )
         return {name: values[name] for name in self.order}
 
     def probes(self) -> Any:
@@ -103,8 +147,22 @@ class CurveSpace(Space):
         return settings_for(for_wide_valleys(method), tolerance)
 
     def adapted(self, data: Sequence[Data]) -> Self:
-        quadrature = quadrature_for(self.potential(self._probe_points()), *fastest_wave(data))
+        quadrature = self._quadrature_for(lambda: self.potential(self._probe_points()), data)
         return replace(self, quadrature=quadrature, reach=quadrature.edges[-1])
+
+    def _quadrature_for(
+        self, probes: Callable[[], Potential], data: Sequence[Data]
+    ) -> RadialQuadrature:
+        k, energy = fastest_wave(data)
+        if not is_traced((self.lower, self.upper, self.constants, k)):
+            with untraced():
+                return quadrature_for(probes(), k, energy)
+        require(
+            self.grid.step is not None and self.grid.radius is not None,
+            "with a traced k or traced bounds the solver cannot see the potentials to choose its "
+            "grid; give the space grid=sj.converged_grid(examples, ...), made outside.",
+        )
+        return unseen_quadrature(self.grid.radius, k, energy)  # type: ignore[arg-type]
 
     def _quadrature(self) -> RadialQuadrature:
         require_x64()
@@ -132,7 +190,10 @@ class CurveSpace(Space):
 
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
         return {
-            "parameters": {name: np.asarray(a).tolist() for name, a in self.parameters.items()},
+            "parameters": {
+                name: np.asarray(one).tolist() if self._shape(name) == SCALAR else as_plain(one)
+                for name, one in self.parameters.items()
+            },
             "absorbs": self.absorbs,
             "extent": None if self.reach is None else float(self.reach),
         }
@@ -141,17 +202,46 @@ class CurveSpace(Space):
     def _restored_box(cls, saved: Saved, tail: Tails, grid: Grid) -> Self:
         """Built without the constructor, which would call a function that may be absent."""
         space = object.__new__(cls)
-        space._store(saved["parameters"], tail, grid)
+        given = {
+            n: from_plain(x) if isinstance(x, dict) else x for n, x in saved["parameters"].items()
+        }
+        space._store(given, tail, grid)
         reach = None if saved["extent"] is None else np.float64(saved["extent"])
         return replace(space, is_complex=bool(saved["absorbs"]), reach=reach)
 
 
-def fastest_wave(data: Sequence[Data]) -> tuple[float, float]:
+def _is_a_range(name: str, value: object) -> bool:
+    if not isinstance(value, tuple | list) or hasattr(value, "_fields"):
+        return getattr(value, "shape", None) == (2,)
+    if all(isinstance(one, int | float) for one in value):
+        return interval(name, value) is not None
+    return len(value) == 2
+
+
+def _bounds(name: str, low: object, high: object) -> tuple[PyTree, PyTree]:
+    """A number may stand for a whole bound, or for any array of it."""
+    ends = [as_arrays(name, end) for end in (low, high)]
+    for side in (0, 1):
+        if jax.tree_util.all_leaves([ends[side]]) and not np.ndim(ends[side]):
+            ends[side] = jax.tree.map(lambda _, number=ends[side]: number, ends[1 - side])
+    try:
+        shapes = jax.tree.map(lambda a, b: np.zeros(np.broadcast_shapes(a.shape, b.shape)), *ends)
+    except ValueError:
+        raise InputError(
+            f"the bounds of {name} differ in shape; give both the parameter's own."
+        ) from None
+    return jax.tree.map(np.add, ends[0], shapes), jax.tree.map(np.add, ends[1], shapes)
+
+
+def fastest_wave(data: Sequence[Data]) -> tuple[Any, Any]:
     """The greatest wave number of the data, and its energy in the units of the potential."""
-    require(not is_traced([one.k for one in data]), "only layers take a traced k; pass a number.")
-    fastest = max(data, key=lambda one: float(one.k))
-    k, collision = float(fastest.k), fastest.collision
-    return k, k**2 * (collision.energy_scale if collision else 1.0)
+    numbers = [one.collision.k if one.collision else one.k for one in data]
+    xp, scales = (
+        namespace(numbers),
+        [one.collision.energy_scale if one.collision else 1.0 for one in data],
+    )
+    k = xp.asarray(numbers)
+    return k.max(), (k**2 * np.array(scales))[k.argmax()]
 
 
 def is_complex(potential: Potential) -> bool:
@@ -166,7 +256,8 @@ class SmoothSpace(CurveSpace):
     """The potentials `function(r, **parameters)`, with any `spin_orbit` term; see `Smooth`.
 
     Each of `parameters` is a number, which is fixed, or a range (low, high), which is searched.
-    A `tail` is known, and is added.
+    It may also be an array or a pytree, whose `low` and `high` have its shape. A `tail` is known,
+    and is added.
     """
 
     formula: Smooth  # without parameters
@@ -183,7 +274,7 @@ class SmoothSpace(CurveSpace):
         grid: Grid | None = None,
     ) -> None:
         self._store(parameters, tail, grid)
-        assign(self, formula=Smooth(function, spin_orbit=spin_orbit))
+        assign(self, formula=replace(Smooth(function, spin_orbit=spin_orbit), shapes=self.shapes))
         assign(self, is_complex=is_complex(self.potential(self.lower)))
 
     @property
@@ -214,14 +305,25 @@ class SmoothSpace(CurveSpace):
         cls, saved: Saved, function_named: Callable[[str], Any], tail: Tails, grid: Grid
     ) -> Self:
         formula = restored_formula(saved, function_named)
-        return replace(cls._restored_box(saved, tail, grid), formula=formula)
+        space = cls._restored_box(saved, tail, grid)
+        return replace(space, formula=replace(formula, shapes=space.shapes))
 
     def saved_potential(self, potential: Smooth) -> Saved:
-        return {name: float(potential.parameters[name]) for name in self._potential_names()}
+        return {
+            label: float(number)
+            for name in self._potential_names()
+            for label, number in zip(
+                self._shape(name).labels(name),
+                self._shape(name).flattened(potential.parameters[name]),
+                strict=True,
+            )
+        }
 
     def restored_potential(self, saved: Saved) -> Smooth:
-        values = {name: np.float64(saved[name]) for name in self._potential_names()}
-        return replace(self.formula, parameters=values)
+        numbers = Named({label: np.float64(x) for label, x in saved.items()}, self.shapes)
+        return replace(
+            self.formula, parameters={name: numbers[name] for name in self._potential_names()}
+        )
 
     def _potential_names(self) -> tuple[str, ...]:
         return self.order

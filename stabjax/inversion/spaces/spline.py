@@ -338,6 +338,10 @@ def _potentials(base: Any) -> list[Any]:
     for one in base if isinstance(base, list | tuple) else [base]:
         require_potential(one)
         require(not is_traced(one), "a spline is laid out from its base; build it untraced.")
+        require(
+            not getattr(one, "shapes", ()),
+            "a spline's base takes no arrays as parameters; close over them.",
+        )
         require(len(one.batch_shape) < 2, "the base has several batch axes; give one at most.")
         given += [one[n] for n in range(len(one))] if one.batch_shape else [one]
     require(bool(given), "there is no potential to begin from; give a base, or a finished fit.")

@@ -21,7 +21,7 @@ from stabjax.base.checks import (
 from stabjax.base.pytree import assign, pytree, replace
 
 # Up to this many layers, comparing all pairs beats sorting and searching.
-_FEW = 16
+_FEW, _FEWEST = 16, 4
 
 
 @pytree
@@ -141,6 +141,12 @@ def ordered(radii: Float[Array, "*batch layers"]) -> Float[Array, "*batch layers
     """The radii in ascending order."""
     if radii.shape[-1] > _FEW:
         return jnp.sort(radii, axis=-1)
+    if 0 < radii.shape[-1] <= _FEWEST:  # an insertion sort, which is all minima and maxima
+        columns = list(jnp.moveaxis(radii, -1, 0))
+        for n in (n for last in range(len(columns)) for n in range(last, 0, -1)):
+            pair = columns[n - 1 : n + 1]
+            columns[n - 1 : n + 1] = jnp.minimum(*pair), jnp.maximum(*pair)
+        return jnp.stack(columns, axis=-1)
     index = np.arange(radii.shape[-1])
     this, other = radii[..., :, None], radii[..., None, :]
     rank = jnp.sum(jnp.where(index < index[:, None], other <= this, other < this), axis=-1)

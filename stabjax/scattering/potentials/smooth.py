@@ -10,11 +10,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from stabjax.base.checks import EitherArray, InputError, finite, is_traced, require, require_x64
 from stabjax.base.functions import pin
 from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.scattering.potentials.shapes import SCALAR, Shape, Shapes, as_arrays, shapes_of
 
 Formula = Callable[..., Any]
 
@@ -33,7 +34,8 @@ class Smooth:
     """The potential `function(r, **parameters)`, for any differentiable JAX function.
 
     The function takes an array of radii and one number for each parameter, and must fall to 0 far
-    out. Parameters that are arrays make a batch. A negative imaginary part absorbs.
+    out. Parameters that are arrays make a batch. With `batch=False` they are those of one
+    potential, and may be any pytrees of arrays. A negative imaginary part absorbs.
 
     `spin_orbit` is a second such function, which is multiplied by j(j + 1) - l(l + 1) - s(s + 1)
     and added. Each of the two is given the parameters that it names.
@@ -42,6 +44,7 @@ class Smooth:
     function: Formula = static()
     parameters: dict[str, Float[Array, "*batch"]]
     spin_orbit: Formula | None = static()
+    shapes: Shapes = static(default=(), kw_only=True, repr=False)
 
     def __init__(
         self,
@@ -49,24 +52,42 @@ class Smooth:
         parameters: Mapping[str, Any] | None = None,
         *,
         spin_orbit: Formula | None = None,
+        batch: bool = True,
     ) -> None:
         require(callable(function), "give a function(r, **parameters) and a dict of parameters.")
         require(
             spin_orbit is None or (callable(spin_orbit) and not hasattr(spin_orbit, "batch_shape")),
             "spin_orbit must be a function(r, **parameters).",
         )
+        assign(self, function=function, spin_orbit=spin_orbit, shapes=())
+        if not batch:
+            trees = {name: as_arrays(name, value) for name, value in (parameters or {}).items()}
+            assign(self, parameters=trees, shapes=shapes_of(trees))
+            return
+        for name in (n for n, value in (parameters or {}).items() if isinstance(value, Mapping)):
+            raise InputError(f"{name} is a pytree, which is one potential's; pass batch=False.")
         arrays = {name: finite(name, value) for name, value in (parameters or {}).items()}
         try:
             shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
         except ValueError:
             shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-            raise InputError(f"the shapes differ ({shapes}); give all the same batch.") from None
+            raise InputError(
+                f"the shapes differ ({shapes}); give all the same batch, "
+                "or batch=False for one potential."
+            ) from None
         arrays = {name: array + np.zeros(shape) for name, array in arrays.items()}
-        assign(self, function=function, parameters=arrays, spin_orbit=spin_orbit)
+        assign(self, parameters=arrays)
+
+    def shape_of(self, name: str) -> Shape:
+        return dict(self.shapes).get(name, SCALAR)
+
+    def _examples(self) -> dict[str, PyTree]:
+        """Parameters of one potential, to trace it with."""
+        return {name: self.shape_of(name).ones() for name in self.parameters}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return next((np.shape(value) for value in self.parameters.values()), ())
+        return next((self.shape_of(n).batch_shape(one) for n, one in self.parameters.items()), ())
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -80,7 +101,12 @@ class Smooth:
         """Part of a batch."""
         if not self.batch_shape:
             raise TypeError("one potential cannot be indexed; use its parameters.")
-        return replace(self, parameters={n: a[index] for n, a in self.parameters.items()})
+        return replace(
+            self,
+            parameters={
+                n: jax.tree.map(lambda a: a[index], one) for n, one in self.parameters.items()
+            },
+        )
 
     def __call__(self, r: ArrayLike) -> Inexact[Array, "*batch_and_r"]:
         """The central part at `r`, whose axes follow those of the batch."""
@@ -99,7 +125,9 @@ class Smooth:
 
         if not shape:
             return curve(self.parameters)
-        rows = {name: jnp.reshape(a, math.prod(shape)) for name, a in self.parameters.items()}
+        rows = jax.tree.map(
+            lambda a: jnp.reshape(a, (math.prod(shape), *a.shape[len(shape) :])), self.parameters
+        )
         return jax.vmap(curve)(rows).reshape(*shape, *r.shape)
 
     def spin_orbit_part(self) -> "Smooth | None":
@@ -108,12 +136,12 @@ class Smooth:
             return None
         part = object.__new__(Smooth)
         own = _Taking(self.spin_orbit)
-        assign(part, function=own, parameters=self.parameters, spin_orbit=None)
+        assign(part, function=own, parameters=self.parameters, spin_orbit=None, shapes=self.shapes)
         return part
 
     def pinned(self) -> Self:
         """The same, with a user's functions known by their traces; see `base.functions`."""
-        examples = np.ones(2), dict.fromkeys(self.parameters, np.ones(()))
+        examples = np.ones(2), self._examples()
 
         def central(r: Array, parameters: dict[str, Array]) -> Array:
             return replace(self, parameters=parameters)(r)
@@ -155,8 +183,7 @@ def _trace(potential: Smooth) -> Any:
         one = replace(potential, parameters=parameters)
         return [part(r) for part in (one, one.spin_orbit_part()) if part]
 
-    blank = dict.fromkeys(potential.parameters, jax.ShapeDtypeStruct((), float))
-    return jax.make_jaxpr(parts)(jax.ShapeDtypeStruct((2,), float), blank)
+    return jax.make_jaxpr(parts)(jax.ShapeDtypeStruct((2,), float), potential._examples())
 
 
 def is_closed(potential: Smooth) -> bool:
@@ -168,7 +195,7 @@ def may_move_a_jump(potential: Smooth) -> bool:
     """Whether the function switches on something that depends on both r and a traced value."""
     trace = _trace(potential)
     sources = [_PARAMETER if is_traced(value) else frozenset() for value in trace.consts]
-    sources += [_RADIUS, *[_PARAMETER] * len(potential.parameters)]
+    sources += [_RADIUS, *[_PARAMETER] * len(jax.tree.leaves(potential.parameters))]
     return _switches(trace.jaxpr, sources)
 
 

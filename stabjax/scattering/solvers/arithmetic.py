@@ -10,13 +10,17 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 from stabjax.base.pytree import pytree
 
 # Series in the square of the argument, good to rounding up to pi / 4 and to tan(pi / 8).
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(9)]
 _SINC = [(-1) ** n / math.factorial(2 * n + 1) for n in range(9)]
-_ARCTANGENT = [(-1) ** n / (2 * n + 1) for n in range(20)]
+# Taylor's series needs 20 terms, and is economised to 11 as one of Chebyshev's polynomials.
+_TAYLOR = Polynomial([(-1) ** n / (2 * n + 1) for n in range(24)])
+_ECONOMISED = _TAYLOR.convert([0.0, math.tan(math.pi / 8) ** 2], Chebyshev).truncate(11)
+_ARCTANGENT = [float(c.real) for c in _ECONOMISED.convert(kind=Polynomial).coef]
 
 # pi / 2 in three parts. The first has so few bits that its whole multiples are exact.
 _QUARTER_TURN = (1.5707963109016418, 1.5893254773528196e-08, 6.36831716351095e-25)
@@ -59,7 +63,7 @@ def cos_sin(x: Array) -> tuple[Array, Array]:
     return sign * jnp.where(odd, -x * sinc, cos), sign * jnp.where(odd, cos, x * sinc)
 
 
-def arctan_of_ratio(numerator: Array, denominator: Array) -> Array:
+def arctan_of_ratio(numerator: Array, denominator: Array | float) -> Array:
     """arctan(numerator / denominator), in (-pi/2, pi/2]."""
     rise, run = jnp.abs(numerator), jnp.abs(denominator)
     flat = rise <= math.tan(math.pi / 8) * run

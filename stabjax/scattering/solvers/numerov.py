@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stabjax.base.tuning.lanes import unrolling
 from stabjax.scattering.solvers.arithmetic import Number, Split, polynomial
 from stabjax.scattering.solvers.propagate import BLOCK, Crossing, Pair, Steps
 from stabjax.scattering.solvers.waves import Channels
@@ -54,16 +55,22 @@ class Numerov:
         return rows._replace(series=series, weights=_weight_series(rows, series))
 
     def cross(
-        self, rows: _Rows, channels: Channels, wave: Pair, reference: Pair | None, densities: int
+        self,
+        rows: _Rows,
+        channels: Channels,
+        wave: Pair,
+        reference: Pair | None,
+        densities: int,
+        on_cpu: bool,
     ) -> Crossing:
-        if rows.series and reference is None and not densities:
+        if on_cpu and rows.series and reference is None and not densities:
             return Crossing(_recur_by_series(rows, channels, wave), None, None, None, ())
         barrier = _barrier(rows.values, channels)
         free, free_slope = _free_terms(rows, barrier)
         extra, extra_slope = (channels.potential(part) for part in (rows.values, rows.slopes))
         t, slope = extra + free, extra_slope + free_slope
         factor = _in_powers(rows.series, barrier) if rows.series else _factor(t, slope)
-        wave, (w, rise) = _recur(factor, wave)
+        wave, (w, rise) = _recur(factor, wave, on_cpu)
 
         density: tuple[Number, ...] = ()
         if densities:
@@ -78,7 +85,7 @@ class Numerov:
         if reference is None:
             return Crossing(wave, None, None, None, density)
 
-        reference, (plain, _) = _recur(_factor(free, free_slope), reference)
+        reference, (plain, _) = _recur(_factor(free, free_slope), reference, on_cpu)
         # A less its free value, with the potential taken out as a factor so that nothing cancels.
         change = extra * polynomial(_quotient(free), t) + extra_slope * (slope + free_slope) * (
             1 / 240
@@ -186,7 +193,7 @@ def _quotient(root: Array) -> list[Any]:
     return coefficients[::-1]
 
 
-def _recur(factors: Number, wave: Pair) -> tuple[Pair, Pair]:
+def _recur(factors: Number, wave: Pair, on_cpu: bool) -> tuple[Pair, Pair]:
     """The wave after the steps, and before each."""
 
     def step(wave: Pair, factor: Number) -> tuple[Pair, Pair]:
@@ -194,4 +201,4 @@ def _recur(factors: Number, wave: Pair) -> tuple[Pair, Pair]:
         rise = rise + factor * w
         return (w + rise, rise), wave
 
-    return lax.scan(step, wave, factors)
+    return lax.scan(step, wave, factors, unroll=unrolling(on_cpu))

@@ -64,6 +64,7 @@ class Scheme(Protocol):
         wave: Pair,
         reference: Pair | None,
         densities: int,
+        on_cpu: bool,
         /,
     ) -> Crossing: ...
 
@@ -125,9 +126,10 @@ class _Kernel:
     inputs: Any
     careful: bool
     # JAX cannot run a loop of traced length backward, so second derivatives run through padding.
+    # So does an accelerator, whose host would wait for it at each pass and each branch.
     skips_padding: bool = True
 
-    def __call__(self, *arrays: Array) -> tuple[Array, ...]:
+    def __call__(self, *arrays: Array, on_cpu: bool) -> tuple[Array, ...]:
         steps, start, blocks, directions = jax.tree.unflatten(self.inputs, arrays)
         start = tuple(part.T for part in start)
         tables = jax.tree.map(lambda a: a[..., None], (self.scheme.tabulate(steps), directions))
@@ -140,20 +142,32 @@ class _Kernel:
         )
 
         def advance(index: Array, old: Propagated) -> Propagated:
-            rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * BLOCK, BLOCK), tables)
-            return self._after_block(old, index < blocks[:, None], *rows)
+            rows, directions = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, index * BLOCK, BLOCK), tables
+            )
+            return self._after_block(old, index < blocks[:, None], rows, directions, on_cpu)
 
         count = len(steps.free) // BLOCK
         last = lax.fori_loop(
-            0, jnp.max(blocks).astype(int) if self.skips_padding else count, advance, first
+            0,
+            jnp.max(blocks).astype(int) if self.skips_padding and on_cpu else count,
+            advance,
+            first,
         )
         return tuple(jnp.swapaxes(array, -1, -2) for array in jax.tree.leaves(last))
 
     def _after_block(
-        self, old: Propagated, is_running: Array, rows: PyTree, directions: tuple[Array, ...]
+        self,
+        old: Propagated,
+        is_running: Array,
+        rows: PyTree,
+        directions: tuple[Array, ...],
+        on_cpu: bool,
     ) -> Propagated:
         """Lanes that have reached their padding stay as they are."""
-        new = self.scheme.cross(rows, self.channels, old.wave, old.reference, len(directions))
+        new = self.scheme.cross(
+            rows, self.channels, old.wave, old.reference, len(directions), on_cpu
+        )
         wave, scale = _rescaled(new.wave)
         reference = overlap = flux = None
         if new.reference is not None:
@@ -172,7 +186,10 @@ class _Kernel:
 
         # The branch makes XLA keep the densities, where it would work them out for each direction.
         # A matrix product would too, but cannot always be compiled inside one kernel.
-        slopes = lax.cond(is_running.any(), gathered, lambda: old.slopes) if directions else ()
+        branches = on_cpu and directions
+        slopes = (
+            lax.cond(is_running.any(), gathered, lambda: old.slopes) if branches else gathered()
+        )
         arrived = kept(Propagated(wave, reference, overlap, flux, ()), old._replace(slopes=()))
         return arrived._replace(slopes=slopes)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from stabjax.base.checks import EitherArray
+from stabjax.base.tuning.lanes import unrolling
 from stabjax.scattering.solvers.arithmetic import Number, Split, cos_sin, polynomial, size, where
 from stabjax.scattering.solvers.propagate import Crossing, Pair, Steps, wronskian
 from stabjax.scattering.solvers.waves import Channels
@@ -66,12 +67,18 @@ class Slabs:
         return steps
 
     def cross(
-        self, rows: Steps, channels: Channels, wave: Pair, reference: Pair | None, densities: int
+        self,
+        rows: Steps,
+        channels: Channels,
+        wave: Pair,
+        reference: Pair | None,
+        densities: int,
+        on_cpu: bool,
     ) -> Crossing:
         assert rows.width is not None
         free, extra = rows.free + rows.centrifugal * channels.centrifugal, channels.potential(rows)
-        slab = _slab(rows.width, extra + free)
-        wave, before, after = _carry(slab, wave)
+        slab = _slab(rows.width, extra + free, on_cpu)
+        wave, before, after = _carry(slab, wave, on_cpu)
         by_width = (slab.value * before[0] * before[0] - before[1] * before[1]) * slab.one
         density = (slab.integral(before, before), by_width)[:densities]
         if reference is None:
@@ -83,7 +90,7 @@ class Slabs:
             is_slight = size(change) * slab.width**2 < _SLIGHT
             return where(is_slight, change * slab.integral(before, other_before), difference)
 
-        reference, *plain = _carry(_slab(rows.width, free), reference)
+        reference, *plain = _carry(_slab(rows.width, free, on_cpu), reference, on_cpu)
         flux = None
         if isinstance(extra, Split):
             conjugates = (tuple(part.conj() for part in pair) for pair in (before, after))
@@ -91,7 +98,7 @@ class Slabs:
         return Crossing(wave, reference, growth(extra, *plain), flux, density)
 
 
-def _slab(width: Array, value: Number) -> _Slab:
+def _slab(width: Array, value: Number, on_cpu: bool) -> _Slab:
     z = value * (width * width)
     is_small = size(z) < 1
     near_z = where(is_small, z, z * 0.0)
@@ -102,6 +109,8 @@ def _slab(width: Array, value: Number) -> _Slab:
         functions = (where(is_small, a, b) for a, b in zip(near, far, strict=True))
         return *functions, jnp.where(is_small, 1.0, one)
 
+    if not on_cpu:
+        return _Slab(width, value, *with_far_functions())
     # On a fine mesh the series serve whole blocks, at half the cost.
     functions = lax.cond(
         is_small.all(), lambda: (*near, jnp.ones(is_small.shape)), with_far_functions
@@ -127,7 +136,7 @@ def _far_functions(z: Number) -> tuple[Number, ...]:
     return *(f if is_complex else f.real for f in (cosh, sinhc, excess)), one
 
 
-def _carry(slab: _Slab, wave: Pair) -> tuple[Pair, Pair, Pair]:
+def _carry(slab: _Slab, wave: Pair, on_cpu: bool) -> tuple[Pair, Pair, Pair]:
     """The wave after all slabs, before each, and after each."""
 
     def step(wave: Pair, matrix: tuple[Number, ...]) -> tuple[Pair, tuple[Pair, Pair]]:
@@ -140,5 +149,5 @@ def _carry(slab: _Slab, wave: Pair) -> tuple[Pair, Pair, Pair]:
         lambda a: jnp.broadcast_to(a, (len(a), *jax.tree.leaves(wave)[0].shape)),
         (slab.cosh, upper, upper * slab.value),
     )
-    last, passed = lax.scan(step, wave, matrices)
+    last, passed = lax.scan(step, wave, matrices, unroll=unrolling(on_cpu))
     return last, passed[0], passed[1]

@@ -1,13 +1,15 @@
 """A way of solving that is built once, on the host, and then runs inside compiled code."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, EitherArray, require
+from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, EitherArray, is_traced, require
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
@@ -72,10 +74,13 @@ class SteppedSolver(Solver):
     mesh: Mesh
     far: _Distant | None
     careful: bool = static()
+    stretch: Array | None = None  # k over that of the mesh: 1, but with a derivative
 
     def __call__(self, potential: Any) -> Waves:
-        sample = sample_layers if isinstance(potential, Layers) else sample_smooth
-        parameters, steps, moved = sample(potential, self.mesh)
+        if isinstance(potential, Layers):
+            parameters, steps, moved = sample_layers(potential, self.mesh)
+        else:
+            parameters, steps, moved = sample_smooth(potential, self.mesh, self.stretch)
         scheme = Numerov() if self.mesh.known.width is None else Slabs()
         plan = Plan(scheme, self.channels, self.careful, steps, tuple(moved.items()))
         waves = scatter(plan, *jax.tree.map(jnp.asarray, (self.mesh, parameters)))
@@ -138,6 +143,13 @@ def build(
     if is_exact(potential, field):
         return Solver(field.k, field.energy_scale, channels)
 
+    if is_traced(field.k):
+        return _at_a_traced_k(
+            field.k,
+            lambda k: build(potential, replace(field, k=k), grid, lmax, room=room, careful=careful),
+            grid,
+        )
+
     layout = grid.layout
     assert layout is not None and grid.step is not None and grid.radius is not None
     steps = step_count(layout, grid.step)
@@ -157,3 +169,23 @@ def build(
     )
     room = max(room, rounded_up(steps + layers, 2 * BLOCK))
     return solver.padded(room - steps - layers)
+
+
+def _at_a_traced_k(k: jax.Array, build_at: Callable[[float], Solver], grid: Grid) -> Solver:
+    """The host makes the mesh when the program runs. Its sizes are the grid's, whatever k is."""
+    assert grid.radius and grid.layout
+    require(
+        not grid.layout.distant_potential,
+        "a potential of long range takes no traced k; pass one number for each call.",
+    )
+    arrays, structure = jax.tree.flatten(build_at(1 / grid.radius))
+    blanks = [np.zeros_like(array) for array in arrays]
+
+    def on_the_host(k: np.ndarray) -> list[np.ndarray]:
+        if not 0 < k < np.inf:
+            return [blank * np.nan if blank.dtype == float else blank for blank in blanks]
+        return [*map(np.asarray, jax.tree.leaves(build_at(float(k))))]
+
+    known = jax.lax.stop_gradient(k)
+    arrays = jax.pure_callback(on_the_host, blanks, known, vmap_method="sequential")
+    return replace(jax.tree.unflatten(structure, arrays), stretch=k / known)

@@ -132,12 +132,19 @@ class Sampled(NamedTuple):
     moved: dict[str, tuple[int, ...]]
 
 
-def sample_smooth(potential: Smooth, mesh: Mesh) -> Sampled:
+def sample_smooth(potential: Smooth, mesh: Mesh, stretch: Array | None) -> Sampled:
     if is_closed(potential):
-        moved = {name: tuple(potential.parts_moved_by(name)) for name in potential.parameters}
-        return Sampled(potential.parameters, _Formula(jax.tree.structure(potential)), dict(moved))
+        arrays, structure = jax.tree.flatten((stretch, potential))
+        moved = [tuple(Part)] * (stretch is not None) + [
+            potential.parts_moved_by(name)
+            for name in sorted(potential.parameters)
+            for _ in potential.shape_of(name).leaves
+        ]
+        places = [f"{place:06}" for place in range(len(arrays))]  # which sort as they count
+        by_place = dict(zip(places, arrays, strict=True))
+        return Sampled(by_place, _Formula(structure), dict(zip(places, moved, strict=True)))
     # The function has traced values of its own, so its values at the nodes stand for them.
-    steps = _smooth_steps(mesh, potential)
+    steps = _smooth_steps(mesh, stretch, potential)
     parameters = _as_real(steps.central, steps.spin_orbit)
     return Sampled(parameters, _tabulated, {name: (Part[name],) for name in parameters})
 
@@ -171,10 +178,12 @@ class _Formula:
     structure: Any
 
     def __call__(self, mesh: Mesh, parameters: Parameters) -> Steps:
-        return _smooth_steps(mesh, jax.tree.unflatten(self.structure, jax.tree.leaves(parameters)))
+        return _smooth_steps(mesh, *jax.tree.unflatten(self.structure, jax.tree.leaves(parameters)))
 
 
-def _smooth_steps(mesh: Mesh, potential: Smooth) -> Steps:
+def _smooth_steps(mesh: Mesh, stretch: Array | None, potential: Smooth) -> Steps:
+    if stretch is not None:  # q(r) at s k scatters as q(r / s) / s^2 does at k
+        mesh = mesh._replace(r=mesh.r / stretch, weight=mesh.weight / stretch**2)
     in_slabs = mesh.known.width is not None
     highest = _HIGHEST_WALL if in_slabs else HIGHEST_BARRIER
 

@@ -9,15 +9,15 @@ matrix takes (A_i, B_i) to the next layer's (2.8), and a Moebius map takes x_i =
 x_(i+1) (2.9). Outside (2.11), tan(delta) = -x_(N+1) (2.12).
 
 Under a barrier or at a tiny radius, j and n overflow. So the scan carries, in place of x_i, the
-slope w = l + r u' / u, which (2.7) makes continuous, and which is a Moebius function of x_i:
+wave itself: u and its slope l u + r u', up to a common factor. At a layer's inner edge, Wronskians
+give A = W(u, n) / W(j, n) and B = W(j, u) / W(j, n). Beside the solutions at each edge, which
+`riccati` gives with factors of their own, that needs only how much n decays across the layer.
 
-    w = (j w_j + x_i n w_n) / (j + x_i n),      where w_j and w_n are the slopes of j and n.
-
-That needs only ratios of Bessel functions, which `riccati` gives. The derivatives of delta in the
-radii and values have closed forms. Arrays have the axes (l, interface, lane); a lane is one
-potential of a batch (see `base.tuning.lanes`).
+The derivatives of delta in the radii and values have closed forms. Arrays have the axes
+(interface, lane); a lane is one potential of a batch (see `base.tuning.lanes`).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,176 +26,216 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from stabjax.base.tuning.lanes import along_lanes, in_lanes
+from stabjax.base.programs import product
+from stabjax.base.tuning.lanes import along_lanes, in_lanes, unrolling, written_out
+from stabjax.scattering.solvers import riccati
 from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide
-from stabjax.scattering.solvers.riccati import LowestOrder, lowest_order, next_ratio, regular_ratios
+from stabjax.scattering.solvers.riccati import STRIDE, LowestOrder, Solution
 
 # Stands in for a radius of 0. What lies inside it changes no digit.
 _SMALLEST_RADIUS = 1e-25
 
-_Pair = tuple[Array, Array]
+# A greater |q| r^2 is taken as this, since no wave enters such a wall to 18 digits.
+_STRONGEST = 1e36
+# So many layers are crossed in one step, and within them a wave cannot overflow.
+_FEW = 2
+
+
+class Wave(NamedTuple):
+    value: Array
+    slope: Array
 
 
 class Side(NamedTuple):
-    """The two solutions of a layer, at one of its edges. The ratios are those of `riccati`."""
+    """The two solutions of a layer, at one of its edges."""
 
-    z: Array
-    regular: Array
-    irregular: Array
-
-    def slopes(self) -> tuple[Array, Array]:
-        return _odd(self.regular) - self.z * self.regular, self.z * self.irregular
+    j: Solution
+    n: Solution
 
 
 class Basis(NamedTuple):
-    """The solutions on both sides of each interface."""
+    """The solutions of one order, at both edges of the layer beyond each interface.
 
-    radii: Array
-    inside: Side
-    outside: Side
-    # n at the next interface over n at this one. Beyond the last interface, 1 / n.
+    The free space beyond the last has no outer edge, so its place holds that of the first layer.
+    """
+
+    l: Array
+    inner: Side
+    outer: Side
+    # The factor on n at the outer edge that continues the one at the inner edge. In free space it
+    # is the factor by which that exceeds the true n.
     decay: Array
 
 
 class Passage(NamedTuple):
     """The wave at each interface, and tan(delta) = sine / cosine, which is -B / A of (2.12)."""
 
-    basis: Basis
-    slopes: Array
-    amplitudes: Array  # u at each interface but the last, over u at the next
+    waves: Wave
+    factors: Array  # on the wave at each interface but the last, so that it continues the next
     sine: Array
     cosine: Array
 
 
-def _odd(table: Array) -> np.ndarray:
-    """2l + 1, shaped to broadcast against a table."""
-    return (2 * np.arange(float(len(table))) + 1).reshape(-1, *[1] * (table.ndim - 1))
+def wronskian(first: Wave | Solution, second: Wave | Solution) -> Array:
+    return first.slope * second.value - first.value * second.slope
 
 
-def _step_outward(array: Array, fill: float | Array) -> Array:
-    """Each interface's entry replaced by that of the next, and the last one's by `fill`."""
-    return jnp.concatenate([array[1:], jnp.broadcast_to(fill, array[:1].shape)])
+def _inverse_size(first: Array, second: Array) -> Array:
+    size = abs(first.real) + abs(first.imag) + abs(second.real) + abs(second.imag)
+    return lax.stop_gradient(1 / (size + 1e-300))
 
 
-def _lowest_irregular(z: Array, lowest: LowestOrder) -> tuple[Array, Array]:
-    """The irregular ratio and the decay for l = 0.
+def _at_outer_edges(by_interface: Array) -> Array:
+    return jnp.roll(by_interface, -1, axis=0)
+
+
+def _is_free(by_interface: Array) -> np.ndarray:
+    """Which of the layers beyond the interfaces is free space."""
+    return np.arange(len(by_interface))[:, None] == len(by_interface) - 1
+
+
+def _lowest_irregular(lowest: LowestOrder, narrowing: Array) -> tuple[Array, Array]:
+    """N[-1] / N[0] at both edges of each layer, and the decay for l = 0.
 
     The solution is cos x, which is smooth at x = 0, unless it grows across the layer. Then it
     would be all but parallel to the regular one, and the decaying exp(i x) takes its place.
     """
-    damped = lowest.damping[0] > 1
-    damped_outside = _step_outward(damped, False)
-    value = jnp.where(jnp.stack([damped, damped_outside]), lowest.wave, lowest.cos)
-
+    (inner, outer), is_free = (_at(lowest, edge) for edge in (0, 1)), _is_free(narrowing)
+    is_inner = np.array([True, False])[:, None, None]  # XLA does not vectorise a `stack` of the two
+    damped = outer.damping > np.where(is_inner & is_free, np.inf, 1.0)
     # The inner edge of a damped layer may be near the origin, so take i x from its outer edge.
-    outer_exponent, outer_z = _step_outward(lowest.exponent[0], 1.0), _step_outward(z[0], 1.0)
-    safe_z = jnp.where(damped_outside, z[1], 1.0)
-    narrowing = jnp.sqrt(jnp.abs(safe_z) / jnp.abs(jnp.where(damped_outside, outer_z, 1.0)))
-    exponent = jnp.stack([lowest.exponent[0], outer_exponent * narrowing])
-    ratio = jnp.where(
-        jnp.stack([damped, damped_outside]), -1 / exponent, -divide(lowest.sinc, lowest.cos)
+    exponent = outer.exponent * jnp.where(is_inner, narrowing, 1.0)
+    ratio = jnp.where(damped, -1 / exponent, -divide(lowest.sinc, lowest.cos))
+
+    growth = jnp.where(is_free, 0.0, outer.damping) - inner.damping
+    decay = jnp.exp(jnp.where(damped[0], exponent[1] - exponent[0], growth))
+    plain = divide(jnp.where(is_free, 1.0, outer.cos), inner.cos)
+    return ratio, decay * jnp.where(damped[0], 1.0, plain)
+
+
+def for_every_order(
+    function: Callable[[Basis], tuple[Array, ...]],
+    radii: Array,
+    values: Array,
+    k: Array,
+    lmax: int,
+    on_cpu: bool,
+) -> tuple[Array, ...]:
+    """What `function` makes of the basis of each order, on a new first axis."""
+    kappa_squared = k * k - values
+    excess = lax.stop_gradient(jnp.maximum(abs(kappa_squared) * radii**2 / _STRONGEST, 1.0))
+    beyond, outer, is_free = (
+        *map(_at_outer_edges, (kappa_squared * (1 / excess), radii)),
+        _is_free(radii),
     )
-    growth = _step_outward(lowest.damping[0], 0.0) - lowest.damping[1]
-    decay = jnp.exp(jnp.where(damped_outside, outer_exponent - exponent[1], growth))
-    plain = divide(_step_outward(value[0], 1.0), value[1])
-    return ratio, decay * jnp.where(damped_outside, 1.0, plain)
+    z = jnp.stack([jnp.where(is_free, k * k, beyond) * radii**2, beyond * outer**2])
+    narrowing = jnp.where(is_free, radii * k, radii / outer)
+    z, narrowing = (z, narrowing) if on_cpu else written_out((z, narrowing))
+    lowest, unroll = riccati.lowest_order(z), unrolling(on_cpu)
 
+    def of_a_stride(first: Array, regular: Array, irregular: Array, decay: Array) -> list[Any]:
+        def basis(offset: int) -> Basis:
+            inner, outer = (
+                Side(
+                    riccati.regular(regular[edge], z[edge], first, offset),
+                    riccati.irregular(irregular[edge], z[edge], first, offset),
+                )
+                for edge in (0, 1)
+            )
+            return Basis(first + offset, inner, outer, decay * narrowing**offset)
 
-def _basis(radii: Array, values: Array, k: Array, lmax: int) -> Basis:
-    radii = radii + _SMALLEST_RADIUS / jnp.maximum(k, 1.0)
-    z = (k * k - jnp.stack([values, _step_outward(values, 0.0)])) * radii**2
-    lowest = lowest_order(z)
-    narrowing = radii / _step_outward(radii, 1 / k)
+        return [function(basis(offset)) for offset in range(STRIDE)]
 
-    def ascend(carry: _Pair, l: Array) -> tuple[_Pair, _Pair]:
+    def ascend(carry: tuple[Array, Array], stride: tuple[Array, Array]) -> tuple[Any, Any]:
         ratio, decay = carry
-        ratio = jnp.where(l == 0, ratio, next_ratio(l - 1, z, ratio))
-        growth = narrowing * _quotient(ratio[1], _step_outward(ratio[0], 1.0))
-        decay = jnp.where(l == 0, decay, decay * growth)
-        return (ratio, decay), (ratio, decay)
+        previous, this = riccati.recur(ratio, z, stride[0], 1, STRIDE)
+        inverse = divide(1.0, this)
+        growth = narrowing**STRIDE * jnp.where(is_free, 1.0, this[1]) * inverse[0]
+        # A CPU uses each stride while it is in cache, and an accelerator takes them all at once.
+        found = of_a_stride(*stride, *carry) if on_cpu else carry
+        return (previous * inverse, decay * growth), found
 
-    _, tables = lax.scan(ascend, _lowest_irregular(z, lowest), jnp.arange(lmax + 1.0))
-    irregular, decay = tables
-    regular = regular_ratios(z, lowest, lmax)
-    inside, outside = (Side(z[n][None], regular[:, n], irregular[:, n]) for n in (0, 1))
-    return Basis(radii[None], inside, outside, decay)
-
-
-def _quotient(a: Array, b: Array) -> Array:
-    return divide(a, b) if jnp.iscomplexobj(b) else a / b
-
-
-def _at(basis: Basis, interface: int | Array) -> Basis:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, interface, 1, False), basis)
-
-
-def passage(radii: Array, values: Array, k: Array, lmax: int) -> Passage:
-    """Carry the regular wave of every l from the origin through all layers."""
-    basis = _basis(radii, values, k, lmax)
-
-    def cross(slope: Array, interface: Array) -> tuple[Array, tuple[Array, Array]]:
-        """One step of (2.9): from w at a layer's inner edge to w at its outer edge."""
-        inner, outer = _at(basis, interface), _at(basis, interface + 1)
-        j_inner, n_inner = inner.outside.slopes()
-        j_outer, n_outer = outer.inside.slopes()
-        # The Wronskian gives the growth of j from the decay of n.
-        scale = inner.decay * (inner.radii / outer.radii) * (j_outer - n_outer)
-        # A j and B n at the outer edge, up to a common factor.
-        j_part = (slope - n_inner) * (j_inner - n_inner)
-        n_part = (j_inner - slope) * scale * inner.decay
-        following = divide(j_part * j_outer + n_part * n_outer, j_part + n_part)
-        return following, (slope, divide(scale * (j_inner - n_inner), j_part + n_part))
-
-    first, last = _at(basis, 0), _at(basis, len(radii) - 1)
-    slope, tables = lax.scan(cross, first.inside.slopes()[0], jnp.arange(len(radii) - 1))
-    slopes, amplitudes = tables
-    j_free, n_free = last.outside.slopes()
-    return Passage(
-        basis,
-        jnp.moveaxis(jnp.concatenate([slopes, slope[None]]), 0, 1),
-        amplitudes,
-        sine=(j_free - slope) * (k * last.radii) * last.decay**2,
-        cosine=(slope - n_free) * (j_free - n_free),
+    strides = (
+        jnp.asarray(riccati.first_orders(lmax)),
+        riccati.regular_ratios(z, lowest, lmax, unroll),
     )
+    found = lax.scan(ascend, _lowest_irregular(lowest, narrowing), strides, unroll=unroll)[1]
+    if not on_cpu:
+        found = written_out(jax.vmap(of_a_stride)(strides[0], *written_out((strides[1], *found))))
+    tables = (jnp.stack(parts, axis=1) for parts in zip(*found, strict=True))
+    return tuple(table.reshape(-1, *table.shape[2:])[: lmax + 1] for table in tables)
 
 
-def _integral(side: Side, slope: Array) -> Array:
-    """The antiderivative of u^2 in a layer, over r u^2 / 2.
+def _at(tree: PyTree, interface: int | Array) -> PyTree:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, interface, 0, False), tree)
+
+
+def passage(basis: Basis, radii: Array, k: Array, on_cpu: bool) -> Passage:
+    """Carry the regular wave from the origin through all layers."""
+    count, narrowing = len(radii), radii[:-1] / radii[1:]
+
+    def cross(wave: Wave, interface: Array) -> tuple[Wave, tuple[Wave, Array]]:
+        """One step of (2.8): from the wave at a layer's inner edge to that at its outer edge."""
+        inner, outer, decay = _at(basis[1:], interface)
+        # W(j, n) grows as r, which gives the growth of j from the decay of n.
+        at_inner, at_outer = (
+            wronskian(*inner),
+            wronskian(*outer) * decay * _at(narrowing, interface),
+        )
+        a, b = wronskian(wave, inner.n) * at_inner, wronskian(inner.j, wave) * at_outer * decay
+        value, slope = (a * j + b * n for j, n in zip(outer.j[:2], outer.n[:2], strict=True))
+        scale = 1.0 if count <= _FEW else _inverse_size(value, slope)
+        return Wave(value * scale, slope * scale), (wave, at_inner * at_outer * scale)
+
+    free, core, decay = _at(basis[1:], count - 1)
+    wave, waves, factors = Wave(*core.j[:2]), Wave(*basis.outer.j[:2]), basis.decay[:0]
+    if count > 1:
+        interfaces = jnp.arange(count - 1)
+        wave, (waves, factors) = lax.scan(cross, wave, interfaces, unroll=unrolling(on_cpu))
+        waves = jax.tree.map(lambda inner, last: jnp.concatenate([inner, last[None]]), waves, wave)
+    sine = wronskian(free.j, wave) * (k * radii[-1]) * decay**2
+    return Passage(waves, factors, sine, wronskian(wave, free.n) * wronskian(*free))
+
+
+def _integral(l: Array, side: Side, wave: Wave) -> Array:
+    """The antiderivative of u^2 in a layer, over r / 2.
 
     Splitting u into its two solutions avoids the usual 1 / kappa^2, which cancels at kappa = 0.
     """
-    j_slope, n_slope = side.slopes()
-    scale = divide(1.0, j_slope - n_slope)
-    j_part, n_part = (slope - n_slope) * scale, (j_slope - slope) * scale
+    (j, n), scale = side, divide(1.0, wronskian(*side))
+    a, b = wronskian(wave, n) * scale, wronskian(j, wave) * scale
     return (
-        1
-        - side.regular * j_part * (j_part * j_slope + 2 * n_part * n_slope)
-        - side.irregular * n_part**2 * (_odd(slope) - n_slope)
+        wave.value**2
+        - j.beside * a * (a * j.slope + 2 * b * n.slope)
+        - n.beside * b**2 * ((2 * l + 1) * n.value - n.slope)
     )
 
 
-def sensitivities(wave: Passage, values: Array, k: Array) -> tuple[Array, Array]:
-    """The derivatives of the phase shifts in each radius and value, times sine^2 + cosine^2.
+def sensitivities(
+    basis: Basis, wave: Passage, size: Array, radii: Array, values: Array, k: Array, on_cpu: bool
+) -> tuple[Array, Array]:
+    """The derivatives of a phase shift in each radius and value, times size^2 (sine^2 + cosine^2).
 
     They are -(q_i - q_(i+1)) u(r_i)^2 / k, and -1 / k times the integral of u^2 over the layer.
     """
-    basis = wave.basis
-    last = _at(basis, len(values) - 1)
-    j_free, n_free = last.outside.slopes()
-    outermost = -((last.radii * last.decay * (j_free - n_free)) ** 2) * k
+    free, decay = _at((basis.inner, basis.decay), len(radii) - 1)
 
-    def inward(density: Array, amplitude: Array) -> tuple[Array, Array]:
-        return density * amplitude**2, density
+    def inward(amplitude: Array, factor: Array) -> tuple[Array, Array]:
+        return amplitude * factor, amplitude
 
-    innermost, others = lax.scan(inward, outermost, wave.amplitudes, reverse=True)
-    density = jnp.moveaxis(jnp.concatenate([innermost[None], others]), 0, 1)  # -u^2 / k
-    weight = density * basis.radii / 2
-    at_outer_edge = weight * _integral(basis.inside, wave.slopes)
-    at_inner_edge = (weight * _integral(basis.outside, wave.slopes))[:, :-1]
-    by_value = at_outer_edge - jnp.pad(at_inner_edge, ((0, 0), (1, 0), (0, 0)))
-    return density * (values - _step_outward(values, 0.0)), by_value
+    outermost = radii[-1] * decay * wronskian(*free) * size
+    unroll = unrolling(on_cpu)
+    innermost, others = lax.scan(inward, outermost, wave.factors, reverse=True, unroll=unroll)
+    amplitudes = jnp.concatenate([innermost[None], others])
+    waves = Wave(*(amplitudes * part for part in wave.waves))  # u / k
+
+    is_free, outer_radii = _is_free(radii), _at_outer_edges(radii)
+    upper = outer_radii * _integral(basis.l, basis.outer, jax.tree.map(_at_outer_edges, waves))
+    lower = jnp.where(is_free, 0.0, radii * _integral(basis.l, basis.inner, waves))
+    steps = values - jnp.where(is_free, 0.0, _at_outer_edges(values))
+    return -k * steps * waves.value**2, -k / 2 * jnp.roll(upper - lower, 1, axis=0)
 
 
 # Phase shifts and S-matrix of one layered potential, with derivatives in closed form.
@@ -227,17 +267,28 @@ class _Kernel:
     lmax: int
     derivatives: bool
 
-    def __call__(self, radii: Array, values: Array, k: Array) -> tuple[Array, ...]:
-        wave = passage(radii, values, k, self.lmax)
-        if jnp.iscomplexobj(values):
-            incoming = divide(1.0, wave.cosine - 1j * wave.sine)
-            result, scale = 2j * wave.sine * incoming, 2j * incoming**2
-        else:
-            result = arctan_of_ratio(wave.sine, wave.cosine)  # (2.13)
-            scale = 1 / (wave.sine**2 + wave.cosine**2)
-        if not self.derivatives:
-            return (result,)
-        return result, *(scale[:, None] * part for part in sensitivities(wave, values, k))
+    def __call__(self, radii: Array, values: Array, k: Array, on_cpu: bool) -> tuple[Array, ...]:
+        radii = radii + _SMALLEST_RADIUS / jnp.maximum(k, 1.0)
+
+        is_real = not jnp.iscomplexobj(values)
+
+        def of_one_order(basis: Basis) -> tuple[Array, ...]:
+            """tan(delta) or S - 1, and any derivatives."""
+            wave = passage(basis, radii, k, on_cpu)
+            size = 1.0 if is_real and not self.derivatives else _inverse_size(*wave[2:])
+            sine, cosine = wave.sine * size, wave.cosine * size
+            if is_real:
+                result, scale = sine / cosine, 1 / (sine**2 + cosine**2)
+            else:
+                incoming = divide(1.0, cosine - 1j * sine)
+                result, scale = 2j * sine * incoming, 2j * incoming**2
+            if not self.derivatives:
+                return (result,)
+            slopes = sensitivities(basis, wave, jnp.asarray(size), radii, values, k, on_cpu)
+            return result, *(scale * part for part in slopes)
+
+        result, *slopes = for_every_order(of_one_order, radii, values, k, self.lmax, on_cpu)
+        return arctan_of_ratio(result, 1.0) if is_real else result, *slopes  # (2.13)
 
     def run(self, radii: Array, values: Array, k: Array) -> tuple[Array, ...]:
         return in_lanes(self, along_lanes(2 * len(radii) * (self.lmax + 1)), radii, values, k)
@@ -259,7 +310,7 @@ def _first_derivatives(lmax: int, point: tuple[Array, ...], tangents: tuple[Arra
     result, by_radius, by_value = _with_derivatives(radii, values, k, lmax)
     # Scaling r by c, k by 1 / c and q by 1 / c^2 changes nothing, which gives the derivative in k.
     d_radii, d_values = d_radii + radii * (d_k / k), d_values - 2 * values * (d_k / k)
-    return result, by_radius @ d_radii + by_value @ d_values
+    return result, product(by_radius, d_radii) + product(by_value, d_values)
 
 
 @_with_derivatives.defjvp

@@ -77,7 +77,7 @@ class LevenbergMarquardt(AskAndTell):
 
         # A damped step promises little even far from the minimum, so see if less would do.
         could_go_further = better & (delivered > 0.5) & (state.damping > _UNDAMPED)
-        tolerance = jnp.maximum(self.tolerance, bounds.precision)
+        tolerance = jnp.maximum(self.tolerance, bounds.negligible(state.cost))
         settled = (jnp.abs(state.promised) <= tolerance * state.cost) & ~could_go_further
         converged = jnp.where(started, settled, ~better) | (answer.cost < _EXACT * bounds.floor)
 

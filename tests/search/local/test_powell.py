@@ -14,7 +14,7 @@ from stabjax.search.local.powell import LineSearch, Spot
 from stabjax.search.objective import Bounds
 
 LOWER, UPPER = np.array([-1.0, -1.0]), np.array([1.0, 2.0])
-BOX = Bounds(Domain(LOWER, UPPER, ("x", "y")), LOWER, UPPER, 0.0, 0.0)
+BOX = Bounds(Domain(LOWER, UPPER, ("x", "y")), LOWER, UPPER, 0.0, 0.0, np.inf)
 
 
 def parabola(point, centre):

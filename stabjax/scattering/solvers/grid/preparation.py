@@ -129,8 +129,9 @@ def prepare(
     potentials = potentials.pinned()
     grid, exact, warnings = as_grid(grid), is_exact(potentials, field), field.warnings
     require(
-        exact or isinstance(field.k, float),
-        "only layers without a tail take a traced k, or several; pass one number for each call.",
+        exact or isinstance(field.k, float) or (field.is_free and not np.ndim(field.k)),
+        "only layers take several k at once, and nothing with a tail takes a traced one; pass one "
+        "number for each call.",
     )
     if isinstance(potentials, Layers) and not is_traced((potentials, field.k)):
         _check_scales(potentials, field)
@@ -146,7 +147,7 @@ def prepare(
         if values is not None:
             demand = demand._replace(slopes=demand.slopes or is_traced(potentials))
             with untraced():
-                known = replace(field, k=values[1])
+                known = replace(field, k=values[1] if np.ndim(values[1]) else float(values[1]))
                 grid, shortfalls, trial = converge(values[0], known, grid, quantities, demand)
             warnings += shortfalls
         elif (is_summed and grid.lmax is None) or not (exact or (grid.step and grid.radius)):
@@ -161,7 +162,9 @@ def prepare(
             if is_unseen and isinstance(potentials, Smooth) and may_move_a_jump(potentials):
                 warnings += (_SWITCH,)
             with untraced():
-                grid = blind_grid(potentials, field, grid)
+                # Where k is traced, any that the step resolves will do to lay the mesh out.
+                known = replace(field, k=0.1 / grid.step) if is_traced(field.k) else field  # type: ignore[operator]
+                grid = blind_grid(potentials, known, grid)
     lmax = max((grid.lmax or 0) * is_summed, *(one.lmax or 0 for one in quantities))
     return Setup(field, grid, lmax, warnings, trial)
 

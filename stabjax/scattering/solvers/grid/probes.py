@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from stabjax.base.checks import require
 from stabjax.base.rows import Blocks, RowMap
@@ -38,12 +39,12 @@ def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
 
 def with_slopes(function: Any, potential: Any) -> tuple[Any, Any]:
     """`function(potential)`, and its derivative in each parameter on a new first axis."""
-    leaves, structure = jax.tree.flatten(potential)
+    numbers, rebuilt = ravel_pytree(potential)
 
-    def along(direction: Any) -> Any:
-        return jax.jvp(function, (potential,), (jax.tree.unflatten(structure, list(direction)),))
+    def along(direction: Array) -> Any:
+        return jax.jvp(function, (potential,), (rebuilt(direction),))
 
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(leaves)))
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(numbers)))
 
 
 def _curves(r: Array, row: tuple[Potential, Array]) -> Array:

@@ -144,7 +144,7 @@ class Bench:
 
     def _least_slopes(self) -> np.ndarray:
         """A parameter whose whole value moves S by less than rounding has no derivative to find."""
-        sizes = abs(np.stack(jax.tree.leaves(self.probes), axis=-1))
+        sizes = abs(np.hstack([a.reshape(len(a), -1) for a in jax.tree.leaves(self.probes)]))
         return np.divide(1e-14, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-6)
 
 

@@ -1,0 +1,213 @@
+"""Let every enclosing `vmap` join one flat batch, and lay that out for the platform it will run on.
+
+`vmap` runs all cases side by side, each loop for as long as the longest needs, and it fixes that
+while tracing, when the platform is not yet known. A primitive does better: its batching rule only
+collects axes, and its lowering is told the platform. The plain fallback leaves it all to `vmap`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from stabjax.base.cases import Cases
+from stabjax.base.checks import is_traced
+from stabjax.base.tuning import is_a_cpu, offered
+
+T = TypeVar("T")
+
+_ACCELERATOR_GROUP = 2048  # cases side by side, which only bounds the memory
+
+
+class Work(Protocol):
+    """A function in two forms. It is hashable."""
+
+    def one(self, *arguments: PyTree) -> PyTree:
+        """For one case, on any platform. This is the form that is differentiated."""
+
+    def many(self, cases: Cases, on_cpu: bool, /) -> PyTree:
+        """The same outputs, with a leading axis."""
+
+
+def gathered(work: Work, *arguments: PyTree) -> PyTree:
+    """`work.one(*arguments)`, computed by `work.many` for the cases of all enclosing maps."""
+    if _gather is None:
+        return work.one(*arguments)
+    arrays, structure = jax.tree.flatten(arguments)
+    shapes = [jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in arrays]
+    with _without_a_mesh():
+        blanks = jax.tree.unflatten(structure, shapes)
+        trace, outputs = jax.make_jaxpr(work.one, return_shape=True)(*blanks)
+    if is_traced(trace.consts):  # a user's function reads a traced value, which lowering cannot
+        return work.one(*arguments)
+    outputs, returned = jax.tree.flatten(outputs)
+    call = _Call(work, structure, tuple((one.shape, one.dtype) for one in outputs))
+    return jax.tree.unflatten(returned, _bound(call, arrays))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _bound(call: "_Call", arrays: list[Array]) -> list[Array]:
+    return list(_gather.bind(*arrays, call=call, batch=(), is_mapped=(False,) * len(arrays)))
+
+
+@_bound.defjvp
+def _differentiate_one(call: "_Call", arrays: tuple[PyTree], tangents: tuple[PyTree]) -> Any:
+    def one(arrays: list[Array]) -> list[Array]:
+        return jax.tree.leaves(call.work.one(*call.structure.unflatten(arrays)))
+
+    return jax.jvp(one, arrays, tangents)
+
+
+def in_groups(function: Callable[..., T], size: int, is_wanted: PyTree, *arguments: PyTree) -> T:
+    """`function(*arguments)`. Under `vmap`, a CPU takes `size` cases side by side.
+
+    Cases after the last one that `is_wanted` may be left out. `function` must be hashable.
+    """
+    return gathered(_InGroups(function, size), is_wanted, *arguments)
+
+
+def in_turn(function: Callable[..., T], *arguments: PyTree) -> T:
+    """`in_groups` of one. Code that calls LAPACK must go through this.
+
+    Given a batch, LAPACK waits for threads of XLA's own pool. If each core is a device that does
+    so, none is left and the program hangs.
+    """
+    return (
+        in_groups(function, 1, None, *arguments) if is_traced(arguments) else function(*arguments)
+    )
+
+
+@dataclass(frozen=True)
+class _InGroups:
+    function: Callable[..., PyTree]
+    size: int
+
+    def one(self, is_wanted: Array | None, *arguments: PyTree) -> PyTree:
+        return jax.jit(self.function)(*arguments)
+
+    def many(self, cases: Cases, on_cpu: bool) -> PyTree:
+        wanted, numbers = cases.stacked()[0], np.arange(1, cases.count + 1)
+        first = None if wanted is None else jnp.max(wanted * numbers)
+        return cases.map(self.one, self.size if on_cpu else _ACCELERATOR_GROUP, first)
+
+
+@dataclass(frozen=True)
+class _Call:
+    work: Work
+    structure: PyTreeDef
+    outputs: tuple[tuple[tuple[int, ...], np.dtype], ...]  # of one case
+
+    def __repr__(self) -> str:
+        return repr(self.work)
+
+
+def _without_a_mesh() -> Any:
+    """The work knows nothing of meshes, so it is traced outside any."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
+def _run(
+    *arrays: Array, call: _Call, batch: tuple[int, ...], is_mapped: tuple[bool, ...], on_cpu: bool
+) -> list[Array]:
+    count = math.prod(batch)
+    rows = [
+        a.reshape(count, *a.shape[len(batch) :]) if flag else a
+        for a, flag in zip(arrays, is_mapped, strict=True)
+    ]
+    if not count:
+        return [jnp.zeros(batch + shape, dtype) for shape, dtype in call.outputs]
+    outputs = call.work.many(Cases(call.structure, rows, is_mapped, count), on_cpu)
+    return [out.reshape(batch + out.shape[1:]) for out in jax.tree.leaves(outputs)]
+
+
+def _shapes(*arrays: Any, call: _Call, batch: tuple[int, ...], is_mapped: tuple[bool, ...]) -> Any:
+    """Under a caller's mesh, the outputs are laid out like the argument that is split the most."""
+
+    def axes(array: Any, is_mapped: bool) -> Any:
+        return array.sharding.spec[: len(batch)] if is_mapped else (None,) * len(batch)
+
+    varying = max(arrays, key=lambda array: len(array.manual_axis_type.varying))
+    split = max(map(axes, arrays, is_mapped), key=lambda spec: sum(map(bool, spec)))
+    layout = varying.sharding.update(spec=split)
+    return [
+        varying.update(shape=batch + shape, dtype=dtype, weak_type=False, sharding=layout)
+        for shape, dtype in call.outputs
+    ]
+
+
+def _lower(context: Any, *arguments: Any, platform: str, **settings: Any) -> Any:
+    with _without_a_mesh():
+        inputs = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
+        lower = offered("jax.interpreters.mlir", "lower_fun")(_run)
+        on_cpu = is_a_cpu(platform)
+        return lower(context.replace(avals_in=inputs), *arguments, on_cpu=on_cpu, **settings)
+
+
+def _collect_axis(
+    mapped: Any,
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    call: _Call,
+    batch: tuple[int, ...],
+    is_mapped: tuple[bool, ...],
+) -> tuple[Sequence[Array], Sequence[int | None]]:
+    if all(axis is None for axis in axes):
+        outputs = _gather.bind(*arrays, call=call, batch=batch, is_mapped=is_mapped)
+        return outputs, [None] * len(outputs)
+
+    def with_all_axes(array: Array, axis: int | None, has_the_others: bool) -> Array:
+        if axis is None:
+            return lax.broadcast(array, (mapped.size,)) if has_the_others else array
+        if has_the_others or not batch:
+            return jnp.moveaxis(array, axis, 0)
+        return jnp.moveaxis(lax.broadcast(array, batch), len(batch) + axis, 0)
+
+    outputs = _gather.bind(
+        *map(with_all_axes, arrays, axes, is_mapped),
+        call=call,
+        batch=(mapped.size, *batch),
+        is_mapped=tuple(f or axis is not None for f, axis in zip(is_mapped, axes, strict=True)),
+    )
+    return outputs, [0] * len(outputs)
+
+
+@partial(jax.jit, static_argnames=("call", "batch", "is_mapped"))
+def _run_eagerly(*arrays: Array, **settings: Any) -> Any:
+    return _gather.bind(*arrays, **settings)
+
+
+def _evaluate(*arrays: Array, **settings: Any) -> Any:
+    with jax.disable_jit(False):
+        return _run_eagerly(*arrays, **settings)
+
+
+def _primitive() -> Any:
+    """None if this JAX lacks any of the parts that it is made of."""
+    parts = primitive, batchers, register, _ = (
+        offered("jax.extend.core", "Primitive"),
+        offered("jax.interpreters.batching", "fancy_primitive_batchers"),
+        offered("jax.interpreters.mlir", "register_lowering"),
+        offered("jax.interpreters.mlir", "lower_fun"),
+    )
+    if any(part is None for part in parts):
+        return None
+    gather = primitive("stabjax_gathered")
+    gather.multiple_results = True
+    gather.def_impl(_evaluate)
+    gather.def_abstract_eval(_shapes)
+    batchers[gather] = _collect_axis
+    register(gather, partial(_lower, platform="accelerator"))
+    register(gather, partial(_lower, platform="cpu"), platform="cpu")
+    return gather
+
+
+_gather = _primitive()

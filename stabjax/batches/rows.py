@@ -1,0 +1,105 @@
+"""What `invert_batch` was given, row by row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, UInt32
+
+from stabjax.base.checks import InputError, is_traced, require
+from stabjax.inversion.attempts import Row
+from stabjax.inversion.batch import Single
+from stabjax.inversion.course import Options
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.driver import key_data
+from stabjax.inversion.scattering_problem import DataSets, as_data_sets, require_space
+from stabjax.inversion.spaces.base import Space
+from stabjax.search.settings import IRRS
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    keys: UInt32[np.ndarray, "rows 2"]
+    stacked: Row  # data sets with a leading axis; or none, if each row is `listed`
+    listed: Sequence[Row]
+    spaces: Sequence[Space]  # one for each row, or one for all
+    settings: IRRS
+    options: Options
+
+    @classmethod
+    def of(
+        cls,
+        keys: PRNGKeyArray,
+        data: Data | Sequence[DataSets],
+        space: Space | Sequence[Space],
+        method: str | IRRS,
+        tolerance: float | None,
+        options: Options,
+    ) -> Self:
+        require(
+            not is_traced((keys, data, space)),
+            "a batch of results cannot be traced; use jax.vmap of estimate.",
+        )
+        stacked, listed = _stacked_or_listed(data)
+        count = len(stacked[0].observed) if stacked else len(listed)
+        spaces: list[Any] = list(space) if isinstance(space, list | tuple) else [space]
+        require(
+            not isinstance(space, list | tuple) or len(spaces) == max(count, 1),
+            f"{count} rows need one space, or one each, but there are {len(spaces)}.",
+        )
+        for one in spaces:
+            require_space(one)
+        words = np.array(
+            [*map(key_data, keys)] if isinstance(keys, list | tuple) else key_data(keys)
+        )
+        require(
+            words.shape == (count, 2),
+            f"{count} rows need one key each; pass jax.random.split(key, {count}).",
+        )
+        return cls(words, stacked, listed, spaces, spaces[0].settings(method, tolerance), options)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def data(self, row: int) -> Row:
+        return tuple(one.row(row) for one in self.stacked) or self.listed[row]
+
+    def space(self, row: int) -> Space:
+        return self.spaces[row if self.spaces[1:] else 0]
+
+    def failure(self, row: int, error: InputError) -> Single:
+        return Single.failed(self.keys[row], self.data(row), self.space(row), self.settings, error)
+
+    def refusals(self, numbers: range) -> dict[int, Single]:
+        """The rows whose data `invert` would refuse."""
+        refused = {}
+        for row in numbers:
+            try:
+                self.options.check(self.data(row))
+            except InputError as error:
+                refused[row] = self.failure(row, error)
+        return refused
+
+    def most_precise(self, numbers: Sequence[int]) -> int:
+        """Of some stacked rows, the one whose grid will do for all."""
+        shares = np.zeros(len(numbers))
+        for one in (sets.row(np.array(numbers)) for sets in self.stacked):
+            if one.error is not None:
+                with np.errstate(divide="ignore"):
+                    shares += np.mean(abs(one.observed) / one.error, axis=1)
+        return numbers[int(np.argmax(shares))]
+
+
+def _stacked_or_listed(data: Data | Sequence[DataSets]) -> tuple[Row, list[Row]]:
+    entries: Any = data if isinstance(data, list | tuple) else [data]
+    batched = [isinstance(entry, Data) and entry.observed.ndim == 2 for entry in entries]
+    if not any(batched):
+        require(entries is data, "the data has one row; use invert, or give it a leading axis.")
+        return (), [as_data_sets(entry) for entry in entries]
+    sets = as_data_sets(entries)
+    require(
+        all(batched) and len({len(one.observed) for one in sets}) == 1,
+        "batches that are fitted together must have the same number of rows.",
+    )
+    return sets, []

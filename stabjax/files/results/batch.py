@@ -1,0 +1,152 @@
+"""A batch as a zip of NumPy arrays, with a JSON document that says what they are."""
+
+import dataclasses
+import json
+import re
+import zipfile
+from collections.abc import Callable
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from stabjax.base.pytree import replace
+from stabjax.base.rows import Columns
+from stabjax.base.runs import Runs
+from stabjax.files.results import inputs, statistics
+from stabjax.files.results.document import FORMAT_VERSION, read_result, write_result
+from stabjax.files.results.node import Document, Functions, Node
+from stabjax.inversion.batch import Part, Results, Single, Stack
+from stabjax.inversion.data.base import BY_ROW
+from stabjax.inversion.errors.model import Errors
+from stabjax.inversion.findings import Findings, Summary
+from stabjax.inversion.spaces.base import BandArrays
+from stabjax.search.memory import History, Minimizers
+from stabjax.search.significance import Noise
+from stabjax.uncertainty.verdict import Verdict
+
+DOCUMENT = "batch.json"
+# The records within a row's findings, by the names of their fields.
+_RECORDS: dict[str, Callable[..., Any]] = {
+    "findings": Findings,
+    "alone": Findings,
+    "verdict": Verdict,
+    "noise": Noise,
+    "solutions": Minimizers,
+    "band": BandArrays,
+    "spin_orbit": BandArrays,
+    "history": History,
+    "errors": Errors,
+}
+_ARRAY = re.compile(r"(bool|int32|int64|float64|complex128)\[([\d,]*)\]")
+
+
+def write_batch(results: Results, file: IO[bytes]) -> None:
+    results = results._trimmed()
+    with zipfile.ZipFile(file, "w") as archive:
+
+        def keep(name: str, array: np.ndarray) -> None:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+        keep("places", results._places)
+        parts = []
+        for number, part in enumerate(results._parts):
+            parts.append(_write_stack(part) if isinstance(part, Stack) else write_result(part.own))
+            for name, array in _arrays(part).items() if isinstance(part, Stack) else ():
+                keep(f"{number}/{name}", array)
+        archive.writestr(DOCUMENT, json.dumps({"format_version": FORMAT_VERSION, "parts": parts}))
+
+
+def _write_stack(stack: Stack) -> Document:
+    shapes = [jax.ShapeDtypeStruct(*layout) for layout in stack.columns.layouts]
+    return {
+        "data": [inputs.write_data(one.row(0)) for one in stack.data],
+        "space": inputs.write_space(stack.space),
+        "settings": inputs.write_settings(stack.settings),
+        "prior": stack.prior and statistics.write_prior(stack.prior),
+        "findings": _described(stack.columns.structure.unflatten(shapes)),
+    }
+
+
+def _arrays(stack: Stack) -> dict[str, np.ndarray]:
+    arrays = {
+        "keys": stack.keys,
+        "changes": stack.findings.changes,
+        "values": stack.findings.values,
+    }
+    for number, one in enumerate(stack.data):
+        for name in (name for name in BY_ROW if getattr(one, name) is not None):
+            array = getattr(one, name)
+            arrays[f"data{number}.{name}"] = array[:1] if array.strides[0] == 0 else array
+    return arrays | stack.summary._asdict()
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [one.name for one in dataclasses.fields(value)]
+        return {name: _described(getattr(value, name)) for name in names}
+    return [*map(_described, value)] if isinstance(value, tuple) else value
+
+
+def read_batch(archive: zipfile.ZipFile, node: Node, functions: Functions) -> Results:
+    def array(name: str) -> np.ndarray:
+        with archive.open(f"{name}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    parts: list[Part] = [
+        _read_stack(one, lambda name, n=number: array(f"{n}/{name}"), functions)  # type: ignore[misc]
+        if "findings" in one.items()
+        else Single(read_result(one, functions))
+        for number, one in enumerate(node["parts"].rows())
+    ]
+    places, sizes = array("places"), np.array([len(part.summary.point) for part in parts], int)
+    node.require(places.dtype.kind == "i" and places.shape[1:] == (2,), "must place its rows")
+    node.require((places >= 0).all() and (places[:, 1] < sizes[places[:, 0]]).all(), "lacks rows")
+    return Results._of(parts, places)
+
+
+def _read_stack(node: Node, array: Callable[[str], np.ndarray], functions: Functions) -> Stack:
+    keys, space, data = array("keys"), inputs.read_space(node["space"], functions), []
+    for number, first in enumerate(map(inputs.read_data, node["data"].rows())):
+        shapes = {n: np.shape(getattr(first, n)) for n in BY_ROW if getattr(first, n) is not None}
+        rows = {
+            n: np.broadcast_to(array(f"data{number}.{n}"), (len(keys), *shapes[n])) for n in shapes
+        }
+        data.append(replace(first, **rows))
+    findings = _rebuilt("findings", node["findings"])
+    is_in_order = json.dumps(_described(findings)) == json.dumps(node["findings"].value)
+    node["findings"].require(is_in_order, "must have its arrays in their order")
+    columns, runs = Columns.of(findings), Runs.from_changes(array("changes"), array("values"))
+    is_whole = runs.changes.shape == (len(keys), -(-columns.width // 8)) and runs.starts[-1] == len(
+        runs.values
+    )
+    summary = Summary(*map(array, Summary._fields))
+    blank = Summary.of_a_failure(len(space.names))
+    is_whole &= all(
+        a.shape == (len(keys), *np.shape(b)) for a, b in zip(summary, blank, strict=True)
+    )
+    node.require(is_whole, "does not suit its arrays")
+    settings, prior = (
+        inputs.read_settings(node["settings"], functions),
+        node["prior"].optional(statistics.read_prior, space),
+    )
+    return Stack(keys, tuple(data), space, settings, prior, summary, runs, columns)
+
+
+def _rebuilt(name: str, node: Node) -> Any:
+    if name in ("warnings", "is_free"):
+        return node.texts() if name == "warnings" else node.flag()
+    if isinstance(node.value, list):
+        return tuple(_rebuilt(name, one) for one in node.rows())
+    if isinstance(node.value, dict):
+        return _RECORDS[name](
+            **{field: _rebuilt(field, one) for field, one in node.items().items()}
+        )
+    if node.value is None:
+        return None
+    match = _ARRAY.fullmatch(node.text())
+    node.require(bool(match), "must be the type and the shape of an array")
+    return jax.ShapeDtypeStruct(tuple(map(int, filter(None, match[2].split(",")))), match[1])  # type: ignore[index]

@@ -1,0 +1,201 @@
+import io
+import json
+import os
+import socket
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import stabjax as sj
+from stabjax.batches import invert
+
+SPACE, METHOD = sj.LayerSpace(1, 5.0, (-8.0, 0.0)), sj.IRRS.named("gradient", samples=200)
+KEYS, K = jax.random.split(jax.random.key(0), 5), np.linspace(1, 2, 5)
+DEPTHS, ERRORS = -np.arange(1.0, 6), np.array([1e-5, 0.01, 0.02, 0.01, 0.01])[:, None]
+EVERY_ROW = np.arange(5)
+
+
+@pytest.fixture(scope="module")
+def delta():
+    exact = sj.phase_shifts(sj.Layers([3.0], DEPTHS[:, None]), K, 8)
+    noisy = np.random.default_rng(0).normal(exact, ERRORS)
+    noisy[1, 7] = np.nan
+    return noisy
+
+
+def run(delta, rows=EVERY_ROW, keys=KEYS, space=SPACE, **options):
+    data = sj.PhaseShifts(delta[rows], K[rows], error=ERRORS[rows])
+    return sj.invert_batch(keys[rows], data, space, METHOD, chunk_size=2, **options)
+
+
+@pytest.fixture(scope="module")
+def results(delta):
+    return run(delta)
+
+
+def test_rows_are_independent_and_a_bad_one_fails_alone(delta, results):
+    assert [row.status == sj.Status.FAILED for row in results] == [False, True, False, False, False]
+    assert list(run(delta, np.array([4, 0]))) == [results[4], results[0]]
+    alone = sj.invert(KEYS[2], sj.PhaseShifts(delta[2], K[2], error=0.02), SPACE, METHOD)
+    assert_allclose(results[2].point, alone.point, rtol=1e-5)
+    assert_allclose(results[2].uncertainty, alone.uncertainty, rtol=1e-2)
+
+    frame = pd.DataFrame(results.columns())
+    assert list(frame.status[:2]) == ["stable", "failed"] and frame.r1.isna().sum() == 1
+    assert "5 results" in results._repr_html_()
+
+
+def test_the_estimate_has_the_numbers_of_the_rows(results):
+    found = results.estimate
+    assert list(found.failed) == [False, True, False, False, False]
+    assert np.isnan(found.point[1]).all() and not found.stable[1]
+    for row in (0, 2, 3, 4):
+        result = results[row]
+        assert abs(found.parameters["q1"][row] - DEPTHS[row]) < 4 * found.errors["q1"][row]
+        assert_allclose(found.covariance[row], result.covariance)
+        assert_allclose([found.low["r1"][row], found.high["r1"][row]], result.ranges["r1"])
+        assert_allclose(found.potential.values[row], result.potential.values)
+        assert found.stable[row] == (result.status == sj.Status.STABLE)
+        assert (found.chi2[row], found.index[row]) == (result.chi2, result.index)
+
+
+def test_a_mask_a_slice_or_integers_select_rows_and_make_no_result(results, monkeypatch):
+    expected = [results[n] for n in (0, 2, 3, 4)]
+    with monkeypatch.context() as patch:
+        patch.delattr("stabjax.inversion.batch.result_of")
+        sound = results[~results.estimate.failed]
+        assert_allclose(sound[::-2].estimate.point, results.estimate.point[[4, 2]])
+    assert list(sound) == list(results[[0, 2, -2, -1]]) == expected
+    assert results[np.zeros(5, bool)].estimate.point.shape == (0, 2)
+    with pytest.raises(sj.InputError, match="each of the 5"):
+        results[np.ones(4, bool)]
+
+
+def test_a_batch_and_a_selection_are_saved_whole(results, tmp_path):
+    for batch in (results, results[[4, 1, 4]], results[:0], sj.Results(results[2:])):
+        sj.save(batch, tmp_path / "batch.npz")
+        assert sj.load(tmp_path / "batch.npz") == batch
+    sj.save(results, tmp_path / "batch.npz")
+    loaded = sj.load(tmp_path / "batch.npz")
+    jax.tree.map(np.testing.assert_array_equal, loaded.estimate, results.estimate)
+
+
+def test_a_batch_of_format_3_opens():
+    batch = sj.load(Path(__file__).parents[1] / "reference" / "batch-format-3.npz")
+    assert list(batch.estimate.failed) == [False, True, False]
+    for result, depth in zip(batch[::2], DEPTHS[:3:2], strict=True):
+        assert abs(result.parameters["q1"] - depth) < 4 * result.errors["q1"]
+        assert result.band is not None and "9 phase shifts" in str(result)
+
+
+def test_a_damaged_batch_is_refused(results, tmp_path):
+    sj.save(results, path := tmp_path / "batch.npz")
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(sj.InputError, match=r"batch\.npz"):
+        sj.load(path)
+    with zipfile.ZipFile(io.BytesIO(whole)) as source:
+        for lost in source.namelist():
+            with zipfile.ZipFile(path, "w") as archive:
+                for name in set(source.namelist()) - {lost}:
+                    archive.writestr(name, source.read(name))
+            with pytest.raises(sj.InputError, match=r"batch\.npz"):
+                sj.load(path)
+
+
+def test_a_checkpoint_resumes_a_call_that_was_killed(delta, results, tmp_path, monkeypatch):
+    begun, start = [], invert.start_whole
+
+    def killed_once(rows, numbers, seats):
+        begun.append(numbers.start)
+        if begun == [0, 2, 4]:
+            raise KeyboardInterrupt
+        return start(rows, numbers, seats)
+
+    monkeypatch.setattr(invert, "start_whole", killed_once)
+    with pytest.raises(KeyboardInterrupt):
+        run(delta, checkpoint=tmp_path)
+    assert run(delta, checkpoint=tmp_path) == results and begun[3:] == [2, 4]
+    (tmp_path / "rows-2-3.npz").write_bytes(b"cut short")
+    assert run(delta, checkpoint=tmp_path) == results and begun[5:] == [2]
+
+    changed = delta.copy()
+    changed[4, 8] += 1e-9
+    for other in (
+        {"delta": changed},
+        {"keys": KEYS[::-1]},
+        {"rows": EVERY_ROW[:4]},
+        {"space": sj.LayerSpace(1, 5.0, (-9.0, 0.0))},
+        {"tolerance": 0.3},
+        {"prior": {"q1": stats.norm(-3, 1)}},
+    ):
+        with pytest.raises(sj.InputError, match="other data"):
+            run(**{"delta": delta} | other, checkpoint=tmp_path)
+
+
+def test_one_key_for_many_rows_is_refused(space):
+    with pytest.raises(sj.InputError, match="one key each"):
+        sj.invert_batch(jax.random.key(0), sj.PhaseShifts(np.ones((3, 4)), 1.0), space)
+
+
+@pytest.mark.slow
+def test_smooth_rows_are_finished_on_a_converged_grid_whether_stacked_or_listed(tmp_path):
+    beam, angles = sj.Collision("n", "40Ca", 14.0), np.linspace(20, 160, 15)
+    depths, space = (
+        np.array([42.0, 46, 50]),
+        sj.WoodsSaxonSpace(V=(35, 55), R=4.1, a=0.65, W=(2, 12)),
+    )
+    values = np.array(sj.cross_section(sj.WoodsSaxon(depths, 4.1, 0.65, 6.0), angles, beam))
+    values[1, 3] = np.nan
+    data = sj.CrossSections(angles, values, beam, error=1e-3 * values)
+    stacked = sj.invert_batch(KEYS[:3], data, space, METHOD, chunk_size=2)
+    listed = sj.invert_batch(KEYS[:3], [*map(data.row, range(3))], space, METHOD, chunk_size=2)
+    for batch in (stacked, listed):
+        assert_allclose(batch.estimate.point, [[42, 6], [np.nan] * 2, [50, 6]], rtol=1e-5)
+        sj.save(batch, tmp_path / "batch.npz")
+        assert sj.load(tmp_path / "batch.npz") == batch
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_results_of_one_device():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    command = [sys.executable, str(Path(__file__).with_name("one_process.py"))]
+    settings = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    settings["JAX_NUM_CPU_DEVICES"] = "1"
+    processes = [
+        subprocess.Popen([*command, *more], stdout=subprocess.PIPE, text=True, env=settings)
+        for more in ([], [port, "0"], [port, "1"])
+    ]
+    try:
+        printed = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    alone, *together = (
+        json.loads(text[text.index("{") : text.rindex("}") + 1]) for text in printed
+    )
+    assert [one["devices"] for one in (alone, *together)] == [1, 2, 2]
+    for one in together:
+        assert_allclose(one["rows"], alone["rows"], rtol=1e-9)
+
+
+def test_the_kernel_and_a_round_lower_for_cuda_without_a_callback(space):
+    state = sj.init(sj.ScatteringProblem(sj.PhaseShifts(np.ones(31), 1.0), space))
+    programs = [
+        (lambda r, q: sj.phase_shifts(sj.Layers(r, q), 1.0, 30), np.ones((2, 5000, 2))),
+        (lambda key: sj.step(key, state)[0].best, [jax.random.PRNGKey(0)]),
+    ]
+    for function, arguments in programs:
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+        assert "callback" not in text.split("#loc")[0] and "xla_cpu" not in text
