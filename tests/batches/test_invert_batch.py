@@ -93,7 +93,8 @@ def test_a_batch_of_format_3_opens():
     assert list(batch.estimate.failed) == [False, True, False]
     for result, depth in zip(batch[::2], DEPTHS[:3:2], strict=True):
         assert abs(result.parameters["q1"] - depth) < 4 * result.errors["q1"]
-        assert result.band is not None and "9 phase shifts" in str(result)
+        assert result.band is not None and len(result.data[0].observed) == 9
+        assert "for 7 degrees of freedom" in str(result)
 
 
 def test_a_damaged_batch_is_refused(results, tmp_path):
