@@ -4,6 +4,8 @@ from stabjax.base.tuning import collector_paused as _collector_paused
 
 with _collector_paused():
     from stabjax import plot
+    from stabjax.analysis.bench.compare import compare_methods
+    from stabjax.analysis.bench.study import Study
     from stabjax.analysis.comparison import compare_with_global
     from stabjax.analysis.posterior import sample
     from stabjax.analysis.prediction import predict
@@ -20,7 +22,7 @@ with _collector_paused():
         PhaseShifts,
         SMatrix,
     )
-    from stabjax.inversion.driver import conclude, init, solve, step
+    from stabjax.inversion.driver import State, conclude, init, solve, step
     from stabjax.inversion.estimate import Estimate, estimate
     from stabjax.inversion.invert import invert
     from stabjax.inversion.model_choice import choose_knots, choose_layers, shape_free
@@ -60,9 +62,12 @@ with _collector_paused():
     from stabjax.scattering.solvers.mesh import Grid
     from stabjax.search.local.cma_es import CMAES
     from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+    from stabjax.search.local.model_based import ModelBased
+    from stabjax.search.local.on_host import OnHost
     from stabjax.search.local.optax_adapter import Optax
+    from stabjax.search.local.optimistix_adapter import Optimistix
     from stabjax.search.local.powell import Powell
-    from stabjax.search.local.stepwise import Descent
+    from stabjax.search.local.stepwise import Descent, Stepwise
     from stabjax.search.settings import IRRS
     from stabjax.uncertainty.verdict import Status
 
@@ -84,7 +89,10 @@ __all__ = [
     "LayerSpace",
     "Layers",
     "LevenbergMarquardt",
+    "ModelBased",
+    "OnHost",
     "Optax",
+    "Optimistix",
     "PhaseShifts",
     "Posterior",
     "Powell",
@@ -97,7 +105,10 @@ __all__ = [
     "SmoothSpace",
     "Solution",
     "SplineSpace",
+    "State",
     "Status",
+    "Stepwise",
+    "Study",
     "Tail",
     "WoodsSaxon",
     "WoodsSaxonSpace",
@@ -105,6 +116,7 @@ __all__ = [
     "analyzing_power",
     "choose_knots",
     "choose_layers",
+    "compare_methods",
     "compare_with_global",
     "conclude",
     "contents",

@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import os
+import time
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -29,7 +30,7 @@ from stabjax.base.progress import doing
 from stabjax.base.pytree import pytree, static
 from stabjax.base.tuning.store import entry_for
 from stabjax.base.tuning.tracing import sees_every_transformation, under_transformation
-from stabjax.base.tuning.xla import Scale, cpu_options
+from stabjax.base.tuning.xla import Options, Scale, cpu_options
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")
@@ -43,6 +44,7 @@ _SMALL_PRODUCT = 2048  # multiplications
 _FEW_TERMS = 4  # a CPU adds so many in half the time if their sum is written out
 
 _IS_REHEARSAL: ContextVar[bool] = ContextVar("rehearsal", default=False)
+_WAITS: ContextVar[list[float] | None] = ContextVar("waits", default=None)
 # The command sets this, since its process ends with its answer.
 IS_LAST_CALL: ContextVar[bool] = ContextVar("last call", default=False)
 
@@ -56,6 +58,33 @@ def default_platform() -> str:
     """Where a program that is called plainly will run."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+def options_here(scale: Scale) -> Options | None:
+    """The compiler's, for a program that is called plainly."""
+    return cpu_options(scale) if default_platform() == "cpu" else None
+
+
+@contextlib.contextmanager
+def waits_for_programs() -> Iterator[list[float]]:
+    """A context that lists the seconds that it spends on tracing, compiling and loading."""
+    waits: list[float] = []
+    token = _WAITS.set(waits)
+    try:
+        yield waits
+    finally:
+        _WAITS.reset(token)
+
+
+@contextlib.contextmanager
+def compiling(task: str) -> Iterator[None]:
+    waits, began = _WAITS.get(), time.perf_counter()
+    try:
+        with doing(task), waits_for_programs():  # those within this one are a part of it
+            yield
+    finally:
+        if waits is not None:
+            waits.append(time.perf_counter() - began)
 
 
 def is_tracing(*inputs: PyTree) -> bool:
@@ -152,8 +181,8 @@ class Executable:
         # By this name the command tells our entries in JAX's cache from other people's. A program
         # from that cache would be stored without its code, so one for the store gets a new name.
         flat.__name__ = f"stabjax_{self._name}" + (f"_{uuid.uuid4().hex}" if self._entry else "")
-        options = cpu_options(self._scale) if default_platform() == "cpu" else None
-        with doing(self._task):
+        options = options_here(self._scale)
+        with compiling(self._task):
             shapes = [jax.ShapeDtypeStruct(*layout) for layout in self._layouts]
             lowered = jax.jit(flat, compiler_options=options).lower(*shapes)
 
@@ -167,7 +196,7 @@ class Executable:
 
     def ready(self) -> Compiled:
         """A function from the flat list of the arguments' arrays to that of the outputs'."""
-        with contextlib.nullcontext() if self._compiled.done() else doing(self._task):
+        with contextlib.nullcontext() if self._compiled.done() else compiling(self._task):
             compiled = self._compiled.result()
         if compiled is None:  # what was stored did not load
             self._start_compiling()
@@ -269,11 +298,11 @@ def rehearsal() -> Iterator[None]:
 
 def times_met(*arguments: PyTree) -> int:
     """How often it has been called before, with arguments of this structure and these shapes."""
-    return next(_meetings(_signature(arguments)))
+    return next(_meetings(signature(arguments)))
 
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _meetings(signature: Hashable) -> Iterator[int]:
+def _meetings(shapes: Hashable) -> Iterator[int]:
     return itertools.count()
 
 
@@ -281,10 +310,11 @@ def alike(trees: Sequence[PyTree]) -> list[list[int]]:
     """The places of the trees, grouped by the program that they need."""
     groups: dict[Hashable, list[int]] = {}
     for place, tree in enumerate(trees):
-        groups.setdefault(_signature(tree), []).append(place)
+        groups.setdefault(signature(tree), []).append(place)
     return list(groups.values())
 
 
-def _signature(tree: PyTree) -> Hashable:
+def signature(tree: PyTree) -> Hashable:
+    """The same for arguments that one program can take."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *map(layout_of, leaves)

@@ -38,7 +38,10 @@ def replace(instance: T, **fields: Any) -> T:
 
 def same(first: Any, second: Any) -> bool:
     """Equality by value through dataclasses, containers and arrays; NaN equals NaN."""
-    if dataclasses.is_dataclass(first) or dataclasses.is_dataclass(second):
+    if dataclasses.is_dataclass(first) != dataclasses.is_dataclass(second):
+        # What stands for a user's object in a loaded result says itself what it equals.
+        return (first == second) is True or (second == first) is True
+    if dataclasses.is_dataclass(first):
         return type(first) is type(second) and all(
             same(getattr(first, field.name), getattr(second, field.name))
             for field in dataclasses.fields(first)
@@ -50,7 +53,8 @@ def same(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(same, first, second))
     numeric = np.ndarray | jax.Array | np.number | float | complex
     if isinstance(first, numeric) and isinstance(second, numeric):
-        return bool(np.array_equal(first, second, equal_nan=True))
+        is_text = any(np.asarray(one).dtype.kind == "U" for one in (first, second))
+        return bool(np.array_equal(first, second, equal_nan=not is_text))
     return bool(np.all(first == second))
 
 

@@ -16,13 +16,14 @@ from stabjax.cli.forward import forward
 from stabjax.cli.gpu import gpu
 from stabjax.cli.invert import invert, show
 from stabjax.cli.listing import listing
+from stabjax.cli.study import study
 from stabjax.cli.suggest import suggest
 
 BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 2, 1, 130
 
 
 @click.group(
-    commands=[forward, invert, batch, show, listing, export, suggest, gpu],
+    commands=[forward, invert, batch, show, listing, export, suggest, study, gpu],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="stabjax", message="stabjax %(version)s")

@@ -18,11 +18,13 @@ from stabjax.base.rows import first_row
 from stabjax.inversion.attempts import Ended
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.solution import Solution, solution_of
+from stabjax.report.page import as_html, as_text
+from stabjax.report.state import sections
 from stabjax.search.descent import KeyWords, pinned
 from stabjax.search.domain import Point
 from stabjax.search.irrs import Round, next_round
 from stabjax.search.likelihood import Scalar
-from stabjax.search.memory import RUNNING, Memory, Minimizers, Outset, blank_memory
+from stabjax.search.memory import RUNNING, History, Memory, Minimizers, Outset, blank_memory
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import judge, polish, promising
@@ -67,7 +69,29 @@ class State:
 
     @property
     def best(self) -> Point:
+        """The point of the best fit so far."""
         return self.minimizers.points[..., 0, :]
+
+    @property
+    def parameters(self) -> dict[str, Scalar]:
+        """The same by name."""
+        return {name: self.best[..., n] for n, name in enumerate(self._objective.domain.names)}
+
+    @property
+    def history(self) -> History:
+        """Arrays of the `index`, the `misfit` and the `evaluations` after each round so far.
+
+        Where the rounds are traced or batched, there is room for `max_rounds`, with zeros to come.
+        """
+        if is_traced(self.rounds) or np.ndim(self.rounds):
+            return self._memory.history
+        return self._memory.history[: int(self.rounds)]
+
+    def __repr__(self) -> str:
+        return as_text(sections(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(sections(self))
 
 
 def init(

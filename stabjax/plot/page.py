@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stabjax.analysis.curves import curves, saved_curves
+from stabjax.base.checks import require
+from stabjax.inversion.driver import State
 from stabjax.inversion.result import Result, require_fit
-from stabjax.plot.canvas import axes_for, new_figure
+from stabjax.inversion.solution import Solution
+from stabjax.plot.canvas import new_figure
 from stabjax.plot.fits import draw_fit, draw_residuals, height_of, panels, places_of
 from stabjax.plot.potentials import potential, spin_orbit
 
@@ -53,9 +56,13 @@ def report(result: Result, figure: Any = None, *, band: bool = True) -> "Figure"
 # The course of the search.
 
 
-def index(result: Result, ax: "Axes | None" = None) -> "Axes":
-    """The stability index after each round, beside the tolerance."""
-    ax = axes_for(result, ax)
+def index(result: Solution | State, ax: "Axes | None" = None) -> "Axes":
+    """The stability index after each round, beside the tolerance; also of a search under way."""
+    require(
+        isinstance(result, Solution | State) and np.ndim(result.rounds) == 0 and result.rounds > 0,
+        "the index is drawn for one result or state, after at least one round.",
+    )
+    ax = new_figure().subplots() if ax is None else ax
     # An index of exactly 0 has no place on a logarithmic axis.
     ax.semilogy(1 + np.arange(result.rounds), np.maximum(result.history.index, 1e-16), "o-")
     ax.axhline(result.settings.tolerance, color="0.4", ls=":", label="tolerance")

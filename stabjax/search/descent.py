@@ -21,11 +21,20 @@ from stabjax.base.pytree import pytree, replace, static
 from stabjax.base.rows import Mask
 from stabjax.base.tuning.keys import ordinary_key
 from stabjax.search.domain import Point, Points
-from stabjax.search.evaluation import Evaluator, Linearized
+from stabjax.search.evaluation import Evaluator, Linearized, projected
 from stabjax.search.likelihood import Residuals, Scalar
 from stabjax.search.linear import Linear
 from stabjax.search.local.cma_es import CMAES
-from stabjax.search.local.stepwise import AskAndTell, Descent, Finished, LocalMethod, Stepwise
+from stabjax.search.local.model_based import ModelBased
+from stabjax.search.local.on_host import HostMethod
+from stabjax.search.local.stepwise import (
+    AskAndTell,
+    Descent,
+    Finished,
+    LocalMethod,
+    Stepwise,
+    shows_its_steps,
+)
 from stabjax.search.objective import Bounds, Model, Objective
 
 KeyWords = UInt32[EitherArray, "*starts 2"]
@@ -46,6 +55,9 @@ def descend(
 ) -> Descent:
     """Where each of `starts` ends. `method` is one of ours, or has been `pinned`."""
     objective, tasks = evaluator.objective, Start(starts, origins)
+    if isinstance(method, HostMethod):
+        ends, *work = method.descents(objective, keys, starts, origins)
+        return Descent(projected(objective.bounds, ends), *work)
     if not _only_asks(method):
         return _descents_with_the_model(Static(method), objective, keys, tasks, wanted)
     assert isinstance(method, AskAndTell)
@@ -81,9 +93,13 @@ def asking(
     return work_through(_Asking(method, bounds), answering, starts, wanted, lanes=lanes)
 
 
-def _only_asks(method: object) -> bool:
+def is_ours(method: object) -> bool:
     """A user's subclass may do anything, and is treated as their other methods are."""
-    return AskAndTell in type(method).__bases__
+    return AskAndTell in type(method).__bases__ or type(method) in (CMAES, ModelBased)
+
+
+def _only_asks(method: object) -> bool:
+    return is_ours(method) and isinstance(method, AskAndTell) and method.only_asks
 
 
 @pytree
@@ -124,7 +140,7 @@ def _descents_with_the_model(
         subspace = objective.within_subspace(start.origin)
         return subspace.project(jnp.where(jnp.isnan(end), start.point, end))
 
-    if isinstance(method, Stepwise) and type(method).__call__ is Stepwise.__call__:
+    if shows_its_steps(method):
         stepping, lanes = _Stepping(wrapped.value, objective), objective.pace.jacobians.size
         ends, *work = work_through(stepping, None, (keys, starts), wanted, lanes=lanes)
     else:
@@ -161,7 +177,7 @@ class _Stepping(Iteration):
 
 def pinned(method: LocalMethod | None, objective: Objective) -> LocalMethod | None:
     """A user's method, known by what it does to a stand-in for the model that traces quickly."""
-    if method is None or _only_asks(method) or type(method) is CMAES:
+    if method is None or is_ours(method) or isinstance(method, HostMethod):
         return method
     count = len(objective.likelihood.weights)
     model = Model(Partial(_total), _Repeated(count))

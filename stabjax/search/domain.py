@@ -71,6 +71,10 @@ class Domain:
         """An admissible point at or near `point`."""
         return jnp.clip(point, self.lower, self.upper)
 
+    def rearrangement(self, point: Point) -> Float[EitherArray, "parameters parameters"]:
+        """The Jacobian of `project`, as it is just inside the box."""
+        return jnp.eye(len(point))
+
     def margins(self, point: Point) -> Float[EitherArray, " constraints"]:
         """Linear functions that must not be negative, beside the box, in widths of the box."""
         return jnp.zeros(0)

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, replace, static
@@ -171,6 +171,22 @@ class Objective(Bounds):
         """The degrees of freedom: the number of data and priors less that of the parameters."""
         priors = 0 if self.prior is None else self.prior.count
         return self.likelihood.is_datum.sum() + priors - len(self.lower)
+
+    @property
+    def residual_count(self) -> int:
+        return jax.eval_shape(Objective.residuals, self, self.lower).shape[0]
+
+    @property
+    def is_padding(self) -> Bool[EitherArray, " residuals"]:
+        """The residuals that are 0 at any point."""
+        own = np.asarray(self.likelihood.scale == 0)
+        return np.pad(own, (0, self.residual_count - len(own)))
+
+    @property
+    def typical_cost(self) -> Scalar:
+        """That of missing the data by its own size. Padding and priors are no data."""
+        weights = jnp.where(self.likelihood.is_datum, self.likelihood.weights, jnp.nan)
+        return self.likelihood.size * jnp.nanmedian(weights) ** 2
 
     def residuals(self, point: Point) -> Residuals:
         """The differences from the data, divided by its errors if it has any, and then the

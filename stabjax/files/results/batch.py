@@ -5,6 +5,7 @@ import json
 import re
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from typing import IO, Any
 
 import jax
@@ -14,6 +15,7 @@ from stabjax.base.pytree import replace
 from stabjax.base.rows import Columns
 from stabjax.base.runs import Runs
 from stabjax.files.results import inputs, statistics
+from stabjax.files.results.archive import DOCUMENT, read_member, write_member
 from stabjax.files.results.document import FORMAT_VERSION, read_result, write_result
 from stabjax.files.results.node import Document, Functions, Node
 from stabjax.inversion.batch import Part, Results, Single, Stack
@@ -25,7 +27,6 @@ from stabjax.search.memory import History, Minimizers
 from stabjax.search.significance import Noise
 from stabjax.uncertainty.verdict import Verdict
 
-DOCUMENT = "batch.json"
 # The records within a row's findings, by the names of their fields.
 _RECORDS: dict[str, Callable[..., Any]] = {
     "findings": Findings,
@@ -44,11 +45,7 @@ _ARRAY = re.compile(r"(bool|int32|int64|float64|complex128)\[([\d,]*)\]")
 def write_batch(results: Results, file: IO[bytes]) -> None:
     results = results._trimmed()
     with zipfile.ZipFile(file, "w") as archive:
-
-        def keep(name: str, array: np.ndarray) -> None:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-
+        keep = partial(write_member, archive)
         keep("places", results._places)
         parts = []
         for number, part in enumerate(results._parts):
@@ -92,10 +89,7 @@ def _described(value: Any) -> Any:
 
 
 def read_batch(archive: zipfile.ZipFile, node: Node, functions: Functions) -> Results:
-    def array(name: str) -> np.ndarray:
-        with archive.open(f"{name}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
-
+    array = partial(read_member, archive)
     parts: list[Part] = [
         _read_stack(one, lambda name, n=number: array(f"{n}/{name}"), functions)  # type: ignore[misc]
         if "findings" in one.items()

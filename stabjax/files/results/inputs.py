@@ -25,7 +25,10 @@ from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.local.cma_es import CMAES
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.search.local.model_based import ModelBased
+from stabjax.search.local.on_host import OnHost
 from stabjax.search.local.optax_adapter import Optax
+from stabjax.search.local.optimistix_adapter import Optimistix
 from stabjax.search.local.powell import Powell
 from stabjax.search.settings import IRRS
 
@@ -34,7 +37,11 @@ _METHODS: dict[str, Any] = {
     "levenberg_marquardt": LevenbergMarquardt,
     "optax": Optax,
     "cma_es": CMAES,
+    "model_based": ModelBased,
+    "optimistix": Optimistix,
+    "on_host": OnHost,
 }
+_USERS_OWN = ("optimizer", "solver", "solve")  # fields of those, which are saved by name
 _GIVEN = [field.name for field in dataclasses.fields(Collision) if field.init]
 # Tables of masses and constants change, so a collision is saved with all that follows from them.
 _FOLLOWING = ("projectile_mass", "target_mass", "reduced_mass", "k", "energy_scale", "area_scale")
@@ -145,7 +152,7 @@ def _write_method(method: Any) -> Document | None:
     kind = next((name for name, kind in _METHODS.items() if type(method) is kind), None)
     if kind is None:
         return {"kind": "custom", "name": name_of(method)}
-    fields = {n: name_of(x) if n == "optimizer" else _plain(x) for n, x in vars(method).items()}
+    fields = {n: name_of(x) if n in _USERS_OWN else _plain(x) for n, x in vars(method).items()}
     return {"kind": kind, **fields}
 
 
@@ -154,8 +161,8 @@ def _read_method(node: Node, functions: Functions) -> Any:
     if kind == "custom":
         return function_named(node["name"].text(), functions)
     fields = _plain_members(node, "kind")
-    if kind == "optax":
-        fields["optimizer"] = function_named(node["optimizer"].text(), functions)
+    for name in fields.keys() & _USERS_OWN:
+        fields[name] = function_named(node[name].text(), functions)
     with node.blamed():
         return _METHODS[kind](**fields)
 

@@ -168,7 +168,7 @@ def name_of(function: Any) -> str:
     if isinstance(function, Absent):
         return function.name
     if dataclasses.is_dataclass(function):
-        return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(function))
+        return re.sub(r" at 0x[0-9a-fA-F]+|\n *", "", repr(function))
     return getattr(function, "__name__", type(function).__name__)
 
 

@@ -11,9 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stabjax.analysis.bench.study import Study
 from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results import batch, format1, format2
+from stabjax.files.results.archive import DOCUMENT
 from stabjax.files.results.document import (
     FORMAT_VERSION,
     read_posterior,
@@ -22,6 +24,7 @@ from stabjax.files.results.document import (
     write_result,
 )
 from stabjax.files.results.node import DamageError, Document, Functions, Node
+from stabjax.files.results.study import read_study, write_study
 from stabjax.inversion.batch import Results
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.provenance import require_same_functions
@@ -42,17 +45,21 @@ def to_json(document: Document) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save(result: Result | Posterior | Results, path: File) -> None:
+def save(result: Result | Posterior | Results | Study, path: File) -> None:
     """Write a result as JSON, with its data, settings and seed; or a posterior on its own.
 
-    A batch is written as a zip of arrays, for which `.npz` is the fitting ending.
+    A batch or a study is written as a zip of arrays, for which `.npz` is the fitting ending.
     """
     require(
-        isinstance(result, Result | Posterior | Results) and isinstance(path, str | os.PathLike),
-        "save takes one Result, Posterior or batch of Results, and then a path.",
+        isinstance(result, Result | Posterior | Results | Study)
+        and isinstance(path, str | os.PathLike),
+        "save takes one Result, Posterior, Study or batch of Results, and then a path.",
     )
     if isinstance(result, Results):
         write_atomically(path, partial(batch.write_batch, result))
+        return
+    if isinstance(result, Study):
+        write_atomically(path, partial(write_study, result))
         return
     if isinstance(result, Result):
         document = write_result(result)
@@ -62,13 +69,13 @@ def save(result: Result | Posterior | Results, path: File) -> None:
 
 
 def load(path: File, *, functions: Functions | None = None) -> Any:
-    """The `Result`, `Posterior` or `Results` that `save` or the command wrote.
+    """The `Result`, `Posterior`, `Results` or `Study` that `save` or the command wrote.
 
     A file holds only the names of a user's own functions. `functions` gives them back by name; it
     is needed to evaluate such a potential or to repeat the run, but not to print or plot it.
     """
-    if _is_a_batch(path):
-        return _load_batch(path, functions)
+    if _is_an_archive(path):
+        return _load_archive(path, functions)
     document = read_document(path)
     if not _is_posterior(document):
         return _with_its_functions(path, from_document(path, document, functions), functions)
@@ -76,7 +83,7 @@ def load(path: File, *, functions: Functions | None = None) -> Any:
         return read_posterior(Node(_migrated(document))["posterior"])
 
 
-def _is_a_batch(path: File) -> bool:
+def _is_an_archive(path: File) -> bool:
     with contextlib.suppress(OSError, ValueError, TypeError):
         if os.path.isfile(path):  # a pipe can be read only once
             with Path(path).open("rb") as file:
@@ -84,10 +91,12 @@ def _is_a_batch(path: File) -> bool:
     return False
 
 
-def _load_batch(path: File, functions: Functions | None) -> Results:
+def _load_archive(path: File, functions: Functions | None) -> Results | Study:
     try:
         with zipfile.ZipFile(path) as archive, _naming(path):
-            document = _parsed(path, archive.read(batch.DOCUMENT), _DEEPEST + 2)
+            document = _parsed(path, archive.read(DOCUMENT), _DEEPEST + 2)
+            if "study" in document:
+                return read_study(archive, Node(document)["study"])
             results = batch.read_batch(archive, Node(document), functions or {})
     except InputError:
         raise
@@ -101,7 +110,9 @@ def _load_batch(path: File, functions: Functions | None) -> Results:
         OSError,
         RuntimeError,
     ):
-        raise InputError(f"{path}: not a whole stabjax batch; give a file that it saved.") from None
+        raise InputError(
+            f"{path}: not a whole stabjax batch or study; give a file that it saved."
+        ) from None
     if functions:
         for first in results[~results.estimate.failed][:1] if len(results) else ():
             _with_its_functions(path, first, functions)
@@ -126,7 +137,7 @@ def load_result(path: File) -> Result:
 def read_document(path: File) -> Document:
     require(isinstance(path, str | os.PathLike), "give the path of a saved result.")
     require(
-        not _is_a_batch(path),
+        not _is_an_archive(path),
         f"{path}: is not one result, and may be a batch; in Python, save one of its rows, as "
         'sj.save(sj.load(path)[0], "row.json").',
     )

@@ -217,6 +217,10 @@ class LayerSpace(Space):
         point = jnp.clip(point, self.lower, self.upper)
         return jnp.concatenate([ordered(point[: self.layers]), point[self.layers :]])
 
+    def rearrangement(self, point: Point) -> Float[Array, "parameters parameters"]:
+        rest = jnp.arange(self.layers, len(point))
+        return jnp.eye(len(point))[jnp.concatenate([jnp.argsort(point[: self.layers]), rest])]
+
     def margins(self, point: Point) -> Float[Array, " constraints"]:
         return jnp.diff(point[: self.layers]) / self.radius
 

@@ -14,7 +14,7 @@ from stabjax.base.checks import load_extra, positive, require, whole
 from stabjax.base.pytree import choose
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Scalar
-from stabjax.search.local.stepwise import Descent, Stepwise
+from stabjax.search.local.stepwise import EXACT, Descent, Stepwise
 from stabjax.search.objective import Objective
 
 # evosax adds 1e-8 to the covariance's diagonal in each generation, and cuts its entries off at 1e8.
@@ -70,7 +70,7 @@ class CMAES(Stepwise):
 
         point, cost = points[jnp.argmin(costs)], jnp.min(costs)
         level = jnp.isfinite(cost) & (jnp.max(costs) <= (1 + self.tolerance) * cost)
-        converged = level | (cost < 1e-4 * objective.floor) | ~jnp.isfinite(gaussian.std)
+        converged = level | (cost < EXACT * objective.floor) | ~jnp.isfinite(gaussian.std)
         best = choose(cost < state.best[1], (point, cost), state.best)
         return _Progress(key, gaussian, best), converged | (generation + 1 >= self.generations)
 

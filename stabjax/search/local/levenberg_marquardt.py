@@ -3,24 +3,26 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from stabjax.base.checks import positive_number, whole
-from stabjax.base.pytree import assign, choose, register
+from stabjax.base.checks import positive_number, require, whole
+from stabjax.base.pytree import assign, choose, register, static
 from stabjax.search.domain import Point
-from stabjax.search.likelihood import Scalar
+from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.linear import Linear, admissible_step
-from stabjax.search.local.stepwise import AskAndTell, Descent, Finished
-from stabjax.search.objective import Bounds, Objective
+from stabjax.search.local.stepwise import EXACT, AskAndTell, Descent, Finished
+from stabjax.search.objective import Bounds, Jacobian, Objective
 
 # The damping falls by at most this factor after a good step. After a bad one it rises by the
 # second, and twice as fast after each further one.
 _EASING, _STIFFENING = 0.1, 3.0
 # Under this damping a step is as good as Gauss and Newton's.
 _UNDAMPED = 1e-10
-# A fit is exact at this share of the cost's floor, so that exact fits rank as equals.
-_EXACT = 1e-4
+# The usual step of a difference, in widths of the box: about the root of a model's rounding.
+_DIFFERENCE = 1e-8
 
 
 class _Progress(NamedTuple):
@@ -30,6 +32,7 @@ class _Progress(NamedTuple):
     damping: Scalar
     stiffening: Scalar
     steps: Int[Array, ""]
+    differenced: Int[Array, ""] | None  # evaluations for differences
 
     @property
     def cost(self) -> Scalar:
@@ -41,13 +44,18 @@ class _Progress(NamedTuple):
 class LevenbergMarquardt(AskAndTell):
     """Damped Gauss-Newton steps, each with one evaluation of the residuals and their Jacobian.
 
-    `damping` is the first step's, as a fraction of the total curvature. The search ends after
-    `steps`, or when the linear model promises less than the fraction `tolerance` of the cost.
+    Attributes:
+        steps: The most steps.
+        damping: The first step's, as a share of the total curvature.
+        tolerance: It ends when the linear model promises less than this share of the cost.
+        differences: True takes no derivatives, but forward differences at each better point. A
+            number is their step, as a share of the box; a noisy model needs more than True's 1e-8.
     """
 
     steps: int = 50
     damping: float = 1e-3
     tolerance: float = 1e-8
+    differences: bool | float = static(default=False)
 
     name, uses_jacobian = "Levenberg_Marquardt", True
 
@@ -55,14 +63,35 @@ class LevenbergMarquardt(AskAndTell):
         assign(self, steps=whole("steps", self.steps, 1, 1_000_000))
         assign(self, damping=positive_number("damping", self.damping))
         assign(self, tolerance=positive_number("tolerance", self.tolerance))
+        require(
+            isinstance(self.differences, bool)
+            or positive_number("differences", self.differences) < 1,
+            "differences is a share of the box; give less than 1, or True.",
+        )
+
+    @property
+    def only_asks(self) -> bool:
+        return not self.differences
 
     def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> _Progress:
         promised, damping, stiffening = (jnp.float64(x) for x in (0.0, self.damping, _STIFFENING))
-        trial = objective.project(start)
-        return _Progress(trial, promised, Linear.unknown(trial), damping, stiffening, jnp.int64(0))
+        trial, none = objective.project(start), jnp.int64(0)
+        counts = none, none if self.differences else None
+        return _Progress(trial, promised, Linear.unknown(trial), damping, stiffening, *counts)
 
     def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
-        residuals, jacobian = objective.linearize(state.trial)
+        if state.differenced is None:
+            residuals, jacobian = objective.linearize(state.trial)
+        else:
+            residuals = objective.residuals(state.trial)
+            better = sum_of_squares(residuals) < state.cost  # or else the Jacobian is not used
+            jacobian = lax.cond(
+                better,
+                lambda: self._differences(objective, state.trial, residuals),
+                lambda: jnp.zeros((len(residuals), len(state.trial))),
+            )
+            free = jnp.sum(objective.upper > objective.lower)
+            state = state._replace(differenced=state.differenced + jnp.where(better, free, 0))
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian * objective.domain.width, 0.0)
         return self.tell(objective, state, Linear.of(state.trial, residuals, jacobian))
 
@@ -79,15 +108,27 @@ class LevenbergMarquardt(AskAndTell):
         could_go_further = better & (delivered > 0.5) & (state.damping > _UNDAMPED)
         tolerance = jnp.maximum(self.tolerance, bounds.negligible(state.cost))
         settled = (jnp.abs(state.promised) <= tolerance * state.cost) & ~could_go_further
-        converged = jnp.where(started, settled, ~better) | (answer.cost < _EXACT * bounds.floor)
+        converged = jnp.where(started, settled, ~better) | (answer.cost < EXACT * bounds.floor)
 
         model = choose(better, answer, state.model)
         step = admissible_step(bounds, model, damping * jnp.sum(model.jacobian**2))
         change = model.change(step)
         promised = -jnp.sum(change * (2 * model.residuals + change))
         trial = bounds.project(model.point + bounds.domain.width * step)
-        following = _Progress(trial, promised, model, damping, stiffening, state.steps + 1)
+        counts = state.steps + 1, state.differenced
+        following = _Progress(trial, promised, model, damping, stiffening, *counts)
         return following, converged | (state.steps >= self.steps)
 
     def outcome(self, state: _Progress) -> Descent:
-        return Descent(state.model.point, state.steps, state.steps)
+        if state.differenced is None:
+            return Descent(state.model.point, state.steps, state.steps)
+        return Descent(state.model.point, state.steps + state.differenced, 0 * state.steps)
+
+    def _differences(self, objective: Objective, point: Point, residuals: Residuals) -> Jacobian:
+        """Forward, or backward where a constraint is in the way."""
+        share = _DIFFERENCE if self.differences is True else self.differences
+        steps = jnp.diag(share * objective.domain.width)
+        forward, backward = (jax.vmap(objective.project)(point + way * steps) for way in (1, -1))
+        is_forward = jnp.diag(forward) - point >= (point - jnp.diag(backward)) / 2
+        probes = jnp.where(is_forward[:, None], forward, backward)
+        return (jax.vmap(objective.residuals)(probes) - residuals).T / (jnp.diag(probes) - point)

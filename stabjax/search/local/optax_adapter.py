@@ -12,7 +12,8 @@ from stabjax.base.checks import positive, whole
 from stabjax.base.pytree import choose
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Scalar
-from stabjax.search.local.stepwise import Descent, Stepwise
+from stabjax.search.local.sines import angles_of, point_at
+from stabjax.search.local.stepwise import EXACT, Descent, Stepwise
 from stabjax.search.objective import Objective
 
 if TYPE_CHECKING:
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 
 # A loss is flat where it changes by less than this share of itself per radian.
 _FLAT = 1e-6
-# On the bound itself the sine has no slope, and the parameter could never leave.
-_LARGEST_SINE = 1 - 1e-9
 
 
 class _Progress(NamedTuple):
@@ -53,19 +52,16 @@ class Optax(Stepwise):
         positive("tolerance", self.tolerance)
 
     def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _Progress:
-        parameters, inner = self._caller(len(start)).init(_angles_of(objective, start))
+        parameters, inner = self._caller(len(start)).init(angles_of(objective, start))
         best = (start, jnp.array(jnp.inf))
         return _Progress(parameters, inner, best, jnp.array(0), jnp.zeros(2, int))
 
     def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Array]:
         caller = self._caller(len(objective.lower))
-        # Optimisers expect a loss of order 1. Padding and priors are no data.
-        likelihood = objective.likelihood
-        weights = jnp.where(likelihood.is_datum, likelihood.weights, jnp.nan)
-        size = likelihood.size * jnp.nanmedian(weights) ** 2
+        size = objective.typical_cost  # optimisers expect a loss of order 1
 
         def loss(angles: Point) -> Scalar:
-            return objective.cost(_point_at(objective, angles)) / size
+            return objective.cost(point_at(objective, angles)) / size
 
         angles = caller.angles(state.parameters)
         value, grad, fresh = _value_and_grad(loss, angles, caller.final_search(state.inner))
@@ -75,10 +71,10 @@ class Optax(Stepwise):
         stuck = jnp.max(jnp.abs(grad)) <= _FLAT * value
         if (search := caller.final_search(inner)) is not None:
             stuck |= search.info.num_linesearch_steps > 1
-        exact = value * size < 1e-4 * objective.floor
+        exact = value * size < EXACT * objective.floor
         converged = ((step <= self.tolerance) & stuck) | exact | ~jnp.isfinite(step)
 
-        best = choose(value < state.best[1], (_point_at(objective, angles), value), state.best)
+        best = choose(value < state.best[1], (point_at(objective, angles), value), state.best)
         work = state.work + fresh + caller.work(inner)
         following = _Progress(parameters, inner, best, state.steps + 1, work)
         return following, converged | (state.steps >= self.steps)
@@ -91,17 +87,6 @@ class Optax(Stepwise):
         from stabjax.search.local.optax_calls import Caller
 
         return Caller.of(self.optimizer, count)
-
-
-def _point_at(objective: Objective, angles: Point) -> Point:
-    share = (1 + jnp.sin(angles)) / 2
-    return objective.project(objective.lower + share * (objective.upper - objective.lower))
-
-
-def _angles_of(objective: Objective, point: Point) -> Point:
-    width = objective.upper - objective.lower
-    sines = (2 * point - objective.lower - objective.upper) / jnp.where(width > 0, width, 1.0)
-    return jnp.arcsin(jnp.clip(sines, -_LARGEST_SINE, _LARGEST_SINE))
 
 
 def _value_and_grad(loss: Any, angles: Point, search: Any) -> tuple[Scalar, Point, Array]:

@@ -1,6 +1,6 @@
 """What a local method is: any callable; a loop that shows its steps; or one that only asks."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, TypeGuard
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,11 +11,17 @@ from stabjax.search.objective import Bounds, Objective
 
 Finished = Bool[Array, ""]
 
+# A fit is exact at this share of the cost's floor, so that exact fits rank as equals.
+EXACT = 1e-4
+
 
 class Descent(NamedTuple):
     """Where a local search ended, and the work that it needed.
 
-    An evaluation with its gradient or Jacobian counts once as each kind.
+    Attributes:
+        point: The best that it found.
+        evaluations: Of the model, with or without derivatives.
+        derivative_evaluations: Those of them that also gave a gradient or a Jacobian.
     """
 
     point: Point
@@ -32,7 +38,8 @@ class LocalMethod(Protocol):
 class Stepwise:
     """A local method as a loop over a state, which is any pytree of arrays.
 
-    A round then starts the next descent as soon as one ends.
+    A round then starts the next descent as soon as one ends, and `compare_methods` can stop it at a
+    budget. A subclass must be hashable, as a frozen dataclass is.
     """
 
     def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> PyTree:
@@ -44,12 +51,18 @@ class Stepwise:
         raise NotImplementedError
 
     def outcome(self, state: PyTree) -> Descent:
+        """What the last state has found. It may also be given many states at once."""
         raise NotImplementedError
 
     def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
         first = (self.begin(key, objective, jnp.asarray(start, float)), jnp.array(False))
         last, _ = lax.while_loop(lambda s: ~s[1], lambda s: self.advance(objective, s[0]), first)
         return self.outcome(last)
+
+
+def shows_its_steps(method: object) -> TypeGuard[Stepwise]:
+    """False for a subclass that is called in a way of its own."""
+    return isinstance(method, Stepwise) and type(method).__call__ is Stepwise.__call__
 
 
 class AskAndTell(Stepwise):
@@ -61,6 +74,11 @@ class AskAndTell(Stepwise):
 
     name: ClassVar[str]
     uses_jacobian: ClassVar[bool]
+
+    @property
+    def only_asks(self) -> bool:
+        """False if, with its settings, it must call the model after all."""
+        return True
 
     def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> PyTree:
         raise NotImplementedError

@@ -1,0 +1,164 @@
+"""A solver that is written for NumPy, as a local method."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, UInt32
+
+from stabjax.base.checks import InputError, require
+from stabjax.base.programs import is_rehearsal, is_tracing
+from stabjax.base.pytree import replace
+from stabjax.base.rows import Blocks, RowMap
+from stabjax.search.domain import Point, Points
+from stabjax.search.likelihood import Residuals, sum_of_squares
+from stabjax.search.local.stepwise import Descent
+from stabjax.search.local.tally import JACOBIAN, NO_DERIVATIVE, Tally
+from stabjax.search.objective import Bounds, Jacobian, Objective
+
+Words = UInt32[np.ndarray, " 2"]  # of a key
+# One descent: from a key, the bounds of the start's subspace and the start, to its end.
+Descend = Callable[[Words, Bounds, Point, Tally], Point]
+
+_ONE_AT_A_TIME = Blocks(size=1, in_a_table=1)
+
+
+class HostMethod:
+    """A local method that the host drives, one start after another. It cannot be traced."""
+
+    def prepared(self, objective: Objective) -> Descend:
+        raise NotImplementedError
+
+    def descents(
+        self, objective: Objective, keys: np.ndarray, starts: Points, origins: Points
+    ) -> Descent:
+        """A start that fails stays where it was."""
+        if is_tracing(objective, keys, starts):
+            raise InputError(_CANNOT_BE_TRACED)
+        ends, work = np.array(starts), np.zeros((2, len(starts)), int)
+        if is_rehearsal():
+            return Descent(ends, *work)
+        descend, failures = self.prepared(objective), []
+        for n, (words, start, origin) in enumerate(zip(keys, starts, origins, strict=True)):
+            is_free, tally = objective.domain.free(origin), Tally()
+            lower, upper = np.where(is_free, [objective.lower, objective.upper], origin)
+            end = descend(words, replace(objective.bounds, lower=lower, upper=upper), start, tally)
+            work[:, n] = len(tally.kinds), np.count_nonzero(tally.kinds)
+            if tally.failure:
+                failures.append(tally.failure)
+            else:
+                ends[n] = end
+        if len(failures) == len(starts):
+            raise InputError(f"the local method failed from every start: {failures[0]}.")
+        if failures:
+            warnings.warn(f"the local method failed from some starts: {failures[0]}.", stacklevel=2)
+        return Descent(ends, *work)
+
+    def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
+        raise InputError(_CANNOT_BE_TRACED)
+
+
+_CANNOT_BE_TRACED = (
+    "OnHost runs NumPy code, which cannot be traced or batched; call invert, solve or step "
+    "plainly, in a loop if need be, or take a method that is written in JAX."
+)
+
+
+@dataclass(frozen=True)
+class OnHost(HostMethod):
+    """A plain NumPy function as a local method, for SciPy, DFO-LS, NLopt or your own.
+
+    It runs one start after another, and so not under `jit`, `vmap` or `invert_batch`.
+
+    Attributes:
+        solve: `solve(residuals, start, lower, upper)` gives the point where it ends. It minimises
+            the sum of the squares of `residuals(x)`, within the bounds, and may also call
+            `residuals.jacobian(x)`. Parameters that Reduction has frozen are left out.
+    """
+
+    solve: Callable[..., ArrayLike]
+
+    def __post_init__(self) -> None:
+        require(
+            callable(self.solve), "OnHost takes a function solve(residuals, start, lower, upper)."
+        )
+
+    def prepared(self, objective: Objective) -> Descend:
+        objective = replace(objective, quantities=None)
+        values = RowMap(_residuals, objective, _ONE_AT_A_TIME, "model_at_one_point")
+        slopes = RowMap(_linearized, objective, _ONE_AT_A_TIME, "Jacobian_at_one_point")
+        is_kept = ~np.asarray(objective.is_padding)
+
+        def descend(words: Words, bounds: Bounds, start: Point, tally: Tally) -> Point:
+            residuals = _Residuals(values, slopes, is_kept, bounds, tally)
+            box = (np.array(one)[residuals.is_free] for one in (start, bounds.lower, bounds.upper))
+            try:
+                end = residuals.whole(self.solve(residuals, *box), "ended at")
+                tally.check(bounds, end, "ended at")
+                if not tally.failure:
+                    return end
+            except _Stop:
+                pass
+            except Exception as error:
+                tally.fail_with(error)
+            return tally.best_or(start)
+
+        return descend
+
+
+class _Stop(BaseException):
+    """Ends a descent from within the solver, which would catch an `Exception` as its own."""
+
+
+class _Residuals:
+    """The function that the solver is given."""
+
+    def __init__(
+        self, values: RowMap, slopes: RowMap, is_kept: np.ndarray, bounds: Bounds, tally: Tally
+    ) -> None:
+        self._values, self._slopes, self._is_kept = values, slopes, is_kept
+        self._bounds, self._tally, self._last = bounds, tally, np.empty(0)
+        self.is_free = np.asarray(bounds.upper > bounds.lower)
+
+    def whole(self, free: ArrayLike, verb: str) -> np.ndarray:
+        """With the frozen parameters."""
+        point, given = np.array(self._bounds.lower), np.asarray(free)
+        if given.shape != (self.is_free.sum(),) or given.dtype.kind not in "fiu":
+            count = self.is_free.sum()
+            self._tally.fail(f"it {verb} {type(free).__name__} {given.shape}, not {count} numbers")
+            raise _Stop
+        point[self.is_free] = given
+        return point
+
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        return self._evaluated(self._values, self.whole(x, "asked for"), NO_DERIVATIVE)[0]
+
+    def jacobian(self, x: ArrayLike) -> np.ndarray:
+        """At the point of the last evaluation, it counts as a part of that."""
+        point, kinds = self.whole(x, "asked for"), self._tally.kinds
+        if np.array_equal(point, self._last) and kinds[-1] == NO_DERIVATIVE:
+            del kinds[-1], self._tally.costs[-1]
+        return self._evaluated(self._slopes, point, JACOBIAN)[1][:, self.is_free]
+
+    def _evaluated(self, model: RowMap, point: np.ndarray, kind: int) -> list[np.ndarray]:
+        if not self._tally.is_spent:
+            self._tally.check_trial(self._bounds, point)
+        if self._tally.is_spent or self._tally.failure:
+            raise _Stop
+        admissible, *outputs = (one[0] for one in model(point[None]))
+        self._tally.add(admissible, float(sum_of_squares(outputs[0])), kind)
+        self._last = point
+        return [one[self._is_kept] for one in outputs]
+
+
+def _residuals(objective: Objective, point: Point) -> tuple[Point, Residuals]:
+    """A solver knows only the box, so the radii of layers are put in order here."""
+    admissible = objective.project(point)
+    return admissible, objective.residuals(admissible)
+
+
+def _linearized(objective: Objective, point: Point) -> tuple[Point, Residuals, Jacobian]:
+    admissible = objective.project(point)
+    residuals, jacobian = objective.linearize(admissible)
+    return admissible, residuals, jacobian @ objective.domain.rearrangement(point)
