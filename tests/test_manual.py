@@ -65,7 +65,6 @@ def test_every_public_name_and_flag_is_in_the_reference():
     python = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in sj.__all__ if not re.search(rf"`{name}\b", python)] == []
     text = "".join((ROOT / "docs" / name).read_text() for name in ("command.md", "input.md"))
-    options = [
-        p for c in stabjax.commands.values() for p in c.params if isinstance(p, click.Option)
-    ]
+    commands = [stabjax.get_command(None, name) for name in stabjax.list_commands(None)]
+    options = [p for c in commands for p in c.params if isinstance(p, click.Option)]
     assert [option.opts[0] for option in options if option.opts[0] not in text] == []

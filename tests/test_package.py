@@ -16,6 +16,7 @@ MAY_IMPORT = {
     "analysis": BELOW_INVERSION | {"inversion"},
     "files": BELOW_INVERSION | {"inversion", "analysis"},
     "batches": BELOW_INVERSION | {"inversion", "files"},
+    "library": BELOW_INVERSION | {"files"},
     "plot": BELOW_INVERSION | {"inversion", "analysis"},
 }
 PACKAGE = Path(sj.__file__).parent
@@ -37,7 +38,7 @@ def test_private_and_experimental_parts_of_jax_are_used_in_one_place():
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import stabjax\n"
+        "import sys, jax; before = dict(jax.config.values); from stabjax import *\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
         "assert not {'matplotlib', 'optax', 'pandas', 'mpmath'} & set(sys.modules)"
     )

@@ -58,11 +58,12 @@ def _blank(result: Result, data: Any, angles: Any) -> Data:
     if angles is not None:
         angles = np.unique(finite("angles", angles))
         require(len(angles) > 2, "angles are those of the curve, as in np.linspace(5, 120, 300).")
-        return kind.blank(beam, angles)
-    first, last = np.min(data.angles), np.max(data.angles)
-    periods = (last - first) / 180 * float(data.k) * result.space.extent
-    count = int(np.clip(_POINTS_PER_PERIOD * periods, _FEWEST_ANGLES, _MOST_ANGLES))
-    return kind.blank(beam, np.linspace(first, last, count))
+    else:
+        first, last = np.min(data.angles), np.max(data.angles)
+        periods = (last - first) / 180 * float(data.k) * result.space.extent
+        count = int(np.clip(_POINTS_PER_PERIOD * periods, _FEWEST_ANGLES, _MOST_ANGLES))
+        angles = np.linspace(first, last, count)
+    return kind.blank(beam, angles, resolution=data.resolution_at(angles))
 
 
 def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> Curve:

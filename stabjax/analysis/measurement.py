@@ -6,14 +6,16 @@ parameters' covariance adds to what is left.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from stabjax.analysis.forecast import Forecast, Forecaster
 from stabjax.analysis.observables import alike, beam_of, describe, observable_of
 from stabjax.base.checks import InputError, require
+from stabjax.base.pytree import replace
 from stabjax.base.rows import take
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, scale_groups
 from stabjax.inversion.errors.fitted import linearized
 from stabjax.inversion.errors.model import SetErrors, Vector, is_relative
 from stabjax.inversion.errors.sizes import BOX, Linearization
@@ -42,13 +44,14 @@ def further_points(result: Result, blanks: Sequence[Data]) -> list[Forecast]:
     near = [linearized(*fitted, take(at, n)) for n in range(len(forecaster.leaders))]
     reach = _FITTED_ERRORS if result.error_model else _KNOWN_ERRORS
     unknowns, forecasts = len(result.parameters), []
+    model = [_errors(result, place) for place in range(len(result.data))]
     values = forecaster.by_set(at.values[:, unknowns:])
     gradients = forecaster.by_set(at.gradients[:, unknowns:].mT)
     for blank, place, curves, slopes in zip(blanks, places, values, gradients, strict=True):
-        errors, means, spreads = _errors(result, place), [], []
+        means, spreads = [], []
         for n, (sets, _) in enumerate(near):
             normal = at.jacobian[n].T @ at.jacobian[n] / variance + BOX * np.eye(unknowns)
-            mean, own, moved = _conditioned(sets[place], errors, blank, curves[n], slopes[n].T)
+            mean, own, moved = _conditioned(sets, model, place, blank, curves[n], slopes[n].T)
             own *= variance if result.chi2 is not None else 1.0
             means.append(mean)
             spreads.append(
@@ -64,6 +67,12 @@ def further_points(result: Result, blanks: Sequence[Data]) -> list[Forecast]:
             )
         forecasts.append(Forecast(centres[0], low, high, centres, forecaster.problem.warnings))
     return forecasts
+
+
+def with_its_resolution(result: Result, blank: Data) -> Data:
+    """That of the experiment which `blank` continues."""
+    measured: Any = result.data[_experiment(result, blank)]
+    return replace(blank, resolution=measured.resolution_at(blank.abscissa))
 
 
 def _experiment(result: Result, blank: Data) -> int:
@@ -91,9 +100,25 @@ def _errors(result: Result, place: int) -> SetErrors:
 
 
 def _conditioned(
-    measured: Linearization, errors: SetErrors, blank: Data, curve: Vector, slopes: np.ndarray
+    sets: Sequence[Linearization],
+    model: Sequence[SetErrors],
+    place: int,
+    blank: Data,
+    curve: Vector,
+    slopes: np.ndarray,
 ) -> tuple[Vector, Vector, np.ndarray]:
     """The mean of the new points, their variance at these parameters, and the mean's slopes."""
+    from scipy.linalg import block_diag
+
+    # The other sets of its experiment tell of the scale too.
+    groups, errors = scale_groups([one.data for one in sets]), model[place]
+    members = [
+        place,
+        *(n for n, group in enumerate(groups) if group == groups[place] and n != place),
+    ]
+    measured = Linearization(
+        sets[place].data, *map(np.concatenate, zip(*(sets[n][1:] for n in members), strict=True))
+    )
     angles, scale = blank.abscissa, errors.scale_width
     if errors.scale_error == np.inf and errors.scale:  # the misses are those after this factor
         curve = curve + np.log(errors.scale) if is_relative(blank) else curve * errors.scale
@@ -101,8 +126,14 @@ def _conditioned(
         scale * (1 + 0 * curve if is_relative(blank) else curve),
         scale * measured.along_scale,
     )
-    among = errors.covariance(measured.data) + np.outer(theirs, theirs)
-    between = errors.defect_covariance(angles, measured.data.abscissa) + np.outer(along, theirs)
+    among = block_diag(*(model[n].covariance(sets[n].data) for n in members)) + np.outer(
+        theirs, theirs
+    )
+    between, defect = (
+        np.outer(along, theirs),
+        errors.defect_covariance(angles, measured.data.abscissa),
+    )
+    between[:, : defect.shape[1]] += defect
     gains = np.linalg.solve(among, between.T).T
     smooth = errors.defects(angles) ** 2 + along**2 - np.sum(gains * between, axis=1)
     variance = smooth.clip(min=0.0) + errors.scatter**2

@@ -99,14 +99,20 @@ class Observable(NamedTuple):
     period: float | None = None
 
     def blank(
-        self, beam: Beam, where: Any = None, j: Numbers | None = None, *, absorbs: bool = False
+        self,
+        beam: Beam,
+        where: Any = None,
+        j: Numbers | None = None,
+        *,
+        absorbs: bool = False,
+        resolution: Numbers | None = None,
     ) -> Data:
         """A data set at the angles or waves `where`."""
         if self.across == "energy":
             return self.kind(_BLANK, beam)
         values = np.full(len(where), _BLANK)
         if self.across == "angle":
-            return self.kind(where, values, beam)
+            return self.kind(where, values, beam, resolution=resolution)
         return self.kind(values + 0j if absorbs else values, beam, l=where, j=j)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stabjax.analysis.forecast import forecast, from_draws, of_draws
-from stabjax.analysis.measurement import further_points
+from stabjax.analysis.measurement import further_points, with_its_resolution
 from stabjax.analysis.observables import (
     Beam,
     Observable,
@@ -96,6 +96,7 @@ def predict(
     l: Any = None,
     measurement: bool = False,
     posterior: Posterior | None = None,
+    resolution: Numbers | None = None,
 ) -> Prediction:
     """An observable with its band over all potentials that fit, in the units of its function.
 
@@ -112,6 +113,8 @@ def predict(
             They have its fitted scale, smooth defect and scatter, but not yet their own errors.
         posterior: From `sample`. The prediction is then the median over its draws, with the central
             95% at each point.
+        resolution: A detector's full width in degrees, to average over. By default there is none,
+            and for a `measurement` it is the experiment's.
     """
     require_fit(result, "predict")
     kind = observable_named(observable)
@@ -127,7 +130,12 @@ def predict(
     if kind.across == "wave":
         waves = waves_of(result, chosen[0], where.ravel())
         where, j = waves if result.space.has_spin_orbit else (where, None)
-    sets = [kind.blank(beam, where.ravel(), j, absorbs=result.space.absorbs) for beam in chosen]
+    require(resolution is None or kind.across == "angle", f"{kind.name} takes no resolution.")
+    widths = np.ravel(resolution) if np.ndim(resolution) else resolution  # type: ignore[arg-type]
+    sets = [
+        kind.blank(beam, where.ravel(), j, absorbs=result.space.absorbs, resolution=widths)
+        for beam in chosen
+    ]
     band, draws = _OF_THE_FITS, None
     if posterior is not None:
         require(not measurement, "give either measurement=True or a posterior, and not both.")
@@ -139,6 +147,7 @@ def predict(
         band, draws = _OF_A_POSTERIOR, np.stack(tables, axis=-2)[len(result.families) :]
         forecasts = [from_draws(table, len(result.families)) for table in tables]
     elif measurement:
+        sets = [with_its_resolution(result, one) for one in sets] if resolution is None else sets
         band, forecasts = _OF_A_MEASUREMENT, further_points(result, sets)
     else:
         forecasts = forecast(result, sets, _BUDGET)

@@ -13,14 +13,12 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import PyTree
 
+from stabjax.base.errors import InputError as InputError
+
 # What a user may give for an array: a number, nested lists, or an array of NumPy's or JAX's.
 Numbers: TypeAlias = npt.ArrayLike
 # Much of the code runs both on the host, with NumPy's arrays, and in programs, with JAX's.
 EitherArray: TypeAlias = jax.Array | np.ndarray
-
-
-class InputError(ValueError):
-    """Input that cannot give a right answer. The message names the cause and the cure."""
 
 
 def require_x64() -> None:

@@ -83,12 +83,17 @@ def doing(task: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def counting(show: bool | None, *, total: int, unit: str) -> Iterator[Callable[..., None]]:
+def counting(
+    show: bool | None, *, total: int, unit: str, unasked: bool = False
+) -> Iterator[Callable[..., None]]:
     """A bar, and a function `advance(count=1, **figures)`.
 
     If `show` is None there is no bar, and long tasks are only named. If it is False, not even that.
+    With `unasked`, None gives a bar if somebody is watching and the count goes on for long.
     """
     line = bool(show) and _Line(0.0, total, unit)
+    if show is None and unasked and _is_watched():
+        show, line = True, _Line(_PATIENCE, total, unit)
 
     def advance(count: int = 1, **figures: str) -> None:
         if isinstance(line, _Line):

@@ -6,7 +6,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ from stabjax.cli.parts import (
     stored_result,
 )
 from stabjax.cli.runtime import set_up_jax
+from stabjax.files.picks import Pick
 from stabjax.files.results.storage import load_result
 from stabjax.files.summary import is_summary, write_summary
 from stabjax.inversion.batch import Results
@@ -96,13 +97,15 @@ def batch(
     set_up_jax()
     job, summary = Job.of(flags), out / "summary.csv"
     require(out.is_dir() or not out.exists(), f"{out} is a file; give --out a folder.")
-    if job.is_by_default and not overwrite and _holds_format_2(out):
+    is_of_format_2 = not overwrite and _holds_format_2(out)
+    if job.is_by_default and is_of_format_2:
         click.echo(
             f"{out} was begun when the default was --add-error auto, and goes on with that. For "
             "the error model and the prior, choose another --out, or pass --overwrite.",
             err=True,
         )
         job = Job.of(flags | {"add_error": "auto"})
+    job = replace(job, is_of_format_2=is_of_format_2)
     # Files are read again when they are needed, so that memory holds one chunk.
     reader = functools.lru_cache(1)(lambda source: parts_of(source, job))
     entries = [entry for source in sources(paths, out) for entry in _entries(source, reader, job)]
@@ -134,10 +137,11 @@ def batch(
 
 
 def _holds_format_2(out: Path) -> bool:
-    start = b'{\n "format_version": 2,'
+    """Or format 1. The earliest results show what the batch was begun with."""
+    starts = [b'{\n "format_version": %d,' % version for version in (1, 2)]
     for path in out.glob("*.json"):
         with contextlib.suppress(OSError), path.open("rb") as file:
-            if file.read(len(start)) == start:
+            if file.read(len(starts[0])) in starts:
                 return True
     return False
 
@@ -175,7 +179,7 @@ def _place(entries: Sequence[_Entry], out: Path, summary: Path) -> None:
     names = result_names([(entry.source.file, entry.label) for entry in entries])
     for entry, name in zip(entries, names, strict=True):
         entry.path = out / name
-    inputs = {os.path.realpath(entry.source.file) for entry in entries}
+    inputs = {os.path.realpath(Pick.of(entry.source.file).path) for entry in entries}
     for path in (summary, *(entry.path for entry in entries)):
         require(os.path.realpath(path) not in inputs, f"{path} is an input; choose another --out.")
 

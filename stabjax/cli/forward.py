@@ -14,6 +14,7 @@ from stabjax.cli.options import Flags
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.results.node import write_array
 from stabjax.files.results.storage import to_json
+from stabjax.inversion.spaces.tabulated import scaled
 from stabjax.scattering.collision import NUCLEAR, REDUCED, Collision
 from stabjax.scattering.observables import functions as observables
 from stabjax.scattering.potentials.global_sets import systematics
@@ -38,9 +39,11 @@ Found = dict[str, Any]  # arrays, by their names in the JSON
     "published",
     help="A global potential; --woods-saxon edits it.",
 )
+@options.table
 @click.option("--energy", type=float, help="Laboratory, in MeV (eV for electrons).")
 @options.physics
 @click.option("--angles", type=parsing.ANGLES, help="Give cross sections at these c.m. degrees.")
+@click.option("--resolution", type=float, metavar="DEGREES", help="A full width to average over.")
 @click.option("--integrals", is_flag=True, help="Give reaction, elastic and total cross sections.")
 @click.option("--paper-noise", type=float, metavar="H", help="Multiply by 1 + (0.5 - z) H.")
 @click.option("--seed", type=parsing.SEED, default=0, metavar="INTEGER", help="Of the noise.")
@@ -66,6 +69,7 @@ def forward(as_json: bool, **flags: Any) -> None:
         as_json or angles is None or not integrals,
         "--angles and --integrals are two tables; give one of them, or --json for both.",
     )
+    require(angles is not None or flags["resolution"] is None, "--resolution goes with --angles.")
     shared = {"k": flags["k"], "collision": collision, **options.solver_choices(flags)}
     potential, tail = _potential(flags, collision)
     shared["tail"] = shared["tail"] or tail
@@ -74,7 +78,8 @@ def forward(as_json: bool, **flags: Any) -> None:
     if wants_shifts or as_json:
         found |= _waves(potential, shared, flags)
     if angles is not None:
-        found |= _distributions(potential, angles, shared, with_ratio=as_json)
+        detector = shared | {"resolution": flags["resolution"]}
+        found |= _distributions(potential, angles, detector, with_ratio=as_json)
     # Under --lmax alone the sums would be cut short, which was asked only of the shifts.
     if integrals or (as_json and (angles is not None or (collision and flags["lmax"] is None))):
         found |= _integrals(potential, shared)
@@ -157,6 +162,12 @@ def _columns(found: Found, collision: Collision | None) -> Found:
 
 def _potential(flags: Flags, collision: Collision | None) -> tuple[Any, Coulomb | None]:
     """The potential, and the Coulomb tail that belongs to it if it is a global one."""
+    if table := options.table_of(flags):
+        require(
+            not (flags["layer"] or flags["published"]),
+            "give --potential by itself, or with --woods-saxon for N and further terms.",
+        )
+        return scaled(table, _absolute(flags["woods_saxon"] or {}, collision)), None
     if bool(flags["layer"]) == bool(flags["woods_saxon"] or flags["published"]):
         raise InputError("give the potential either as --layer 8:-10, --woods-saxon or --global.")
     if flags["layer"]:

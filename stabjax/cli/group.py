@@ -1,6 +1,7 @@
 """The command group, and the one place where errors become messages and exit statuses."""
 
 import functools
+import importlib
 import os
 import sys
 import warnings
@@ -9,21 +10,30 @@ from typing import NoReturn
 
 import click
 
-from stabjax.base.checks import InputError
-from stabjax.cli.batch import batch
-from stabjax.cli.export import export
-from stabjax.cli.forward import forward
-from stabjax.cli.gpu import gpu
-from stabjax.cli.invert import invert, show
-from stabjax.cli.listing import listing
-from stabjax.cli.study import study
-from stabjax.cli.suggest import suggest
+from stabjax.base.errors import InputError
+from stabjax.base.tuning import collector_paused
 
 BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 2, 1, 130
+# Each command's module and function. It is imported when it is called, since JAX takes seconds.
+_COMMANDS = {name: (name, name) for name in ("forward", "invert", "batch", "export", "suggest")}
+_COMMANDS |= {"show": ("invert", "show"), "list": ("listing", "listing")}
+_COMMANDS |= {name: (name, name) for name in ("study", "gpu")}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module, function = _COMMANDS[cmd_name]
+        with collector_paused():
+            return getattr(importlib.import_module(f"stabjax.cli.{module}"), function)
 
 
 @click.group(
-    commands=[forward, invert, batch, show, listing, export, suggest, study, gpu],
+    cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="stabjax", message="stabjax %(version)s")

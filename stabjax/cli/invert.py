@@ -4,11 +4,14 @@ import importlib.util
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from stabjax import plot
 from stabjax.base.checks import require
@@ -17,8 +20,10 @@ from stabjax.cli.job import Job
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files import save
 from stabjax.files.atomic import write_atomically
+from stabjax.files.picks import Pick
 from stabjax.files.results.document import write_result
 from stabjax.files.results.storage import load_result, to_json
+from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -39,20 +44,25 @@ def invert(
 ) -> None:
     """Find the potential that fits the data in FILE, and give the verdict.
 
-    FILE is a table or an EXFOR file. Several files, or energies, are fitted together. With no
-    space given, nuclear data gets an optical potential and a box that suit it.
+    FILE is a table or an EXFOR file, and FILE:SUBENTRY@ENERGY a part of one. Several are fitted
+    together, each experiment with its own scale. With no space given, nuclear data gets an optical
+    potential that suits it; at several energies or targets, corrections to a global one.
 
     \b
     Examples:
       stabjax invert O0032.x4 --subentry 002 --plot calcium.png
+      stabjax invert D0216.x4:009 D0332.x4:002
+      stabjax invert O1878.x4:003@33 --potential folded.dat
       stabjax invert shifts.csv --k 2.5 --layers 2 --radius 10 --values=-20:0
       stabjax invert D0216.x4 --subentry 009 --coulomb-radius 4.446 \\
           --woods-saxon V=20:300,R=3:6.5,a=0.4:1,W=5:60,Rw=3:7,aw=0.3:1
     """
     set_up_jax()
-    _check_destinations(files, output, figure)
+    inputs = [Pick.of(file).path for file in (*files, flags["potential"]) if file]
+    _check_destinations(inputs, output, figure)
     job = Job.of(flags)
     data = [one for path in files for one in job.read(path)]
+    _warn_of_repeats(data)
     result = job.search(data, progress=sys.stderr.isatty())
     try:
         _keep(result, output)
@@ -78,6 +88,16 @@ def show(file: str, as_json: bool, figure: Path | None) -> None:
     set_up_jax()
     _check_destinations([file], None, figure)
     _deliver(load_result(file), as_json, figure)
+
+
+def _warn_of_repeats(data: Sequence[Data]) -> None:
+    """A companion may come with its cross sections, and also be picked."""
+    for first, second in combinations(data, 2):
+        is_same = first.collision == second.collision and first.k == second.k
+        if is_same and np.array_equal(first.observed, second.observed):
+            warnings.warn(
+                f"this data is given twice, and so counts twice: {first.source}", stacklevel=1
+            )
 
 
 def _keep(result: Result, output: Path | None) -> None:

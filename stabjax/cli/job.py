@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,17 +19,19 @@ from stabjax.cli.options import Flags
 from stabjax.cli.parsing import spell_parameters
 from stabjax.files import contents, read
 from stabjax.files.listing import Item
+from stabjax.files.picks import Pick
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert
 from stabjax.inversion.model_choice import choose_layers, shape_free
 from stabjax.inversion.priors.marginals import Marginal
 from stabjax.inversion.result import Result
-from stabjax.inversion.spaces import LayerSpace, WoodsSaxonSpace
+from stabjax.inversion.spaces import LayerSpace, TabulatedSpace, WoodsSaxonSpace
 from stabjax.inversion.spaces.optical import optical_space
 from stabjax.inversion.spaces.spline import FEWEST_KNOTS, MOST_KNOTS, require_a_base
 from stabjax.scattering.collision import NUCLEAR
 from stabjax.scattering.potentials.global_sets import systematics
+from stabjax.scattering.potentials.tabulated import Tabulated
 from stabjax.search.settings import IRRS
 
 _SETTINGS = ("tolerance", "samples", "starts", "minimizers", "spread", "reduction", "max_rounds")
@@ -47,10 +50,14 @@ class Job:
     add_error: str | None  # "auto" or None; a stated level is the reader's to add
     error_model: str | None
     prior: str | dict[str, tuple[float, float]] | None  # with the mean and width of each value
+    table: Tabulated | None = None
+    # A batch that release 391ec26 began goes on with no resolution and no corrections.
+    is_of_format_2: bool = False
 
     @classmethod
     def of(cls, flags: Flags) -> "Job":
-        space = _space(flags)
+        table = options.table_of(flags)
+        space = _space(flags, table)
         require(flags["shape_free"] or flags["knots"] is None, "--knots goes with --shape-free.")
         if flags["knots"] not in (None, "auto"):
             whole("--knots", flags["knots"], FEWEST_KNOTS, MOST_KNOTS)
@@ -71,8 +78,9 @@ class Job:
         # On optical data a sweep of Powell's finds no more, and takes a tenth of the first run.
         flags = flags | {"method": flags["method"] or ("gradient" if is_plain else "hybrid")}
         settings = IRRS.named(flags["method"], **_changed_settings(flags))
-        choices = [None if one == "none" else one for one in (error_model, prior)]
-        return cls(flags, space, settings, "auto" if level == "auto" else None, *choices)  # type: ignore[arg-type]
+        error_model, prior = (None if one == "none" else one for one in (error_model, prior))
+        added = "auto" if level == "auto" else None
+        return cls(flags, space, settings, added, error_model, prior, table)
 
     @property
     def _statistics(self) -> dict[str, Any]:
@@ -97,13 +105,15 @@ class Job:
         return self.space is None or self.space.has_spin_orbit
 
     def read(self, path: str) -> tuple[Data, ...]:
+        """Calls that were possible before there were experiments keep a scale for each set."""
+        shares = bool(self.error_model or Pick.of(path).choices)
         *preferred, last = self._readings()
         for arguments in preferred:
             try:
-                return read(path, **arguments)
+                return read(path, **arguments, experiment=shares)
             except InputError:
                 continue  # the plain reading names what it leaves, or gives the reason
-        return read(path, **last)
+        return read(path, **last, experiment=shares)
 
     def contents(self, path: str) -> list[Item]:
         for arguments in self._readings():
@@ -121,7 +131,15 @@ class Job:
             require(is_nuclear, "--compare is for nuclear data; name the collision.")
             for collision in filter(None, (one.collision for one in data)):
                 systematics(collision, self._compared_set)
-        space = self.space or optical_space(data, **options.solver_choices(self.flags))
+        is_one_potential = self.flags["shape_free"] or self.is_of_format_2
+        space = self.space or optical_space(
+            data,
+            **options.solver_choices(self.flags),
+            corrections=False if is_one_potential else "auto",
+            table=self.table,
+        )
+        for doubt in space.doubts(data) if self.table else ():  # a wrong unit wastes the search
+            warnings.warn(doubt, stacklevel=1)
         if self.flags["shape_free"]:
             require_a_base(space.adapted(data), data)
         if self.flags["posterior"] and not (
@@ -205,6 +223,8 @@ class Job:
         flags = self.flags
         plain = {name: flags[name] for name in inspect.signature(read).parameters if name in flags}
         plain["identical"] = False if flags["distinguishable"] else None
+        if self.is_of_format_2 and flags["resolution"] is None:
+            plain["resolution"] = None if flags["k"] else "none"
         if flags["relativistic"] is None:
             plain["relativistic"] = "auto" if self.space is None else False
         if _error_level(flags) in ("auto", "none"):
@@ -217,6 +237,12 @@ class Job:
     def _with_box_notes(self, result: Result) -> Result:
         if self.space is not None:
             return result
+        if result.space.kind == "global":
+            note = (
+                f"The parameters are {result.space.description}: N multiplies a depth, and d is "
+                "added to a reduced radius or a diffuseness."
+            )
+            return dataclasses.replace(result, notes=(note,))
         words = ["--woods-saxon", spell_parameters(result.space.parameters)]  # type: ignore[attr-defined]
         words += ["--add-error auto"] * bool(self.add_error)
         words += ["--method gradient"] * (self.flags["method"] == "gradient")
@@ -244,14 +270,20 @@ def _require_samplers() -> None:
         raise InputError(str(error)) from None
 
 
-def _space(flags: Flags) -> LayerSpace | WoodsSaxonSpace | None:
+def _space(flags: Flags, table: Tabulated | None) -> LayerSpace | WoodsSaxonSpace | None:
     given = [name for name in _LAYER_FLAGS if flags[name] is not None]
+    other = "--potential" if table else "--woods-saxon"
+    for name in given if table or flags["woods_saxon"] is not None else ():
+        raise InputError(f"--{name.replace('_', '-')} is for layers; give it or {other}.")
     if flags["woods_saxon"] is not None:
-        for name in given:
-            raise InputError(f"--{name.replace('_', '-')} is for layers; give it or --woods-saxon.")
-        for name in flags["woods_saxon"].keys() & {"tail", "grid", "self"}:
+        for name in flags["woods_saxon"].keys() & {"tail", "grid", "self", "potential"}:
             raise InputError(f"Woods-Saxon has no {name!r}, only {options.WOODS_SAXON_HELP}")
-        return WoodsSaxonSpace(**flags["woods_saxon"], **options.solver_choices(flags))
+        space = partial(TabulatedSpace, table) if table else WoodsSaxonSpace
+        return space(**flags["woods_saxon"], **options.solver_choices(flags))
+    require(
+        not table or flags["k"] is None,
+        "with --k, say what to fit of the table, as in --woods-saxon N=0.5:2.",
+    )
     if not given and flags["k"] is None:
         return None
 

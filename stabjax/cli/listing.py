@@ -1,22 +1,19 @@
-"""`stabjax list`: what a file holds, and why any part of it cannot be used."""
+"""`stabjax list`: what a file holds, or a search of a folder."""
 
-from itertools import groupby
+import os
 from typing import Any
 
 import click
 
-from stabjax.files.listing import Item, contents
-from stabjax.files.text import one_line
-
-_HEADINGS = ("subentry", "collision", "energy", "points", "holds")
-_MOST_ENERGIES = 8  # of one subentry, each on a line of its own
+from stabjax.base.errors import InputError
+from stabjax.library.catalogue import find_data
 
 
 @click.command("list")
-@click.argument("file")
-@click.option("--projectile", help="For a file that does not name it.")
-@click.option("--target", help="For a file that does not name it.")
-@click.option("--energy", metavar="E,...", help="Laboratory, in MeV (eV for electrons).")
+@click.argument("file", metavar="FILE_OR_FOLDER")
+@click.option("--projectile", help="To search for; or for a file that does not name it.")
+@click.option("--target", help="Likewise. In a search, Sn finds every isotope.")
+@click.option("--energy", metavar="E,...|LOW:HIGH", help="Laboratory, in MeV (eV for electrons).")
 @click.option("--k", type=float, help="The wave number, if no collision is named.")
 @click.option("--columns", metavar="NAME,...", help="Names in place of a header.")
 @click.option("--degrees/--radians", default=None, help="The unit of shifts or angles.")
@@ -24,46 +21,32 @@ _MOST_ENERGIES = 8  # of one subentry, each on a line of its own
 @click.option("--subentry", help="Only this one, or several.")
 @click.option("--notes", is_flag=True, help="Also say what was assumed, converted and left out.")
 def listing(file: str, notes: bool, **flags: Any) -> None:
-    """Show what a file holds, and why any part cannot be used.
+    """Show what a file holds, and why any part cannot be used; or search a copy of EXFOR.
+
+    A search prints what `stabjax invert` takes. The first one in a folder makes an index of it.
 
     \b
-    Example:
+    Examples:
       stabjax list O0032.x4
+      stabjax list exfor/ --projectile n --target 120Sn --energy 10:15
     """
-    items = contents(file, observables="all", relativistic="auto", **flags)
-    rows = [row for _, group in groupby(items, _kind) for row in _rows(list(group), file, notes)]
-    cells = [_HEADINGS, *(row for row, _ in rows)]
-    shown = [column for column in range(len(_HEADINGS)) if any(row[column] for row in cells[1:])]
-    widths = [max(len(row[column]) for row in cells) for column in range(len(_HEADINGS))]
-    for row, below in [(_HEADINGS, []), *rows]:
-        click.echo("  ".join(row[column].ljust(widths[column]) for column in shown).rstrip())
-        for line in below:
-            click.echo(f"    {line}")
+    if os.path.isdir(file):
+        _search(file, notes, flags)
+    else:
+        from stabjax.cli.contents import print_contents  # and JAX, which a search does without
+
+        print_contents(file, notes, flags)
 
 
-def _kind(item: Item) -> tuple[Any, ...]:
-    return item.subentry, item.title, item.observables, item.refusal
-
-
-def _rows(items: list[Item], file: str, notes: bool) -> list[tuple[tuple[str, ...], list[str]]]:
-    """The cells of each row, with the lines below it. An excitation function takes one row."""
-    together = len(items) > _MOST_ENERGIES or not items[0].data
-    rows = []
-    for group in [items] if together else [[item] for item in items]:
-        first = group[0]
-        below = [one_line(data.source, 5000) for data in first.data] if notes else []
-        if first.refusal:
-            below = ["cannot be used: " + one_line(first.refusal.removeprefix(file).lstrip(",: "))]
-        points = str(sum(item.points for item in group) or "")
-        cells = (first.subentry or "", first.title, _energies(group), points)
-        rows.append((tuple(map(one_line, (*cells, ", ".join(first.observables)))), below))
-    return rows
-
-
-def _energies(items: list[Item]) -> str:
-    energies = sorted({item.energy for item in items if item.energy})
-    collision = items[0].data[0].collision if items[0].data else None
-    unit = f" {collision.units.energy}" if collision else ""
-    if len(energies) > 1:
-        return f"{len(energies)} from {energies[0]:.5g} to {energies[-1]:.5g}{unit}"
-    return f"{energies[0]:.6g}{unit}" if energies else ""
+def _search(folder: str, notes: bool, flags: dict[str, Any]) -> None:
+    wanted = {name: flags.pop(name) for name in ("projectile", "target", "energy")}
+    for name in (name for name, value in flags.items() if value is not None):
+        raise InputError(
+            f"--{name} is for one file; a search takes --projectile, --target and --energy."
+        )
+    found = find_data(folder, **wanted)
+    click.echo(str(found))
+    for path, reason in found.unreadable.items() if notes else ():
+        click.echo(f"{path}: {reason}")
+    if found.unreadable and not notes:
+        click.echo("--notes names the files that could not be read.")

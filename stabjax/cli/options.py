@@ -5,8 +5,11 @@ from typing import Any
 
 import click
 
+from stabjax.base.checks import require
 from stabjax.cli import parsing
+from stabjax.files.potentials import read_potential
 from stabjax.scattering.potentials.global_sets import NAMES
+from stabjax.scattering.potentials.tabulated import Tabulated
 from stabjax.scattering.potentials.tails import Coulomb
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.settings import METHODS
@@ -52,6 +55,16 @@ physics = _all_of(
     click.option("--lmax", type=int, help="The highest partial wave. [default: converged]"),
 )
 
+table = _all_of(
+    click.option(
+        "--potential",
+        metavar="FILE",
+        help="A table, such as a folded potential. --woods-saxon then also takes N and Nw.",
+    ),
+    click.option("--potential-columns", metavar="NAME,...", help="Such as r,real,imaginary,skip."),
+    click.option("--potential-scale", metavar="FACTOR", help="On the table; -1 changes its sign."),
+)
+
 inversion = _all_of(
     click.option("--layers", type=parsing.COUNT, help="How many, or the fewest that fit."),
     click.option("--max-layers", type=int, help=f"For --layers auto. [default: {MOST_LAYERS}]"),
@@ -64,6 +77,7 @@ inversion = _all_of(
         type=parsing.PARAMETERS,
         help=f"In place of layers, each a number or LOW:HIGH: {WOODS_SAXON_HELP}",
     ),
+    table,
     click.option("--shape-free", is_flag=True, help="Then fit any smooth shape around the result."),
     click.option("--knots", type=parsing.COUNT, help=f"For --shape-free. [default: {KNOTS}]"),
     click.option("--posterior", is_flag=True, help="Then sample the posterior of all families."),
@@ -87,6 +101,11 @@ inversion = _all_of(
     ),
     click.option("--min-angle", type=float, help="In centre-of-mass degrees."),
     click.option("--max-angle", type=float, help="In centre-of-mass degrees."),
+    click.option(
+        "--resolution",
+        metavar="DEGREES|none",
+        help="The detector's full width, in the frame of the angles. [default: EXFOR's ANG-RSL]",
+    ),
     click.option(
         "--error-model",
         type=click.Choice(["auto", "none"], case_sensitive=False),
@@ -126,3 +145,13 @@ def solver_choices(flags: Flags) -> dict[str, Any]:
         "tail": None if radius is None else Coulomb(radius),
         "grid": Grid(flags["step"], flags["matching_radius"], flags["lmax"]),
     }
+
+
+def table_of(flags: Flags) -> Tabulated | None:
+    columns, scale = flags["potential_columns"], flags["potential_scale"]
+    if flags["potential"] is not None:
+        return read_potential(flags["potential"], columns=columns, scale=scale)
+    require(
+        columns is scale is None, "--potential-columns and --potential-scale go with --potential."
+    )
+    return None

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -13,19 +14,20 @@ import click
 from stabjax.base.checks import InputError, require
 from stabjax.cli.job import Job
 from stabjax.files.atomic import write_atomically
-from stabjax.files.listing import Item
+from stabjax.files.listing import FEWEST_POINTS, Item
+from stabjax.files.picks import Pick
 from stabjax.files.results import format1, inputs
 from stabjax.files.results.document import write_result
 from stabjax.files.results.node import Document
 from stabjax.files.results.storage import from_document, read_document, to_json
 from stabjax.files.summary import is_summary
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, scale_groups
 from stabjax.inversion.result import Result
+from stabjax.inversion.spaces.smooth import saved_formula
+from stabjax.library.index import ENDINGS
 
-_EXFOR = {".x4", ".c4", ".c5", ".cx4", ".exf", ".r33"}
+_EXFOR = set(ENDINGS)
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".tex", ".xlsx"}
-# Excitation functions have one or two angles at each of hundreds of energies.
-_FEWEST_POINTS = 5
 
 
 class Source(NamedTuple):
@@ -82,7 +84,8 @@ def _data_files(folder: Path, out: Path) -> list[str]:
 
 def parts_of(source: Source, job: Job) -> tuple[list[Part], list[str]]:
     """What to invert in a file, and a sentence for each thing that is passed over."""
-    subentry, chosen_energies = str(job.flags["subentry"] or ""), job.flags["energy"] is not None
+    flags = job.flags | Pick.of(source.file).choices
+    subentry, chosen_energies = str(flags["subentry"] or ""), flags["energy"] is not None
     wants_many = subentry.strip().lower() == "all" or "," in subentry
     if not wants_many and (chosen_energies or (job.space is not None and not source.from_folder)):
         data = job.read(source.file)
@@ -103,8 +106,8 @@ def parts_of(source: Source, job: Job) -> tuple[list[Part], list[str]]:
 def _obstacle(item: Item, job: Job) -> str | None:
     if item.refusal:
         return item.refusal
-    if item.points < _FEWEST_POINTS:
-        return f"it has fewer than {_FEWEST_POINTS} points at an energy"
+    if item.points < FEWEST_POINTS:
+        return f"it has fewer than {FEWEST_POINTS} points at an energy"
     if not job.takes_spin and all(one.observable == "analyzing_power" for one in item.data):
         return "it holds analysing powers, and the space has no spin-orbit term"
     return None
@@ -134,7 +137,7 @@ def result_names(parts: Sequence[tuple[str, str]]) -> list[str]:
 
     Inputs that share a name are told apart by a hash of their paths.
     """
-    names = [Path(file).stem + f"-{label}" * bool(label) for file, label in parts]
+    names = [_stem(Pick.of(file), label) for file, label in parts]
     stems = [os.fsdecode(os.fsencode(name)[:_LONGEST_STEM]) for name in names]
     counts = Counter(stem.casefold() for stem in stems)
     return [
@@ -145,12 +148,22 @@ def result_names(parts: Sequence[tuple[str, str]]) -> list[str]:
     ]
 
 
+def _stem(pick: Pick, label: str) -> str:
+    chosen = [] if label else [re.sub(r"[^\w.-]+", "_", one) for one in pick.choices.values()]
+    return "-".join(filter(None, [Path(pick.path).stem, *chosen, label]))
+
+
 def fingerprint(data: Sequence[Data], job: Job) -> str:
     """Everything that decides a result, and so not the name of its file."""
     flags = job.flags
     space = [flags[name] for name in _GRID] if job.space is None else inputs.write_space(job.space)
+    if job.table and job.space is None:
+        space = [space, saved_formula(job.table, str)]
     search = [space, inputs.write_settings(job.settings), flags["seed"], job.chooses_layers]
     numbers = [inputs.write_data(one) | {"source": ""} for one in data]
+    for one, group in zip(numbers, scale_groups(data), strict=True):
+        if one.pop("experiment", None) and len(data) > 1:  # it may be the name of the file
+            one["experiment"] = group
     run = [numbers, search, job.add_error, [flags[n] for n in _AFTER_THE_SEARCH]]
     if job.error_model or job.prior:
         return _digest([*run, job.error_model, job.prior])

@@ -13,6 +13,7 @@ from stabjax.cli import parsing
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files import read, save
 from stabjax.files.atomic import write_atomically
+from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.optical import optical_space
 from stabjax.report.page import as_text
 from stabjax.report.study import of_a_part
@@ -36,7 +37,7 @@ def study(
 ) -> None:
     """Compare gradient and derivative-free methods, on layers and on any measured FILE.
 
-    It needs the extra `study`, and takes some twenty minutes on one core. The folder gets the
+    It needs the extra `study`, and takes a quarter of an hour on one core. The folder gets the
     tables, a figure, and each part as a file for `sj.load`.
 
     \b
@@ -50,10 +51,12 @@ def study(
     except ImportError as error:
         raise InputError(str(error)) from None
     require(file is not None or subentry is None, "--subentry goes with a FILE.")
-    measured = ()
+    measured: tuple[Data, ...] = ()
     if file is not None:
-        choices = {"observables": "all", "add_error": _ADDED_ERROR, "relativistic": "auto"}
-        optical_space(measured := read(file, subentry=subentry, **choices))  # for its checks
+        measured = read(
+            file, subentry=subentry, observables="all", add_error=_ADDED_ERROR, relativistic="auto"
+        )
+        optical_space(measured)  # for its checks
     require(
         overwrite or not (out / "study.txt").exists(),
         f"{out} holds a study; choose another folder, or add --overwrite.",

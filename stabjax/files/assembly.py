@@ -1,6 +1,7 @@
 """From the chosen blocks of a file to data sets, with what became of each energy."""
 
 import contextlib
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from stabjax.files.quantities.energies import split_by_energy
 from stabjax.files.sheet import OBSERVABLES, Block, NothingLeft
 from stabjax.files.text import listed, problem
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.measured import AngularData
 
 # An optical potential hardly changes within this share of the energy. Each set keeps its own.
 _ALIKE = 0.01
@@ -176,17 +178,32 @@ def _outcomes(
     try:
         with _placed(name, block):
             sheet = kind.prepare(block.load(), options).noting(*notes)
+            if options.fewest_points:
+                _, places, counts = np.unique(sheet.energies, False, True, True)
+                if not (kept := counts[places] >= options.fewest_points).any():
+                    return []
+                sheet = sheet.rows(kept)
             parts = split_by_energy(replace(sheet, subentry=block.label), options, every=every)
     except InputError as refusal:
         return [Outcome(block, None, None, [], refusal)]
     for part in parts:
         try:
             with _placed(name, block):
-                data = kind.build(part, options)
+                data = [_named(one, name, block, options) for one in kind.build(part, options)]
             outcomes.append(Outcome(block, part.energy, part.k, data))
         except InputError as refusal:
             outcomes.append(Outcome(block, part.energy, part.k, [], refusal))
     return outcomes
+
+
+def _named(data: Data, name: str, block: Block, options: Options) -> Data:
+    """Curves in arbitrary units have a scale each, unless the user says that they share one."""
+    if not options.experiment or not isinstance(data, AngularData):
+        return data
+    if options.experiment is not True:
+        return pytree.replace(data, experiment=options.experiment)
+    own = block.number[:5] or os.path.normpath(name)
+    return data if data.has_a_free_scale else pytree.replace(data, experiment=own)
 
 
 @contextlib.contextmanager

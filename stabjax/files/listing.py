@@ -11,9 +11,13 @@ from stabjax.base.checks import InputError
 from stabjax.files.assembly import Outcome, assemble, select, wants_all, with_losses
 from stabjax.files.formats import blocks_of
 from stabjax.files.options import Options
+from stabjax.files.picks import Pick
 from stabjax.files.sheet import Block, Unusable
 from stabjax.files.text import File
 from stabjax.inversion.data.base import Data
+
+# Excitation functions have one or two angles at each of hundreds of energies.
+FEWEST_POINTS = 5
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,9 @@ class Item:
 
 def contents(path: str | os.PathLike[str], **arguments: Any) -> list[Item]:
     """What a file holds, by subentry and energy. The keywords are those of `read`."""
-    options = replace(Options.of(**arguments), apart=True, fit_only=True)
-    file = File.at(path)
+    pick = Pick.of(path)
+    options = replace(Options.of(**arguments | pick.choices), apart=True, fit_only=True)
+    file = File.at(pick.path)
     blocks = blocks_of(file, options)
     if not blocks or (options.subentry and not wants_all(options)):
         groups = [(chosen[0].label, chosen) for chosen in _named(file, blocks, options)]

@@ -52,6 +52,9 @@ class Options:
     relativistic: bool | Literal["auto"] = False
     identical: bool | None = None
     spin: float | None = None
+    resolution: float | None = None  # in place of the file's; 0 for none
+    experiment: str | bool = False  # True names it after the entry or the file
+    fewest_points: int = 0  # at an energy; those with fewer are passed over in silence
     fit_only: bool = False  # whether to leave out data that the solver cannot predict
     energy_tolerance: float = TOLERANCE
     apart: bool = False  # whether each energy will be fitted on its own
@@ -71,7 +74,7 @@ class Options:
 
     def of_cross_sections(self) -> list[str]:
         """The flags in use that mean nothing for phase shifts."""
-        names = ("unit", "frame", "min_angle", "max_angle", "normalization_error")
+        names = ("unit", "frame", "min_angle", "max_angle", "normalization_error", "resolution")
         return ["--" + name.replace("_", "-") for name in names if getattr(self, name) is not None]
 
 
@@ -188,6 +191,17 @@ def observables(flag: str, value: Any) -> tuple[str, ...]:
     return tuple(chosen)
 
 
+def width(flag: str, value: object) -> float:
+    parsed = 0.0 if str(value).strip().lower() == "none" else number(flag, value)
+    if parsed < 0:
+        raise InputError(f"{flag} is {value!r:.60}; give a full width in degrees, or none.")
+    return parsed
+
+
+def name_or_switch(flag: str, value: object) -> str | bool:
+    return value if isinstance(value, bool) else text(flag, value)
+
+
 def switch_or_auto(flag: str, value: object) -> bool | Literal["auto"]:
     return "auto" if isinstance(value, str) and value == "auto" else switch(flag, value)
 
@@ -213,4 +227,6 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "relativistic": switch_or_auto,
     "identical": switch,
     "spin": number,
+    "resolution": width,
+    "experiment": name_or_switch,
 }

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from stabjax.files.assembly import Outcome, assemble, select, with_losses
 from stabjax.files.formats import blocks_of
 from stabjax.files.options import Options
+from stabjax.files.picks import Pick
 from stabjax.files.quantities.energies import is_close
 from stabjax.files.sheet import NothingLeft
 from stabjax.files.text import File, problem
@@ -34,6 +35,8 @@ def read(
     relativistic: bool | str | None = False,
     identical: bool | None = None,
     spin: float | None = None,
+    resolution: float | str | None = None,
+    experiment: str | bool = False,
 ) -> tuple[Data, ...]:
     """Read scattering data from a table, an EXFOR file, or a file of Frescox or TALYS.
 
@@ -44,6 +47,7 @@ def read(
     contradicts the file raises `InputError`.
 
     Args:
+        path: The file. `FILE:SUBENTRY@ENERGY`, or either part, stands for those two arguments.
         k: The wave number, where no collision is named.
         projectile, target: Names such as "n", "alpha", "40Ca" or "e".
         energy: The laboratory energy in MeV (eV for electrons). From a file with several,
@@ -66,18 +70,23 @@ def read(
             are of the same pair and energy.
         relativistic, identical, spin: As in `Collision`. With `relativistic="auto"` it is on
             where the energy needs it.
+        resolution: The detector's full width at half maximum, in degrees in the frame of the
+            file's angles. It replaces an entry's ANG-RSL, and "none" leaves that out.
+        experiment: A name for all that is read, which then shares one scale. True takes that of
+            the EXFOR entry, or of the file.
     """
+    pick = Pick.of(path)
     options = Options.of(
         k=k,
         projectile=projectile,
         target=target,
-        energy=energy,
+        energy=pick.energy or energy,
         masses=masses,
         columns=columns,
         degrees=degrees,
         unit=unit,
         frame=frame,
-        subentry=subentry,
+        subentry=pick.subentry or subentry,
         min_angle=min_angle,
         max_angle=max_angle,
         add_error=add_error,
@@ -87,8 +96,10 @@ def read(
         relativistic=relativistic,
         identical=identical,
         spin=spin,
+        resolution=resolution,
+        experiment=experiment,
     )
-    file = File.at(path)
+    file = File.at(pick.path)
     blocks = blocks_of(file, options)
     outcomes = assemble(file.name, blocks, select(file.name, blocks, options), options)
 

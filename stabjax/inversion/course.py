@@ -14,6 +14,7 @@ from stabjax.inversion.errors.added import FIRST_LEVEL, stating, widened, with_a
 from stabjax.inversion.errors.fitted import under, usual_misses, with_fitted_errors
 from stabjax.inversion.errors.model import ErrorModel, Errors, SetErrors, Size, weighted
 from stabjax.inversion.errors.sizes import guessed
+from stabjax.inversion.experiments import disagreements
 from stabjax.inversion.findings import Findings
 from stabjax.inversion.presentation import as_result
 from stabjax.inversion.priors.alone import beside, only_the_prior_excludes
@@ -169,6 +170,7 @@ def result_of(
         result = stating(level, result)
     if errors is not None and findings.misses is not None:
         result = under(errors, findings.misses, data, result)
+    result = replace(result, warnings=(*result.warnings, *disagreements(result)))
     if prior is None or findings.alone is None or findings.is_excluded is None:
         return result
     alone = result_of(findings.alone, data, space, settings, None, key)

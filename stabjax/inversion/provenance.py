@@ -47,10 +47,11 @@ def require_same_functions(result: Result, *, where_present: bool = False) -> No
 def _is_same(result: Result) -> bool:
     """The saved curves show a potential. Only the fit shows a tail, or a model's other energies."""
     space = result.space
-    has_unseen = space.kind == "global" or any(isinstance(tail, Tail) for tail in space.tail)
+    has_a_model = not is_fixed(getattr(space, "model", None))
+    has_unseen = has_a_model or any(isinstance(tail, Tail) for tail in space.tail)
     with jax.enable_x64(True):
         potential = space.potential(result.point)
-        is_ours = is_fixed(jax.tree.structure(potential)) and space.kind != "global"
+        is_ours = is_fixed(jax.tree.structure(potential)) and not has_a_model
         if not (is_ours or _has_its_curves(result, potential)):
             return False
         return not has_unseen or _has_its_fit(result)

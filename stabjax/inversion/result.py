@@ -10,7 +10,7 @@ import numpy as np
 from stabjax.base.checks import require, whole
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, Lazy, Record, replace
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, likelihood_of, split
 from stabjax.inversion.derived import Derived, derive, overall
 from stabjax.inversion.errors.model import ErrorModel, weighted
 from stabjax.inversion.priors.marginals import Prior
@@ -19,6 +19,7 @@ from stabjax.inversion.spaces.base import Space
 from stabjax.report.result import PotentialReport
 from stabjax.scattering.collision import Units
 from stabjax.scattering.potentials.norms import Potential
+from stabjax.search.likelihood import sum_of_squares
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 
@@ -128,10 +129,11 @@ class Result(Solution):
         """Each data set's share of `chi2`."""
         if self.chi2 is None:
             return None
-        return tuple(
-            float(one.likelihood(self.settings.periodic).cost(one.bare(fit, factor)))
-            for one, fit, factor in zip(self._weighted, self.fit, self.normalization, strict=True)
-        )
+        sets = self._weighted
+        fits = zip(sets, self.fit, self.normalization, strict=True)
+        predictions = np.concatenate([one.bare(fit, factor) for one, fit, factor in fits])
+        residuals = likelihood_of(sets, self.settings.periodic).residuals(predictions)
+        return tuple(float(sum_of_squares(part)) for part in split(sets, residuals))
 
     @property
     def units(self) -> Units | None:

@@ -12,7 +12,7 @@ from stabjax.base.checks import EitherArray, InputError, is_traced, require, req
 from stabjax.base.programs import alike
 from stabjax.base.progress import doing
 from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.data.base import Data, likelihood_of, split
+from stabjax.inversion.data.base import Data, likelihood_of, split, with_common_scale_errors
 from stabjax.inversion.groups import EnergyGroup, energy_groups, has_draft, reach_of, reaching
 from stabjax.inversion.model import Assembly, Readout, Sizes, bare
 from stabjax.inversion.presentation import as_result
@@ -44,7 +44,7 @@ def as_data_sets(data: DataSets) -> tuple[Data, ...]:
             "the data must be PhaseShifts, CrossSections or the like, or a list of them; "
             "wrap an array as PhaseShifts(delta, k=...)."
         )
-    return sets
+    return with_common_scale_errors(sets)
 
 
 def require_space(space: object) -> None:

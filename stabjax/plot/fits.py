@@ -97,7 +97,11 @@ def _names(sets: Sequence[Any], *, with_energy: bool) -> tuple[str, list[str]]:
     if not with_energy:
         return "", list(pairs)
     if len(set(pairs)) == 1 < len(sets):
-        return pairs[0], list(energies)
+        labels = [getattr(data, "experiment", None) for data in sets]
+        named = (
+            f"{label}, " * bool(label) + at for label, at in zip(labels, energies, strict=True)
+        )
+        return pairs[0], list(named if len(set(labels)) > 1 else energies)
     if len(set(energies)) == 1 < len(sets):
         return energies[0], list(pairs)
     return "", [str(data.collision) for data in sets]

@@ -64,7 +64,7 @@ def index(result: Solution | State, ax: "Axes | None" = None) -> "Axes":
     )
     ax = new_figure().subplots() if ax is None else ax
     # An index of exactly 0 has no place on a logarithmic axis.
-    ax.semilogy(1 + np.arange(result.rounds), np.maximum(result.history.index, 1e-16), "o-")
+    ax.semilogy(1 + np.arange(len(result.history)), np.maximum(result.history.index, 1e-16), "o-")
     ax.axhline(result.settings.tolerance, color="0.4", ls=":", label="tolerance")
     ax.set(xlabel="round", ylabel="stability index D", xlim=(0.5, result.rounds + 0.5))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)

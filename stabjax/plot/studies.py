@@ -1,7 +1,7 @@
 """The figures of a comparison of methods, as in Moré and Wild (SIAM J. Optim. 20, 172)."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -124,7 +124,7 @@ def _chosen(study: Study, problem: int | str | None) -> slice:
     return slice(int(place), int(place) + 1)
 
 
-def _styles(study: Study) -> Iterator[tuple[str, str, dict[str, str]]]:
+def _styles(study: Study) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Dashes as well as colours, for print. A legend would drop a label that begins with _."""
     for n, name in enumerate(study.methods):
         label = " " * name.startswith("_") + plain(name)

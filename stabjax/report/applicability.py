@@ -3,12 +3,13 @@
 The limits are rules of thumb, so each gives a warning and none a refusal.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR
+from stabjax.scattering.observables.resolution import nears_the_beam
 
 if TYPE_CHECKING:
     from stabjax.inversion.data.base import Data
@@ -31,7 +32,25 @@ _ENERGY_RATIO = 1.25
 
 
 def model_warnings(data: Sequence["Data"], space: "Space") -> tuple[str, ...]:
-    """Sentences for the report on a fit of an absorbing potential to nuclear data."""
+    """Sentences for the report."""
+    beams = (text for one in data for text in _of_the_resolution(one))
+    return tuple(dict.fromkeys((*space.doubts(data), *beams, *_of_an_optical_fit(data, space))))
+
+
+def _of_the_resolution(data: "Data") -> Iterator[str]:
+    widths, collision = getattr(data, "resolution", None), data.collision
+    if widths is not None and collision and collision.eta:
+        angles = data.abscissa[nears_the_beam(data.abscissa, widths, bool(collision.exchange))]
+        if angles.size:
+            yield (
+                f"At {angles[np.argmin(abs(angles - 90))]:.3g} degrees and nearer to the beam, the "
+                "resolution reaches towards it, where Rutherford's cross section has no mean. The "
+                "Gaussian is cut off there, so those points may be biased; leave them out."
+            )
+
+
+def _of_an_optical_fit(data: Sequence["Data"], space: "Space") -> Iterable[str]:
+    """Of an absorbing potential to nuclear data."""
     nuclear = [one for one in data if one.collision and one.collision.units == NUCLEAR]
     # Data by wave, fitted with layers or one's own formula, is seldom a measurement.
     is_optical = space.kind in ("woods_saxon", "spline") or any(one.lmax is None for one in data)
@@ -43,9 +62,9 @@ def model_warnings(data: Sequence["Data"], space: "Space") -> tuple[str, ...]:
         found.append(
             f"One potential is fitted to energies from {min(energies):g} to {max(energies):g} MeV, "
             "but its depths change with energy. Choose one with --energy, fit each with "
-            "`stabjax batch`, or let them vary in a GlobalSpace."
+            "`stabjax batch`, or let them vary: optical_space(data, corrections=True)."
         )
-    return tuple(dict.fromkeys(found))
+    return found
 
 
 def _doubts(data: "Data", is_woods_saxon: bool) -> Iterator[str]:

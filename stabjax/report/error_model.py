@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 
 def name_of_set(data: Sequence["Data"], number: int) -> str:
-    return f"data set {number + 1}" if len(data) > 1 else "the data"
+    return f"data set {number + 1}{_of_its_experiment(data[number])}" if data[1:] else "the data"
+
+
+def _of_its_experiment(data: "Data") -> str:
+    name = getattr(data, "experiment", None)
+    return f" ({name})" if name else ""
 
 
 def lines(result: "Result") -> list[str]:
@@ -27,6 +32,7 @@ def lines(result: "Result") -> list[str]:
     rows = []
     for number, (one, chi2) in enumerate(zip(result.data, chi2s, strict=True)):
         text = f"chi2 {chi2:.4g} for {_contents(one, result.data)}"
+        text += _of_its_experiment(one) * (len(chi2s) > 1)
         rows.append(f"  {number + 1}. {text}" + (f"; {sizes(one, model[number])}" if model else ""))
     return [head, *rows]
 
@@ -92,4 +98,26 @@ def of_a_large_defect(data: "Data", miss: float, name: str) -> str:
         f"The best fit is poor: half the points of {name} miss it by {amount} or more, beyond "
         "their errors. The error bars allow for that as far as it is smooth. Check the data and "
         "its units, leave out the largest angles, or search a wider or richer space."
+    )
+
+
+def _of_a_pair(names: Sequence[str], span: np.ndarray, what: str) -> str:
+    return (
+        f"Two experiments disagree in {what}: from {span[0]:.3g} to {span[1]:.3g} degrees, where "
+        f"both measured, {names[0]}"
+    )
+
+
+def of_other_scales(names: Sequence[str], span: np.ndarray, ratio: float, expected: float) -> str:
+    return (
+        f"{_of_a_pair(names, span, 'scale')} lies at {ratio:.3g} times {names[1]}, where 1 within "
+        f"{expected:.0%} is expected. Check their units and normalisations."
+    )
+
+
+def of_other_shapes(names: Sequence[str], span: np.ndarray, spread: float, expected: float) -> str:
+    return (
+        f"{_of_a_pair(names, span, 'shape')} differs from {names[1]} by about {spread:.0%} beyond "
+        f"their scales, where their errors allow {expected:.0%}. Check their angles, energies and "
+        "resolutions, or fit each by itself."
     )

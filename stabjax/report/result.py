@@ -147,7 +147,7 @@ class PotentialReport(Report):
 
     def _radius_scale(self) -> float | None:
         """R / r0, for a Woods-Saxon potential between nuclei."""
-        if self.space.kind != "woods_saxon" or self.units != NUCLEAR:
+        if self.space.kind not in ("woods_saxon", "tabulated") or self.units != NUCLEAR:
             return None
         return self.collisions[0].radius_scale
 

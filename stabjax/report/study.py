@@ -115,5 +115,5 @@ def _paired(first: np.ndarray, second: np.ndarray) -> list[str]:
     return [
         f"{sooner} / {later}",
         f"{np.median(second[both] / first[both]):.2g}" if both.any() else "-",
-        f"p = {chance:.1g}" + ", within chance" * bool(chance > _SIGNIFICANT),
+        f"p = {chance:.2g}" + ", within chance" * bool(chance > _SIGNIFICANT),
     ]

@@ -24,6 +24,8 @@ NUCLEAR = Units("fm", "MeV", "mb/sr")
 ATOMIC = Units("bohr", "eV", "bohr^2/sr")
 REDUCED = Units("length", "1/length^2", "length^2/sr")  # with a bare k
 
+# Within this share of the energy, two measurements are of one reaction: a real depth changes by 1%.
+SAME_ENERGY = 0.04
 # Up to the alpha particle, a projectile's own size is by convention left out of reduced radii.
 HEAVIEST_LIGHT_ION = 4
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from stabjax.base.checks import InputError
+from stabjax.base.errors import InputError
 
 _LEPTON_CHARGES = {"e": -1, "e-": -1, "electron": -1, "e+": 1, "positron": 1}
 # By the numbers of protons and nucleons.
@@ -46,7 +46,7 @@ def lepton(name: str) -> Particle | None:
 
 def nucleus(name: str) -> Particle:
     """A bare nucleus, such as "p", "alpha", "40Ca" or "Ca-40". "Ca" is the natural mixture."""
-    numbers = protons, nucleons = _identify(name)
+    numbers = protons, nucleons = identify(name)
     is_even_even = nucleons and protons % 2 == nucleons % 2 == 0
     spin = 0.0 if is_even_even else _SPINS.get(numbers)
     if numbers in _CODATA_NAMES:
@@ -63,7 +63,7 @@ def atom_or_molecule(name: str) -> Particle:
             f"molecule, not {name!r}."
         )
     body, charge, doubt = _split_charge(text)
-    neutral = _molecule(body) or _atom(*_identify(body))
+    neutral = _molecule(body) or _atom(*identify(body))
     if charge > neutral.Z:
         raise InputError(f"{name!r} cannot lose {charge} electrons; it has {neutral.Z}.")
     return _ionized(neutral, charge)._replace(doubt=doubt or neutral.doubt)
@@ -112,7 +112,7 @@ def _codata_mass(name: str) -> float:
     return constants.value(f"{name} mass in u")
 
 
-def _identify(name: str) -> tuple[int, int]:
+def identify(name: str) -> tuple[int, int]:
     """The numbers of protons and nucleons; no nucleons stands for the natural mixture."""
     text = str(name).strip()
     # Case tells "n" and "p" from nitrogen and phosphorus, and matters nowhere else.

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from stabjax.analysis.bench.counting import Counted
 from stabjax.analysis.bench.study import Run, Study, stacked
 from stabjax.base.checks import (
     MAX_SAMPLES,
     MAX_STARTS,
+    EitherArray,
     InputError,
     finite,
     require,
@@ -109,7 +110,7 @@ def compare_methods(
     return Study(tuple(named), sizes, points, budget, are_searches, tables)
 
 
-def _named_problems(problems: object) -> dict[str, AbstractProblem]:
+def _named_problems(problems: Any) -> dict[str, AbstractProblem]:
     if not isinstance(problems, Mapping):
         listed = problems if isinstance(problems, list | tuple) else [problems]
         problems = dict(enumerate(listed))
@@ -165,7 +166,7 @@ class _Case(NamedTuple):
     objective: Objective
     keys: KeyWords
     starts: Points
-    first_costs: np.ndarray
+    first_costs: Float[EitherArray, " starts"]
     typical_cost: float  # the median over the box
 
     @classmethod
@@ -231,8 +232,9 @@ def _run(
     """`costs` begins with the start's, and `work` with none."""
     least = np.minimum.accumulate(costs)
     gains = np.append(True, least[1:] < least[:-1])
-    verdict = np.array(False), np.array(False)
-    return Run(least[gains], work[gains], work[-1], point, np.array(failure), *seconds, *verdict)
+    (compiling, running), unjudged = seconds, np.array(False)
+    ending = np.asarray(point), np.array(failure), compiling, running
+    return Run(least[gains], work[gains], work[-1], *ending, unjudged, unjudged)
 
 
 # Local methods.
@@ -309,7 +311,7 @@ def _search(
         state = init(case.problem, settings)
         try:
             while not state.done and state.history.evaluations.max(initial=0) < (budget or np.inf):
-                state, _ = step(words, state)
+                state, _ = step(jnp.asarray(words), state)
                 bests.append(state.best)
                 gradients.append(sum(one.gradients for one in counters))
             solution = conclude(state)
@@ -325,10 +327,10 @@ def _search(
 
     # The verdict is one more entry, within the last round.
     during, last = state.history, solution.history[-1]
-    evaluations = [0, *during.evaluations, last.evaluations]
+    evaluations = np.array([0, *during.evaluations, last.evaluations])
     derivatives = np.array([0, *during.derivative_evaluations, last.derivative_evaluations])
     of_the_cost = np.append(gradients, gradients[-1]) - gradients[0]
-    rounds = [*range(len(during) + 1), len(during)]
+    rounds = np.minimum(np.arange(len(during) + 2), len(during))
     work = np.column_stack([evaluations, of_the_cost, derivatives - of_the_cost, rounds])
     costs = Evaluator(case.objective).fits(np.array([*bests, solution.point])).cost
     return _run(np.append(case.typical_cost, costs), work, solution.point, "", seconds), solution
@@ -337,6 +339,8 @@ def _search(
 def _judged(run: Run, solution: Solution | None, case: _Case, truth: Truth) -> Run:
     if solution is None:
         return run
+    error: EitherArray
+    size: EitherArray
     if isinstance(truth, Potential):
         fit = case.problem.space.potential(run.point)  # type: ignore[attr-defined]
         error, size = distance(fit, truth), norm(fit)

@@ -46,15 +46,16 @@ class Counted(HostMethod):
         arrays = jax.device_put(leaves)
 
         def descent(arrays: list[Array], task: _Task) -> tuple[Point, Array]:
-            watched = _Watched.around(structure.unflatten(arrays), task, self)
+            watched = _Watched.around(jax.tree.unflatten(structure, arrays), task, self)
             return _descent(self._method, watched, task)
 
         if (shapes := signature(objective)) not in self._programs:
-            blank = _Task(np.zeros(2, np.uint32), *[objective.lower] * 3, True, _NO_LIMIT)
+            corner = objective.lower
+            blank = _Task(np.zeros(2, np.uint32), corner, corner, corner, True, _NO_LIMIT)
             try:
                 with compiling("compiling the method"):
-                    program = jax.jit(descent, compiler_options=options_here("usual"))
-                    self._programs[shapes] = program.lower(arrays, blank).compile()
+                    jitted = jax.jit(descent, compiler_options=options_here("usual"))
+                    self._programs[shapes] = jitted.lower(arrays, blank).compile()
             except Exception as error:
                 self._programs[shapes] = error
         program = self._programs[shapes]

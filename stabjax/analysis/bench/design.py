@@ -6,7 +6,7 @@ There is one of each kind at least, so each advantage can be measured with the o
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -210,6 +210,8 @@ def _optical(data: Sequence[Data]) -> dict[str, AbstractProblem]:
     whole, collision = optical_space(data), data[0].collision
     assert collision is not None
     usual = usual_ranges(collision, whole.has_spin_orbit).typical
-    few = whole.parameters | {name: usual[name] for name in whole.names[_FEW_OPTICAL:]}
+    few: dict[str, Any] = whole.parameters | {
+        name: usual[name] for name in whole.names[_FEW_OPTICAL:]
+    }
     spaces = (WoodsSaxonSpace(**few), whole)
     return {f"{len(one.names)} parameters": ScatteringProblem(data, one) for one in spaces}

@@ -11,6 +11,7 @@ import numpy as np
 
 from stabjax.files import units
 from stabjax.files.exfor import columns, reactions, uncertainties
+from stabjax.files.exfor.resolution import resolution
 from stabjax.files.exfor.x4 import Measurement, is_x4, measurements, read_subentries
 from stabjax.files.headings import Heading
 from stabjax.files.options import Options
@@ -83,6 +84,10 @@ def _sheet(found: Measurement) -> Sheet:
     for name, values in (("error", errors.values), ("least_error", errors.least)):
         if values is not None:
             table[name] = Column(Heading(", ".join(errors.headings), name), values)
+    if role in ("cross_section", "analyzing_power"):
+        widths, notes = resolution(found, readings[1][0])
+        table |= {"resolution": widths} if widths else {}
+        readings[1][1].extend(notes)
     free = reaction.modifiers & reactions.RELATIVE or "ARB-UNITS" in sizes
     sheet = Sheet(
         found.name,

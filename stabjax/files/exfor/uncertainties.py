@@ -17,7 +17,7 @@ from stabjax.files.text import one_line
 _TOTAL, _STATISTICAL, _SYSTEMATIC, _DIGITISING = "ERR-T", "ERR-S", "ERR-SYS", "ERR-DIG"
 _ROUNDING = 0.05  # of an error that is given with two digits
 _PART = re.compile(r"DATA-ERR\d*|ERR-S|ERR-DIG")
-_REPORTED = re.compile(r"[+-]?(?:ERR-.*|DATA-ERR.*|MONIT.*ERR|(?:ANG|COS)-(?:ERR|RSL).*)")
+_REPORTED = re.compile(r"[+-]?(?:ERR-.*|DATA-ERR.*|MONIT.*ERR|(?:ANG|COS)-ERR.*)")
 _CODED = re.compile(r"^\(([A-Z+-][A-Z\d+-]*)(?:,[^)]*)?\)", re.M)
 
 _NORMALISATION = re.compile(r"normali[sz]ation|\bscal(?:e|ing)\b")

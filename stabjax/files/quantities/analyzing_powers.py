@@ -76,6 +76,7 @@ def build(part: Part, options: Options) -> list[AnalyzingPowers]:
         error=np.where(sheet["error"] > 0, sheet["error"] * scale, _SLACK / 3),
         normalization_error=sheet.normalization_error if sheet["error"].all() else None,
         systematic_error=sheet.systematic_error,
+        resolution=found.resolution,
         source=source,
     )
     return [with_errors(data, sheet, _added(options), scale)]

@@ -47,6 +47,7 @@ def build(part: Part, options: Options) -> list[CrossSections]:
         ratio=unit in _RATIOS,
         normalization_error=normalization,
         systematic_error=sheet.systematic_error,
+        resolution=found.resolution,
         source=sheet.noting(*notes).report(
             found.extent("cross section", part), unit_note, found.frame
         ),

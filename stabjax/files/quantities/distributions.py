@@ -10,6 +10,7 @@ from stabjax.files.quantities.energies import Part
 from stabjax.files.quantities.frames import Boost
 from stabjax.files.quantities.plausibility import with_likely_side
 from stabjax.files.sheet import Sheet
+from stabjax.scattering.observables.resolution import WIDEST
 
 # A neutron on a proton is heavier by 0.1%, and its second solution has next to no energy.
 _HEAVIEST_PROJECTILE = 1.01
@@ -23,6 +24,7 @@ class Distribution(NamedTuple):
     solid_angles: np.ndarray  # what takes a cross section to the centre of mass
     points: str  # how many, and of how many
     frame: str
+    resolution: np.ndarray | None  # in the centre of mass
 
     def extent(self, name: str, part: Part) -> str:
         low, high = self.angles[0], self.angles[-1]
@@ -39,6 +41,7 @@ def in_centre_of_mass(part: Part, role: str, options: Options) -> Distribution:
     if sheet.recoil and angle_frame == "cm" and collision:
         sheet = with_likely_side(sheet, collision)
     angles, solid_angles = sheet["angle"], np.ones(len(sheet.lines))
+    stretches = np.ones(len(angles))
     if "lab" in (angle_frame, value_frame):
         if collision is None:
             message = "laboratory data needs --projectile, --target and --energy, not --k."
@@ -48,10 +51,12 @@ def in_centre_of_mass(part: Part, role: str, options: Options) -> Distribution:
         if angle_frame == "lab":
             sheet = _reachable(sheet, boost)
             angles = boost.angles(sheet["angle"])
+            stretches = boost.stretches(angles)
         solid_angles = boost.solid_angles(angles) if value_frame == "lab" else np.ones(len(angles))
     if sheet.recoil:
         angles = 180 - angles
     sheet = sheet.having("cm_angle", angles).having("solid_angle", solid_angles)
+    sheet = sheet.having("stretch", stretches)
 
     sheet = sheet.leaving_out(~(solid_angles > 1e-12), "no particle leaves at this angle")
     if collision and collision.eta:
@@ -60,7 +65,30 @@ def in_centre_of_mass(part: Part, role: str, options: Options) -> Distribution:
         sheet = sheet.leaving_out(poles, "Coulomb scattering is infinite there")
     total, sheet = len(sheet.lines), _between(sheet, options)
     count = f"{total}" if len(sheet.lines) == total else f"{len(sheet.lines)} of {total}"
-    return Distribution(sheet, sheet["cm_angle"], sheet["solid_angle"], count, note)
+    sheet, widths = _with_resolution(sheet, options)
+    return Distribution(sheet, sheet["cm_angle"], sheet["solid_angle"], count, note, widths)
+
+
+def _with_resolution(sheet: Sheet, options: Options) -> tuple[Sheet, np.ndarray | None]:
+    if options.resolution is not None:
+        widths, origin = options.resolution * sheet["stretch"], "as given"
+    elif "resolution" in sheet:
+        heading, known = sheet.heading("resolution"), ~np.isnan(sheet["resolution"])
+        if not known.any():
+            return sheet, None
+        widths = np.interp(sheet["cm_angle"], sheet["cm_angle"][known], sheet["resolution"][known])
+        widths = np.where(known, sheet["resolution"], widths)
+        widths, origin = (
+            widths * (sheet["stretch"] if heading.frame == "lab" else 1.0),
+            heading.text,
+        )
+    else:
+        return sheet, None
+    if not widths.any():
+        return sheet, None
+    widths = np.minimum(widths, WIDEST)  # it has no limit at a heavy projectile's largest angle
+    span = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (widths.min(), widths.max())))
+    return sheet.noting(f"resolution {span} degrees in the centre of mass ({origin})"), widths
 
 
 def _between(sheet: Sheet, options: Options) -> Sheet:

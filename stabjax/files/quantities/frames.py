@@ -43,6 +43,12 @@ class Boost(NamedTuple):
         sine = np.minimum(self.ratio * np.sin(unboosted), 1.0)
         return np.minimum(np.degrees(unboosted + np.arcsin(sine)), 180.0)
 
+    def stretches(self, angles: np.ndarray) -> np.ndarray:
+        """Centre-of-mass degrees for each laboratory one, at centre-of-mass angles in degrees."""
+        sine, cosine = np.sin(np.radians(angles)), np.cos(np.radians(angles))
+        momentum = np.hypot(sine, self.gamma * (cosine + self.ratio))
+        return momentum**2 / np.maximum(self.gamma * abs(1 + self.ratio * cosine), 1e-300)
+
     def solid_angles(self, angles: np.ndarray) -> np.ndarray:
         """Centre-of-mass over laboratory cross section, at centre-of-mass angles in degrees."""
         sine, cosine = np.sin(np.radians(angles)), np.cos(np.radians(angles))

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
@@ -46,6 +47,23 @@ def find_header(
             return header
     if above and (names := _unknown_names(above[-1], widest, spaced)):
         return Header([above[-1].number], names)
+    return None
+
+
+def _other_header(
+    above: list[Candidate], rows: list[list[str]], names_columns: Callable[[list[str]], bool]
+) -> Header | None:
+    """The last line with a name for each column, and any line of units after it."""
+    for index, line in reversed(list(enumerate(above))):
+        for names in (*line.splits[:-1], _with_brackets(line.splits[-1])):
+            if len(names) == max(map(len, rows)) and names_columns(names):
+                below = above[index + 1 : index + 2]
+                units = [u for u in below[0].splits if len(u) == len(names)] if below else []
+                if not units or not any(re.search(r"fm|eV", unit, re.I) for unit in units[0]):
+                    return Header([line.number], names)
+                pairs = zip(names, units[0], strict=True)
+                joined = [f"{name} ({unit.strip('()[] ')})" for name, unit in pairs]
+                return Header([line.number, below[0].number], joined)
     return None
 
 
@@ -180,7 +198,13 @@ class Grid:
     remarks: str  # titles, comments and footnotes
 
 
-def find_grid(name: str, texts: list[str], separator: str | None = None) -> Grid:
+def find_grid(
+    name: str,
+    texts: list[str],
+    separator: str | None = None,
+    names_columns: Callable[[list[str]], bool] | None = None,
+) -> Grid:
+    """`names_columns` knows the header of a table that does not hold scattering data."""
     lines = _content(without_quoted_breaks(texts))
     uncommented = [line.text for line in lines if not line.comment]
     if len(uncommented) > 2 * MAX_ROWS:  # far too many to be worth a search for the table
@@ -197,7 +221,8 @@ def find_grid(name: str, texts: list[str], separator: str | None = None) -> Grid
         _refuse_gaps(name, body, rows)
 
     candidates = [Candidate(x.number, x.comment, _splits(x, separator)) for x in above]
-    header = find_header(name, candidates, rows, spaced=separator in " \t")
+    header = names_columns and _other_header(candidates, rows, names_columns)
+    header = header or find_header(name, candidates, rows, spaced=separator in " \t")
     if header:
         _refuse_long_rows(name, body, rows, header.names)
     width = len(header.names) if header else max(map(len, rows))

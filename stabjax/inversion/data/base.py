@@ -1,7 +1,7 @@
 """What every kind of scattering data offers to an inversion."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -169,6 +169,11 @@ class Data:
         """The projectile's, where the data itself shows it."""
         return None
 
+    @property
+    def shared_scale(self) -> Hashable | None:
+        """The same for the data sets that have one fitted scale between them."""
+        return None
+
     # How it is saved.
 
     def arguments(self) -> dict[str, Any]:
@@ -239,13 +244,22 @@ class Data:
 
     def residuals(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
         """For each point, its whitened residual under a result's `fit` and `normalization`."""
-        return np.asarray(self.by_point(self.likelihood().residuals(self.bare(fit, normalization))))
+        likelihood, predictions = self._held(fit, normalization)
+        return np.asarray(self.by_point(likelihood.residuals(predictions)))
 
     def misses(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
         """For each point, the fit less the datum in its own error, whatever the correlations."""
-        likelihood = self.likelihood()
-        differences = likelihood.differences(self.bare(fit, normalization))
-        return np.asarray(self.by_point(likelihood.weights * differences))
+        likelihood, predictions = self._held(fit, normalization)
+        return np.asarray(self.by_point(likelihood.weights * likelihood.differences(predictions)))
+
+    def _held(
+        self, fit: EitherArray, normalization: float | None
+    ) -> tuple[Likelihood, EitherArray]:
+        """The scale is not fitted again, since other data sets may have had a say in it."""
+        predictions = self.bare(fit, normalization) * (
+            1.0 if normalization is None else normalization
+        )
+        return replace(self.likelihood(), normalized=None), predictions
 
     def bare(self, fit: EitherArray, normalization: EitherArray | float | None) -> EitherArray:
         """A result's `fit` without its `normalization`, as the predictions of the `likelihood`."""
@@ -352,10 +366,44 @@ def split(sets: Sequence[Data], rows: EitherArray) -> list[EitherArray]:
     return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def scale_groups(sets: Sequence[Data]) -> list[int]:
+    """For each data set, the place of the first that has the same scale."""
+    names = [one.shared_scale for one in sets]
+    return [place if name is None else names.index(name) for place, name in enumerate(names)]
+
+
+def with_common_scale_errors(sets: Sequence[Data]) -> tuple[Data, ...]:
+    """The sets of one experiment all get the largest `normalization_error` that any has."""
+    groups, tied = scale_groups(sets), list(sets)
+    for first in (first for first in set(groups) if groups.count(first) > 1):
+        members = [place for place, group in enumerate(groups) if group == first]
+        stated = [getattr(sets[place], "normalization_error") for place in members]  # noqa: B009
+        if not is_traced(stated):
+            largest = max(filter(None, stated), default=None)
+            for place in members:
+                tied[place] = replace(sets[place], normalization_error=largest)
+    return tuple(tied)
+
+
 def likelihood_of(
     sets: Sequence[Data], periodic: bool = True, length: int | None = None
 ) -> Likelihood:
-    return Likelihood.joined([one.likelihood(periodic) for one in sets], length)
+    """That of all the data sets together, in which those of one experiment share their scale."""
+    parts, groups = [one.likelihood(periodic) for one in sets], scale_groups(sets)
+    scaled = [place for place, part in enumerate(parts) if part.normalized is not None]
+    for place in (place for place in scaled if groups.count(groups[place]) > 1):
+        # Each has an equal share of the scale's prior, which is its last residual. A free scale
+        # uses up a datum of the first alone.
+        part, is_prior = parts[place], np.arange(-len(parts[place].weights), 0) == -1
+        weights = part.weights / np.where(is_prior, groups.count(groups[place]) ** 0.5, 1.0)
+        is_datum = part.is_datum if groups[place] == place else ~is_prior
+        parts[place] = replace(part, weights=weights, is_datum=is_datum)
+    whole, owners = Likelihood.joined(parts, length), np.array(groups)[scaled]
+    if whole.normalized is None or len(set(owners)) == len(scaled):
+        return whole
+    return replace(
+        whole, normalized=(1.0 * (np.unique(owners)[:, None] == owners)) @ whole.normalized
+    )
 
 
 def fits_of(sets: Sequence[Data], likelihood: Likelihood, residuals: EitherArray) -> list[Fitted]:

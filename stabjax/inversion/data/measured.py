@@ -1,6 +1,7 @@
 """What experiments measure: cross sections and analysing powers, whose scale may be uncertain."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -32,6 +33,7 @@ from stabjax.scattering.observables.integral import (
     Integral,
     require_finite,
 )
+from stabjax.scattering.observables.resolution import Resolution, as_resolution
 from stabjax.search.likelihood import Likelihood
 
 # Stands for the infinite error of a free normalisation, whose weight must not be quite 0.
@@ -136,10 +138,14 @@ class NormalizedData(Data):
 @pytree
 class AngularData(NormalizedData):
     angles: Float[Array, " points"] = static_if_known()
+    resolution: Resolution = static_if_known(default=None, kw_only=True)
+    experiment: str | None = static(default=None, kw_only=True)
 
     _by_point = ("angles",)
 
-    def _store_angles(self, angles: Numbers) -> None:
+    def _store_angles(
+        self, angles: Numbers, resolution: Numbers | None, experiment: str | None
+    ) -> None:
         collision = self.collision
         angles = check_angles(
             angles, bool(collision and collision.eta), bool(collision and collision.exchange)
@@ -149,14 +155,37 @@ class AngularData(NormalizedData):
                 f"angles has shape {angles.shape} and values {self.observed.shape}; give one angle "
                 "for each value."
             )
-        assign(self, angles=angles)
+        require(
+            experiment is None or (isinstance(experiment, str) and bool(experiment)),
+            f'experiment is a name, such as "guss", and not {experiment!r:.40}.',
+        )
+        assign(self, angles=angles, experiment=experiment)
+        assign(self, resolution=as_resolution(resolution, angles))
+
+    def _taking(self, points: EitherArray) -> Self:
+        taken = NormalizedData._taking(self, points)
+        is_one_width = np.ndim(self.resolution) == 0  # type: ignore[arg-type]
+        return taken if is_one_width else replace(taken, resolution=self.resolution[points])  # type: ignore[index]
+
+    def resolution_at(self, angles: np.ndarray) -> Resolution:
+        """That of further points of the same experiment."""
+        if not isinstance(self.resolution, np.ndarray):
+            return self.resolution
+        order = np.argsort(self.angles)
+        return np.interp(angles, self.abscissa[order], self.resolution[order])
+
+    @property
+    def shared_scale(self) -> Hashable | None:
+        # A beam's polarisation is not the scale of its cross sections.
+        return self.experiment and (self.experiment, self.tag, self.has_a_free_scale)
 
     @property
     def abscissa(self) -> np.ndarray:
         return np.asarray(self.angles)
 
     def arguments(self) -> dict[str, Any]:
-        return NormalizedData.arguments(self) | {"angles": self.angles}
+        given = {name: getattr(self, name) for name in ("angles", "resolution", "experiment")}
+        return NormalizedData.arguments(self) | {n: x for n, x in given.items() if x is not None}
 
     def between(self, low: float = 0.0, high: float = 180.0) -> Self:
         """The points from `low` to `high` degrees, ends included."""
@@ -184,6 +213,10 @@ class CrossSections(AngularData):
 
     `covariance` is the whole matrix of the values' errors, in place of `error`. `systematic_error`
     is a fraction by which all values may be off together; only `error_model="auto"` uses it.
+
+    `resolution` is the detector's: the full width at half maximum of a Gaussian, in centre-of-mass
+    degrees, for all points or for each. Sets with one name for their `experiment` share one fitted
+    scale.
     """
 
     ratio: bool = static()
@@ -203,9 +236,11 @@ class CrossSections(AngularData):
         source: str = "",
         covariance: Numbers | None = None,
         systematic_error: float | None = None,
+        resolution: Numbers | None = None,
+        experiment: str | None = None,
     ) -> None:
         self._store(as_numbers("values", values), error, k, collision, source, covariance)
-        self._store_angles(angles)
+        self._store_angles(angles, resolution, experiment)
         charged = bool(self.collision and self.collision.eta)
         require(charged or not ratio, "a ratio to Rutherford needs a collision of two charges.")
         self._store_normalization(normalization_error, systematic_error)
@@ -227,7 +262,7 @@ class CrossSections(AngularData):
         return AngularData.arguments(self) | {"ratio": self.ratio}
 
     def quantity(self) -> Angular:
-        return Angular(CROSS_SECTION, self.angles, self.ratio)
+        return Angular(CROSS_SECTION, self.angles, self.ratio, resolution=self.resolution)
 
 
 # Vector analysing powers as data.
@@ -242,7 +277,8 @@ _SMALLEST_RELATIVE_SIZE = 0.1
 class AnalyzingPowers(AngularData):
     """A_y at centre-of-mass `angles`, in the Madison convention; for spin 1 it is 2 iT11 / sqrt(3).
 
-    `normalization_error` is that of the beam's polarisation; see `CrossSections`.
+    `normalization_error` is that of the beam's polarisation, and a `resolution` weights each angle
+    by its cross section; see `CrossSections`.
     """
 
     tag = "analyzing_powers"
@@ -260,9 +296,11 @@ class AnalyzingPowers(AngularData):
         source: str = "",
         covariance: Numbers | None = None,
         systematic_error: float | None = None,
+        resolution: Numbers | None = None,
+        experiment: str | None = None,
     ) -> None:
         self._store(as_numbers("values", values), error, k, collision, source, covariance)
-        self._store_angles(angles)
+        self._store_angles(angles, resolution, experiment)
         self._store_normalization(normalization_error, systematic_error)
         require_spin(self.collision)
 
@@ -294,7 +332,7 @@ class AnalyzingPowers(AngularData):
         return Labels(ANGLE, "analysing power", "", False)
 
     def quantity(self) -> Angular:
-        return Angular(ANALYZING_POWER, self.angles)
+        return Angular(ANALYZING_POWER, self.angles, resolution=self.resolution)
 
     def _sizes(self) -> EitherArray:
         sizes = abs(self.observed)

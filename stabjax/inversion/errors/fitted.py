@@ -36,9 +36,8 @@ from stabjax.inversion.errors.sizes import (
     Linearization,
     PriorRows,
     estimated,
+    expected_scale_error,
     guessed,
-    stated_scale_error,
-    usual_sizes,
 )
 from stabjax.inversion.result import Result, as_poor
 from stabjax.report import error_model as wording
@@ -205,7 +204,7 @@ def under(arrays: Model, misses: EitherArray, data: Row, result: Result) -> Resu
             warnings.append(wording.of_outliers(one, errors, name))
         if not isinstance(one, NormalizedData):
             continue
-        expected = stated_scale_error(one) or float(np.exp(usual_sizes(one)[0][-1]))
+        expected = expected_scale_error(one)
         level = _level(one, fit, errors.scale)
         if expected < np.inf and not (level > 0 and abs(np.log(level)) < WRONG_SCALE * expected):
             warnings.append(wording.of_a_wrong_scale(one, level, expected, name))

@@ -8,6 +8,8 @@ scales. What is left is the chance of the residuals r given the sizes h,
 where C(h) is the covariance, G the Jacobian, and N = G.(1/C) G with the parameters' prior added.
 Fisher scoring finds its peak and its width. A size is then taken at its root mean square under
 that width, since one that the data hardly shows may well be larger than its likeliest value.
+
+The scale of one data set is a term of its C. One that several share is one more parameter.
 """
 
 import math
@@ -16,12 +18,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from stabjax.base.checks import EitherArray
 from stabjax.base.programs import namespace, only_if, scan, while_loop
 from stabjax.base.pytree import choose, replace
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, scale_groups
 from stabjax.inversion.data.measured import AngularData, NormalizedData
 from stabjax.inversion.errors.model import (
     FREE_SCALE,
@@ -38,6 +40,7 @@ from stabjax.search.likelihood import Scalar
 
 # ln scatter, ln defect, ln length, growth and ln scale_error.
 Sizes = Float[EitherArray, "*sets 5"]
+_IS_SCALE = np.arange(5) == 4
 Wild = list[Vector]  # for each data set, the miss of each wild point, and 0 for the others
 
 
@@ -86,7 +89,7 @@ _RELAXATION, _PATIENCE = 0.8, 3
 _WILD = 4.0
 _WILD_SHARE = 0.1  # of a data set, at most
 _CHANCE_OF_A_WILD_POINT = 0.002  # which is weighed against larger sizes
-_MEDIAN_DEVIATE = 0.6745  # of a normal distribution
+MEDIAN_DEVIATE = 0.6745  # of a normal distribution
 
 
 class Linearization(NamedTuple):
@@ -139,6 +142,10 @@ def stated_scale_error(data: Data) -> float | None:
     return max(filter(None, stated), default=None)
 
 
+def expected_scale_error(data: Data) -> float:
+    return stated_scale_error(data) or float(np.exp(usual_sizes(data)[0][-1]))
+
+
 def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Sizes]:
     """The means and the spreads of the sizes' prior, for this data set."""
     xp, usual = namespace(data), table.get(kind_of(data) or "", _BY_WAVE)
@@ -156,9 +163,23 @@ def usual_sizes(data: Data, table: dict[str, Usual] = USUAL) -> tuple[Sizes, Siz
 def guessed(data: Sequence[Data]) -> tuple[Errors, ...]:
     """The usual errors, for a first search."""
     wider = np.log([_FIRST_SCATTER, 1, 1, 1, _FIRST_SCALE])
-    return tuple(
-        _errors(one, usual_sizes(one)[0] + wider, np.zeros(len(one.observed))) for one in data
-    )
+    pairs = zip(data, _usual_of_all(data)[0] + wider, strict=True)
+    return tuple(_errors(one, sizes, np.zeros(len(one.observed))) for one, sizes in pairs)
+
+
+def _usual_of_all(data: Sequence[Data], table: dict[str, Usual] = USUAL) -> tuple[Sizes, Sizes]:
+    """The sets of one experiment take the largest error of the scale that any has."""
+    xp, together = namespace(data), _together(data)
+    means, spreads = map(xp.stack, zip(*(usual_sizes(one, table) for one in data), strict=True))
+    widest = xp.max(xp.where(together, means[:, -1], -np.inf), axis=1)
+    spreads = xp.where(_IS_SCALE, spreads[together.argmax(axis=1)], spreads)
+    return xp.where(_IS_SCALE, widest[:, None], means), spreads
+
+
+def _together(data: Sequence[Data]) -> Bool[np.ndarray, "sets sets"]:
+    """Whether two sets have the same scale."""
+    groups = np.array(scale_groups(data))
+    return groups[:, None] == groups
 
 
 def estimated(
@@ -166,21 +187,24 @@ def estimated(
 ) -> Estimated:
     """Under the usual sizes, and then with a wrong scale for each set that seems to have one."""
     xp, data = namespace(sets), [one.data for one in sets]
-    usual, spreads = map(xp.stack, zip(*(usual_sizes(one, table) for one in data), strict=True))
-    levels = xp.stack(
-        [abs(one.along_scale @ one.misses) / (xp.sum(one.along_scale**2) + 1e-300) for one in sets]
-    )
-    is_angular = np.array([isinstance(one, AngularData) for one in data])
-    is_suspect, places = (
-        is_angular & (levels > WRONG_SCALE * xp.exp(usual[:, -1])),
+    (usual, spreads), together, places = (
+        _usual_of_all(data, table),
+        _together(data),
         np.arange(len(sets)),
     )
+    pulls = together @ xp.stack([one.along_scale @ one.misses for one in sets])
+    levels = abs(pulls) / (
+        together @ xp.stack([xp.sum(one.along_scale**2) for one in sets]) + 1e-300
+    )
+    is_first = together.argmax(axis=1) == places
+    is_angular = np.array([isinstance(one, AngularData) for one in data])
+    is_suspect = is_angular & is_first & (levels > WRONG_SCALE * xp.exp(usual[:, -1]))
 
     def try_one(now: tuple[EitherArray, Estimated]) -> tuple[EitherArray, Estimated]:
         place, found = now
-        is_changed = (places == place)[:, None] & (np.arange(5) == 4)
+        is_changed = (together.argmax(axis=1) == place)[:, None] & _IS_SCALE
         means = xp.where(is_changed, xp.log(levels + 1e-300)[:, None], found.means)
-        rival, wrong = _under(means, spreads, sets, prior), xp.sum(means != usual)
+        rival, wrong = _under(means, spreads, sets, prior), xp.sum((means != usual)[is_first])
         rival = rival._replace(deviance=rival.deviance - 2 * math.log(_CHANCE_OF_THAT) * wrong)
         following = xp.min(xp.where(is_suspect & (places > place), places, len(sets)))
         return following, choose(rival.deviance < found.deviance, rival, found)
@@ -266,12 +290,13 @@ def _exactly(data: Data, sizes: Sizes, misses: Vector) -> Errors:
 
 
 def _covariance(
-    one: Linearization, sizes: Sizes, misses: Vector
+    one: Linearization, sizes: Sizes, misses: Vector, has_own_scale: bool
 ) -> tuple[Matrix, Float[EitherArray, "5 points points"]]:
-    """With the scale integrated out, and its derivative by each of the sizes."""
+    """With any scale of its own integrated out, and its derivative by each of the sizes."""
     xp, errors, count = namespace(one, sizes), _exactly(one.data, sizes, misses), len(misses)
     slopes = [2 * errors.scatter**2 * np.eye(count), *np.zeros((4, count, count))]
-    common = errors.scale_width**2 * xp.outer(one.along_scale[:count], one.along_scale[:count])
+    along = has_own_scale * errors.scale_width * one.along_scale[:count]
+    common = xp.outer(along, along)
     if isinstance(one.data, AngularData):
         angles = one.data.abscissa
         smooth, x = errors.defect_covariance(angles, angles), errors.distances(angles, angles)
@@ -295,8 +320,38 @@ class Integrated(NamedTuple):
 def integrated(
     sets: Sequence[Linearization], prior: PriorRows, sizes: Sizes, wild: Wild
 ) -> Integrated:
-    covariances = [_covariance(*each)[0] for each in zip(sets, sizes, wild, strict=True)]
-    return _integrated(sets, prior, covariances)
+    """Any shared scales follow the parameters."""
+    return _integrated_with_slopes(sets, prior, sizes, wild)[0]
+
+
+def _shared(sets: Sequence[Linearization]) -> Bool[np.ndarray, "scales sets"]:
+    """The members of each scale that several sets share."""
+    together = _together([one.data for one in sets])
+    return together[(together.argmax(axis=1) == np.arange(len(sets))) & (together.sum(axis=1) > 1)]
+
+
+def _integrated_with_slopes(
+    sets: Sequence[Linearization], prior: PriorRows, sizes: Sizes, wild: Wild
+) -> tuple[Integrated, Sequence[EitherArray]]:
+    """Also the derivatives of each set's covariance."""
+    xp, shared = namespace(sets, sizes), _shared(sets)
+    covariances, slopes = zip(
+        *map(_covariance, sets, sizes, wild, shared.sum(axis=0) == 0), strict=True
+    )
+    if len(shared):
+        # In a unit that makes the prior of the box the scale's own.
+        widths = [
+            _exactly(one.data, own, wild[0]).scale_width
+            for one, own in zip(sets, sizes, strict=True)
+        ]
+        sets = [
+            one._replace(
+                slopes=xp.hstack([one.slopes, xp.outer(one.along_scale, BOX**0.5 * width * is_in)])
+            )
+            for one, width, is_in in zip(sets, widths, shared.T, strict=True)
+        ]
+        prior = prior._replace(slopes=xp.pad(prior.slopes, [(0, 0), (0, len(shared))]))
+    return _integrated(sets, prior, covariances), slopes
 
 
 def _integrated(
@@ -338,25 +393,35 @@ def _peak(
     wild: Wild,
 ) -> _Peak:
     """The likeliest sizes, their variances, and the deviance there."""
-    xp = namespace(sets)
+    xp, shared = namespace(sets), _shared(sets)
+    firsts = np.array(scale_groups([one.data for one in sets]))
+    learns = shared * [1.0 - getattr(one.data, "has_a_free_scale", False) for one in sets]
     of_the_wild = -2 * math.log(_CHANCE_OF_A_WILD_POINT) * xp.sum(xp.concatenate(wild) > 0)
 
     def scoring_step(now: tuple[EitherArray, Sizes, _Peak]) -> tuple[EitherArray, Sizes, _Peak]:
         number, sizes, _ = now
-        covariances, slopes = zip(*map(_covariance, sets, sizes, wild), strict=True)
-        *_, projections, pulls, deviance = _integrated(sets, prior, covariances)
+        whole, slopes = _integrated_with_slopes(sets, prior, sizes, wild)
+        *_, projections, pulls, deviance = whole
+        # In units of its prior, a shared scale is u with the variance v. The score of its size is
+        # u^2 - (1 - v), and the information 2 (1 - v)^2.
+        last = slice(len(whole.step) - len(shared), None)
+        seen = 1 - BOX * xp.diag(whole.spread)[last]
+        scores, informations = (BOX * whole.step[last] ** 2 - seen) @ learns, 2 * seen**2 @ learns
         steps, variances = [], []
         for n, (slope, projection, pull) in enumerate(zip(slopes, projections, pulls, strict=True)):
             deviates, rows = _deviates(sets[n].data, sizes[n], means[n], spreads[n])
             products = projection @ slope
             score = (slope @ pull @ pull - xp.trace(products, axis1=1, axis2=2)) / 2
             information = products.reshape(5, -1) @ products.mT.reshape(5, -1).T / 2
-            spread = xp.linalg.inv(information + rows.T @ rows)
-            step = spread @ (score - rows.T @ deviates)
+            spread = xp.linalg.inv(
+                information + np.diag(_IS_SCALE) * informations[n] + rows.T @ rows
+            )
+            step = spread @ (score + _IS_SCALE * scores[n] - rows.T @ deviates)
             steps.append(step / xp.maximum(abs(step).max(), 1.0))
             variances.append(abs(xp.diag(spread)))
-            deviance += deviates @ deviates
+            deviance += deviates @ deviates - (firsts[n] != n) * deviates[4] ** 2  # counted once
         following = sizes + _RELAXATION ** (1 + number // _PATIENCE) * xp.stack(steps)
+        following = xp.where(_IS_SCALE, following[firsts], following)
         following = xp.clip(following, means - _FARTHEST * spreads, means + _FARTHEST * spreads)
         return (
             number + 1,
@@ -399,7 +464,7 @@ def _wild_points(sets: Sequence[Linearization], prior: PriorRows, sizes: Sizes) 
     def with_the_worst(one: Linearization, own: Vector, projection: Matrix, pull: Vector) -> Vector:
         points, weights = xp.arange(len(pull)) % len(own), xp.maximum(xp.diag(projection), 1e-300)
         deviates = abs(pull) / xp.sqrt(weights)
-        typical = xp.maximum(xp.median(deviates) / _MEDIAN_DEVIATE, 1.0)
+        typical = xp.maximum(xp.median(deviates) / MEDIAN_DEVIATE, 1.0)
         deviates = xp.where(own[points] > 0, 0.0, deviates)
         worst = xp.argmax(deviates)
         miss, variances = abs(pull[worst]) / weights[worst], xp.diag(stated_covariance(one.data))

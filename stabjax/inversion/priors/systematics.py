@@ -17,7 +17,13 @@ from stabjax.inversion.data.base import Data
 from stabjax.inversion.priors.marginals import MOMENTS, Marginal
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import NUCLEAR, Collision
-from stabjax.scattering.potentials.global_sets import akyuz_winther, choose_set, light_ion
+from stabjax.scattering.potentials.corrections import CORRECTIONS, Corrected
+from stabjax.scattering.potentials.global_sets import (
+    choose_set,
+    heavy_ion_potential,
+    light_ion,
+    usual_set,
+)
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII, WoodsSaxon
 
@@ -54,7 +60,6 @@ _ANY_SPIN_ORBIT = {"Vso": 2.0, "rso": 0.2, "aso": 0.3}
 # Heavy ions show only a tail, so their volume integrals are hardly bounded. Both are shares here.
 _HEAVY_ION = {"Jv": 1.0, "Jw": 1.0, "r0": 0.15, "a": 0.12, "rw": 0.19, "aw": 0.15}
 _HEAVY_ION |= {"rms_v": 0.15, "rms_w": 0.15}
-_ABSORBED_SHARE = 0.5  # of the real well, in the same shape
 
 _DEPTHS = np.array([[1.0], [0.88], [1.12]])  # about half the way to the next family of an alpha
 
@@ -65,21 +70,17 @@ class Centre(NamedTuple):
     values: Values  # with reduced radii, and with the derived values
 
 
-def centre_of(collision: Collision) -> Centre:
+def centre_of(collision: Collision, name: str | None = None) -> Centre:
     ion = light_ion(collision)
     if ion is None:
         name, kind = "Akyuz-Winther", "heavy ion"
-        values = akyuz_winther(
+        values = heavy_ion_potential(
             collision.projectile_A, collision.projectile_Z, collision.A, collision.Z
         )
-        values |= {"W": _ABSORBED_SHARE * values["V"], "Rw": values["R"], "aw": values["a"]}
     else:
-        chosen, kind = choose_set(ion), _KINDS.get(ion.name, ion.name)
-        if chosen.name == "McFadden-Satchler":  # a family deeper than folding and fast alphas give
-            chosen = choose_set(ion, "Avrigeanu94")
-        # A formula runs wild beyond its range, so it is held at the edge.
-        values = chosen.formula(float(np.clip(ion.energy, *chosen.energies)), ion.A, ion.Z)
-        name, values["W"] = chosen.name, max(values["W"], 0.0)
+        chosen = choose_set(ion, name) if name else usual_set(ion)
+        kind = _KINDS.get(ion.name, ion.name)
+        name, values = chosen.name, chosen.within_its_range(ion.energy, ion.A, ion.Z)
         del values["Rc"]
     integrals = moments(WoodsSaxon(**values))
     derived = [*(-integrals[0] / collision.pairs), *radii_of(integrals)]
@@ -91,9 +92,17 @@ def centre_of(collision: Collision) -> Centre:
     )
 
 
+def _corrects(space: Space) -> bool:
+    """Whether its parameters are corrections to a global potential."""
+    return isinstance(getattr(space, "model", None), Corrected)
+
+
 def usual_points(data: Sequence[Data], space: Space) -> np.ndarray | None:
     """Starts for a search: the global potential, and a shallower and a deeper one."""
     collision = data[0].collision
+    if _corrects(space):
+        none = np.array([1.0 * name.startswith("N") for name in space.names])
+        return none * np.where(np.array(space.names) == "NV", _DEPTHS, 1.0)
     if space.kind != "woods_saxon" or collision is None or collision.units != NUCLEAR:
         return None
     with untraced():
@@ -118,15 +127,23 @@ def systematic_marginals(
     )
     collision = collisions[0]  # whose derived values a result gives
     if space.kind != "global" and len({one.energy for one in collisions}) > 1:
-        middle = float(np.median([one.energy for one in collisions]))
-        collision = dataclasses.replace(collision, energy=middle)
-    centre = centre_of(collision)
+        energy = float(np.median([one.energy for one in collisions]))
+        collision = dataclasses.replace(collision, energy=energy)
+    centre = centre_of(collision, space.model.name if _corrects(space) else None)  # type: ignore[attr-defined]
     means, widths = dict(centre.values), _widths(centre, collision, table)
     for reduced, radius in REDUCED_RADII.items():
         if reduced in widths:
             means[radius], widths[radius] = (
                 collision.radius_scale * x[reduced] for x in (means, widths)
             )
+    if _corrects(space):
+        middle = sorted(collisions, key=lambda one: one.energy)[len(collisions) // 2]
+        there = centre_of(middle, centre.name)
+        for name, width in _widths(there, middle, table).items():
+            if name in CORRECTIONS and there.values[name] > 0:
+                is_a_factor = name[0] in "VW"
+                means[CORRECTIONS[name]] = 1.0 * is_a_factor
+                widths[CORRECTIONS[name]] = width / (there.values[name] if is_a_factor else 1.0)
     names = _telling(space, centre)
     return centre.name, {n: Marginal.normal(means[n], widths[n]) for n in names if n in widths}
 
@@ -149,6 +166,9 @@ def _widths(centre: Centre, collision: Collision, table: dict[str, Values]) -> V
 def _telling(space: Space, centre: Centre) -> list[str]:
     """The values that have a prior. A shape has one only if it means what the global one does."""
     derived = ["Jv", "Jw"] if space.absorbs else ["Jv"]
+    if _corrects(space):
+        is_main = {"NV", "NWd" if "NWd" in space.names else "NW"}
+        return derived + [name for name in space.names if name not in is_main]
     if space.kind != "woods_saxon":
         return derived + ["rms_v", "rms_w"][: len(derived)]
     terms = {*space.names, *space.fixed} & {"W", "Wd"}

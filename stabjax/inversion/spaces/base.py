@@ -1,6 +1,6 @@
 """What every space of potentials offers to an inversion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -143,6 +143,10 @@ class Space(Domain):
     def dimension(self, name: str) -> str | None:
         """Whether a parameter is a "length" or an "energy", where that is known."""
         return None
+
+    def doubts(self, data: Sequence[Data]) -> Iterable[str]:
+        """Sentences on why it may not suit the data."""
+        return ()
 
     def band(self, fits: Points, solutions: Points) -> BandArrays:
         r = self.drawing_radii(fits)

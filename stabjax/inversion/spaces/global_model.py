@@ -1,13 +1,13 @@
 """One model for many data sets, whose potential depends on the energy and the target."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from stabjax.base.checks import EitherArray, InputError, require, require_x64
 from stabjax.base.functions import pin
@@ -19,6 +19,8 @@ from stabjax.inversion.spaces.quadrature import RadialQuadrature
 from stabjax.inversion.spaces.smooth import CurveSpace, fastest_wave, is_complex
 from stabjax.inversion.spaces.woods_saxon import woods_saxon_formula
 from stabjax.scattering.collision import Collision
+from stabjax.scattering.potentials.corrections import Corrected
+from stabjax.scattering.potentials.global_sets import choose_set, light_ion, outside
 from stabjax.scattering.potentials.norms import parts
 from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Tails
@@ -74,7 +76,23 @@ class GlobalSpace(CurveSpace):
 
     @property
     def description(self) -> str:
+        if isinstance(self.model, Corrected):
+            return f"corrections to {self.model.name}"
         return "potentials of the given global model"
+
+    @property
+    def natural_lower(self) -> Bool[Array | np.ndarray, " parameters"]:
+        is_absorption = np.isin(self.names, ("NW", "NWd")) & isinstance(self.model, Corrected)
+        return (self.lower == 0) & is_absorption
+
+    def dimension(self, name: str) -> str | None:
+        return "length" if isinstance(self.model, Corrected) and name[0] == "d" else None
+
+    def doubts(self, data: Sequence[Data]) -> Iterable[str]:
+        if not isinstance(self.model, Corrected) or not self.model.ion:
+            return ()
+        ions = filter(None, (light_ion(one.collision) for one in data if one.collision))
+        return [text for ion in ions for text in outside(choose_set(ion, self.model.name), ion)]
 
     @property
     def has_spin_orbit(self) -> bool:
@@ -162,12 +180,17 @@ class GlobalSpace(CurveSpace):
         return jnp.sqrt(jnp.mean(jax.vmap(at)(self.quadratures, self.sites) ** 2))
 
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
-        return CurveSpace.saved(self, name_of) | {
-            "function": name_of(self.model),
-            "terms": list(self.terms),
-            "spin_orbit": self.spins,
-            "sites": None if self.sites is None else self.sites.tolist(),
-        }
+        ours = {"corrects": vars(self.model)} if isinstance(self.model, Corrected) else {}
+        return (
+            CurveSpace.saved(self, name_of)
+            | ours
+            | {
+                "function": name_of(self.model),
+                "terms": list(self.terms),
+                "spin_orbit": self.spins,
+                "sites": None if self.sites is None else self.sites.tolist(),
+            }
+        )
 
     @classmethod
     def restored(
@@ -175,7 +198,9 @@ class GlobalSpace(CurveSpace):
     ) -> Self:
         return replace(
             cls._restored_box(saved, tail, grid),
-            model=function_named(saved["function"]),
+            model=Corrected.restored(saved["corrects"])
+            if "corrects" in saved
+            else function_named(saved["function"]),
             terms=tuple(saved["terms"]),
             spins=bool(saved["spin_orbit"]),
             sites=None if saved["sites"] is None else np.array(saved["sites"], float),

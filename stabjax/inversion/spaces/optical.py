@@ -1,15 +1,18 @@
 """A Woods-Saxon space that suits the data, chosen from the systematics of optical potentials."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from stabjax.base.checks import InputError
+from stabjax.base.checks import InputError, require
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.spaces import WoodsSaxonSpace
-from stabjax.scattering.collision import NUCLEAR, Collision
+from stabjax.inversion.spaces import GlobalSpace, TabulatedSpace, WoodsSaxonSpace
+from stabjax.inversion.spaces.smooth import CurveSpace
+from stabjax.scattering.collision import NUCLEAR, SAME_ENERGY, Collision
+from stabjax.scattering.potentials.corrections import CORRECTIONS, Corrected
 from stabjax.scattering.potentials.global_sets import LightIon, choose_set, light_ion
+from stabjax.scattering.potentials.tabulated import STRENGTHS, Tabulated
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
 from stabjax.scattering.solvers.mesh import Grid
@@ -18,6 +21,11 @@ Range = tuple[float, float]
 
 _DATA_FOR_EACH_PARAMETER = 3
 _VOLUME, _SURFACE = ("W", "rw", "aw"), ("Wd", "rd", "ad")
+_SPIN_ORBIT = ("Vso", "Wso", "rso", "aso")
+# Folded potentials need factors from about 0.5, for weakly bound ions, to 1.5.
+_STRENGTH = (0.2, 2.0)
+# A depth that is small at the middle energy may be large at another, so its factor is limited.
+_MOST_FACTOR, _LEAST_SHIFT = 5.0, 0.1
 # MeV for each nucleon. Absorption lies at the surface below the first, and Wso counts above the
 # second. Both are where the Koning-Delaroche potential has them.
 _SURFACE_RULES_BELOW, _COMPLEX_SPIN_ORBIT_ABOVE = 45.0, 100.0
@@ -58,15 +66,30 @@ class Ranges(NamedTuple):
 
 
 def optical_space(
-    data: Data | Sequence[Data], *, tail: Tails = None, grid: Grid | None = None
-) -> WoodsSaxonSpace:
+    data: Data | Sequence[Data],
+    *,
+    tail: Tails = None,
+    grid: Grid | None = None,
+    corrections: bool | Literal["auto"] = False,
+    table: Tabulated | None = None,
+) -> CurveSpace:
     """The terms and the box for the projectile, target and energy of one data set or several.
 
     Nucleons and deuterons get volume and surface absorption and a spin-orbit term. Other ions get
     volume absorption, and a spin-orbit term only if the data shows one. There is one free parameter
     for every three data at most. The least telling are fixed at a global potential's values.
+
+    Args:
+        corrections: In place of one Woods-Saxon potential, search corrections to the global one,
+            which carries the dependence on energy and mass: factors on its depths (`NV`, `NW`,
+            `NWd`, `NVso`), and changes in fm of its reduced radii and diffusenesses (`dr0`, `da`,
+            and so on). "auto" does so where the data has several energies or targets.
+        table: Its real part, times `N`, takes the place of the real Woods-Saxon term. If it
+            absorbs, its imaginary part times `Nw` takes that of the absorption.
     """
     sets = _nuclear(data)
+    require(corrections in (True, False, "auto"), 'corrections is True, False or "auto".')
+    require(table is None or corrections is not True, "give a table or corrections, and not both.")
     collisions = [one.collision for one in sets if one.collision]
     middle = sorted(collisions, key=lambda one: one.energy)[len(collisions) // 2]
     shows_spin = any(_shows_spin(one) for one in sets)
@@ -75,13 +98,55 @@ def optical_space(
 
     count = sum(map(_independent_values, sets))
     bearable = max(count // _DATA_FOR_EACH_PARAMETER, 1)
+    free = _by_importance(typical, middle, shows_spin)[:bearable]
+    if table is None and (_are_several(collisions) if corrections == "auto" else corrections):
+        return _corrections(middle, free, "Vso" in typical, tail, grid).adapted(sets)
     parameters: dict[str, Any] = dict(typical)
-    for name in _by_importance(typical, middle, shows_spin)[:bearable]:
+    for name in free:
         lows, highs = zip(*(one.box[name] for one in usual), strict=True)
         parameters[name] = (min(lows), max(highs))
     # Short numbers, so that the box as it is printed is the box that was searched.
     parameters = {name: np.round(value, 2) for name, value in parameters.items()}
-    return WoodsSaxonSpace(**parameters, tail=tail, grid=grid).adapted(sets)
+    if table is None:
+        return WoodsSaxonSpace(**parameters, tail=tail, grid=grid).adapted(sets)
+    return TabulatedSpace(table, **_beside(table, parameters), tail=tail, grid=grid).adapted(sets)
+
+
+def _beside(table: Tabulated, parameters: dict[str, Any]) -> dict[str, Any]:
+    """The strengths of a table, and the Woods-Saxon terms that it lacks."""
+    require(isinstance(table, Tabulated), "table is a Tabulated, such as read_potential gives.")
+    absorbs, replaced = np.iscomplexobj(table.values), ["V", "r0", "a"]
+    replaced += [*_VOLUME, *_SURFACE] * absorbs + [*_SPIN_ORBIT] * (table.spin_orbit is not None)
+    strengths = dict.fromkeys(STRENGTHS[: 1 + absorbs], _STRENGTH)
+    return strengths | {name: value for name, value in parameters.items() if name not in replaced}
+
+
+def _are_several(collisions: Sequence[Collision]) -> bool:
+    energies = [one.energy for one in collisions]
+    targets = {(one.A, one.Z) for one in collisions}
+    return len(targets) > 1 or max(energies) > (1 + SAME_ENERGY) * min(energies)
+
+
+def _corrections(
+    middle: Collision, free: Sequence[str], has_spin_orbit: bool, tail: Tails, grid: Grid | None
+) -> GlobalSpace:
+    """Each reaches as far from the global potential as the box does at the middle energy."""
+    model, box = Corrected.of(middle, has_spin_orbit), usual_ranges(middle, has_spin_orbit).box
+    values, scale = model.uncorrected(middle.energy, middle.A, middle.Z)
+    values |= {name: values[R] / scale for name, R in REDUCED_RADII.items() if R in values}
+    parameters = {}
+    for name, correction in CORRECTIONS.items():
+        if name in free and values.get(name):
+            low, high = np.array(box[name], float)
+            if correction.startswith("N"):
+                ends = min(low / values[name], 0.5), np.clip(high / values[name], 2.0, _MOST_FACTOR)
+            else:
+                ends = (
+                    min(low - values[name], -_LEAST_SHIFT),
+                    max(high - values[name], _LEAST_SHIFT),
+                )
+            parameters[correction] = np.round(ends, 2)
+    return GlobalSpace(model, parameters, tail=tail, grid=grid)
 
 
 def _nuclear(data: object) -> tuple[Data, ...]:
@@ -139,21 +204,18 @@ def usual_ranges(collision: Collision, shows_spin: bool) -> Ranges:
 
 def _of_a_light_ion(ion: LightIon) -> Ranges:
     chosen = choose_set(ion)
-    # A formula runs wild beyond its range, so it is held at the edge.
-    energy = float(np.clip(ion.energy, *chosen.energies))
-    values = chosen.formula(energy, ion.A, ion.Z)
+    values = chosen.within_its_range(ion.energy, ion.A, ion.Z)
     values |= {
         name: values[R] / ion.A ** (1 / 3) for name, R in REDUCED_RADII.items() if R in values
     }
     typical = {name: value for name, value in values.items() if not name.startswith("R")}
-    typical["W"] = max(typical["W"], 0.0)
     if ion.energy < _COMPLEX_SPIN_ORBIT_ABOVE:
         typical.pop("Wso", None)
     if ion.name not in ("n", "p"):
         return Ranges(typical, _DEUTERON_BOX if ion.name == "d" else _LIGHT_ION_BOX)
 
     # Past the set's range the real well turns repulsive, and the absorption goes on growing.
-    V, beyond = typical["V"], ion.energy - energy
+    V, beyond = typical["V"], max(ion.energy - chosen.energies[1], 0.0)
     depths = (np.floor(min(0.3 * V, V - 25) - beyond / 8), np.ceil(max(2 * V, V + 30)))
     return Ranges(typical, _NUCLEON_BOX | {"V": depths, "W": (0, max(25, ion.energy // 4))})
 

@@ -36,6 +36,7 @@ from stabjax.scattering.potentials.shapes import (
     shapes_of,
 )
 from stabjax.scattering.potentials.smooth import Formula, Smooth
+from stabjax.scattering.potentials.tabulated import Curve, Scaled, ScaledTable, checked_curve
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.search.domain import Point, Points
@@ -331,6 +332,10 @@ class SmoothSpace(CurveSpace):
 
 def saved_formula(formula: Smooth, name_of: Callable[[Any], str]) -> Saved:
     functions = {"function": formula.function, "spin_orbit": formula.spin_orbit}
+    if isinstance(formula.function, Scaled | Curve):
+        tables = {key: _saved_table(one) for key, one in functions.items() if one is not None}
+        kind = "scaled_table" if isinstance(formula.function, Scaled) else "table"
+        return {"function": kind, "tables": tables}
     saved = {key: name_of(one) for key, one in functions.items() if one is not None}
     # Two lambdas have one name, and must be told apart when they are passed to `load`.
     if saved.get("spin_orbit") == saved["function"] and formula.spin_orbit != formula.function:
@@ -339,5 +344,30 @@ def saved_formula(formula: Smooth, name_of: Callable[[Any], str]) -> Saved:
 
 
 def restored_formula(saved: Saved, function_named: Callable[[str], Any]) -> Smooth:
+    if "tables" in saved:
+        return _restored_tables(saved["tables"], is_scaled=saved["function"] == "scaled_table")
     spin_orbit = function_named(saved["spin_orbit"]) if saved.get("spin_orbit") else None
     return Smooth(function_named(saved["function"]), spin_orbit=spin_orbit)
+
+
+def _saved_table(function: Formula) -> Saved | None:
+    curve: Any = function.table if isinstance(function, Scaled) else function
+    if curve is None:
+        return None
+    parts = {"real": curve.values.real} | (
+        {"imaginary": curve.values.imag} if curve.is_complex else {}
+    )
+    return {"r": curve.r.tolist()} | {name: values.tolist() for name, values in parts.items()}
+
+
+def _restored_tables(tables: Saved, *, is_scaled: bool) -> Smooth:
+    def curve(saved: Saved) -> Curve:
+        absorption = 1j * np.array(saved["imaginary"], float) if "imaginary" in saved else 0.0
+        return checked_curve(saved["r"], np.array(saved["real"], float) + absorption)
+
+    central, other = curve(tables["function"]), tables.get("spin_orbit")
+    coupled = None if other is None else curve(other)
+    if not is_scaled:
+        return Smooth(central, spin_orbit=coupled)
+    spin_orbit = Scaled(coupled, True) if "spin_orbit" in tables else None
+    return ScaledTable(Scaled(central), {}, spin_orbit)

@@ -39,7 +39,7 @@ class WoodsSaxonSpace(SmoothSpace):
     kind = "woods_saxon"
 
     def __init__(self, *, tail: Tails = None, grid: Grid | None = None, **parameters: Any) -> None:
-        self._store(_checked(parameters), tail, grid)
+        self._store(checked_parameters(parameters), tail, grid)
         absorbs = bool({"W", "Wd", "Wso"} & set(self.order))
         assign(self, formula=woods_saxon_formula(self.order), is_complex=absorbs, sizes=None)
 
@@ -117,7 +117,9 @@ class WoodsSaxonSpace(SmoothSpace):
     def restored(
         cls, saved: Saved, function_named: Callable[[str], Any], tail: Tails, grid: Grid
     ) -> Self:
-        space = cls._restored_box(saved | {"parameters": _checked(saved["parameters"])}, tail, grid)
+        space = cls._restored_box(
+            saved | {"parameters": checked_parameters(saved["parameters"])}, tail, grid
+        )
         sizes = np.array(saved["sizes"], float).reshape(2) if "sizes" in saved else None
         return replace(space, formula=woods_saxon_formula(space.order), sizes=sizes)
 
@@ -128,7 +130,7 @@ def woods_saxon_formula(names: Iterable[str]) -> Smooth:
     return replace(WoodsSaxon(**ones), parameters={})
 
 
-def _checked(parameters: Mapping[str, Any]) -> dict[str, Any]:
+def checked_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """Those that are given, in the usual order, with reduced radii checked as radii."""
     given = {name: value for name, value in parameters.items() if value is not None}
     spelt = {radius: name for name, radius in REDUCED_RADII.items() if name in given}

@@ -24,6 +24,7 @@ from stabjax.base.checks import (
 from stabjax.base.pytree import pytree, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.partial import PartialWaves
+from stabjax.scattering.observables.resolution import Resolution, as_resolution, quadrature
 from stabjax.scattering.solvers import distant
 from stabjax.scattering.solvers.coulomb import coulomb_phases
 from stabjax.scattering.solvers.field import Field
@@ -165,15 +166,17 @@ ALL_ANGLES, DEEPEST_FALL = np.arange(2.5, 180, 5), 1e-12
 class Detector:
     """All of a measurement that does not depend on the potential.
 
-    For identical particles, each angle's supplement follows the angles themselves.
+    With a resolution, the angles are the nodes of its quadrature. For identical particles, each
+    angle's supplement follows the angles themselves.
     """
 
     functions: tuple[Float[Array, "waves angles"], ...]  # Legendre's, of each order
     weights: Complex[Array, " waves"]  # exp(2i sigma_l) / 2ik
-    known: Complex[Array, " angles"]  # Coulomb's amplitude, and that of a distant tail
+    known: Complex[EitherArray, " angles"]  # Coulomb's amplitude, and that of a distant tail
     passing: Complex[Array, "nodes angles"] | None  # from a distant potential to its amplitude
     scale: EitherArray  # from |f|^2 to what is measured
     exchange: Any  # None for distinguishable particles
+    averaging: Float[EitherArray, "measured nodes"] | None  # the quadrature's weights
     channels: Channels = static()
     measures: str = static()
 
@@ -183,8 +186,17 @@ class Detector:
             return sum(t.weight * one for t, one in zip(terms, f, strict=True) if t.order == 0)
         square = sum(t.weight * _square(one) for t, one in zip(terms, f, strict=True))
         if self.measures == ANALYZING_POWER:
-            return asymmetry(f) / (square + 1e-300) if self.channels.spin else 0 * square
-        return self.scale * (square if self.exchange is None else _mixed(f[0], self.exchange))
+            counted = self._mean(square)
+            return (
+                self._mean(asymmetry(f)) / (counted + 1e-300) if self.channels.spin else 0 * counted
+            )
+        square = square if self.exchange is None else _mixed(f[0], self.exchange)
+        return self.scale * self._mean(square)
+
+    def _mean(self, values: Any) -> EitherArray:
+        if self.averaging is None:
+            return values
+        return (values.reshape(*values.shape[:-1], *self.averaging.shape) * self.averaging).sum(-1)
 
     def _amplitudes(self, waves: Waves) -> list[Any]:
         scattered = waves.scattered.reshape(*waves.result.shape[:-1], *self.channels.shape)
@@ -235,12 +247,16 @@ def require_spin(collision: Collision | None) -> None:
 
 @dataclass(frozen=True)
 class Angular(Quantity):
-    """At centre-of-mass degrees. A `ratio` is to Rutherford's cross section, or to Mott's."""
+    """At centre-of-mass degrees. A `ratio` is to Rutherford's cross section, or to Mott's.
+
+    That is taken at the nominal angle, also where the cross section is averaged over a resolution.
+    """
 
     measures: str
     angles: EitherArray
     ratio: bool = False
     deepest: float = 0.0  # smaller values than this share of the largest converge as if they had it
+    resolution: Resolution = None
 
     @property
     def lengths(self) -> int:
@@ -251,7 +267,7 @@ class Angular(Quantity):
 
     def for_trials(self) -> list[Quantity]:
         if is_traced(self.angles):
-            return [replace(self, angles=ALL_ANGLES, deepest=DEEPEST_FALL)]
+            return [replace(self, angles=ALL_ANGLES, deepest=DEEPEST_FALL, resolution=None)]
         # An angle that happens to converge early says little, so the waves must converge too.
         return [self, PartialWaves(None, as_phase=False)]
 
@@ -263,25 +279,33 @@ class Angular(Quantity):
         exchanges = bool(field.exchange) and self.measures == CROSS_SECTION
         angles = check_angles(self.angles, bool(field.eta), exchanges).ravel()
         count, lmax = channels.lmax + 1, highest_summed(grid, channels)
+        xp: ModuleType = angles.__array_namespace__()
+
+        def coulomb(degrees: EitherArray) -> tuple[EitherArray, EitherArray]:
+            """The angles in radians, with any supplements, and the amplitude of point charges."""
+            theta = xp.radians(xp.concatenate([degrees, 180 - degrees]) if exchanges else degrees)
+            if not field.eta:
+                return theta, 0j * theta
+            half = xp.sin(theta / 2) ** 2
+            turn = xp.exp(2j * phases[0] - 1j * field.eta * xp.log(half))
+            return theta, turn * (-field.eta / (2 * field.k * half))
+
+        phases = coulomb_phases(field.eta, count) if field.eta else np.zeros(count)
+        (theta, known), averaging = coulomb(angles), None
+        scale = field.area_scale * xp.ones_like(angles)
+        if self.ratio:
+            scale = 1 / (_mixed(known, field.exchange) if exchanges else _square(known))
+        if (widths := as_resolution(self.resolution, self.angles)) is not None:
+            nodes, averaging = quadrature(np.asarray(angles), widths, count, field.eta, exchanges)
+            theta, known = coulomb(angles := nodes.ravel())
         require(
             count * len(angles) <= MAX_LAYER_WAVES,
             f"angles times waves may be {MAX_LAYER_WAVES:,} at most; use fewer angles at a time.",
         )
-        xp: ModuleType = angles.__array_namespace__()
-        theta = xp.radians(xp.concatenate([angles, 180 - angles]) if exchanges else angles)
-
-        phases = coulomb_phases(field.eta, count) if field.eta else np.zeros(count)
-        known, scale = 0j * theta, field.area_scale * xp.ones_like(angles)
-        if field.eta:
-            half = xp.sin(theta / 2) ** 2
-            known = xp.exp(2j * phases[0] - 1j * field.eta * xp.log(half))
-            known = known * (-field.eta / (2 * field.k * half))
-        if self.ratio:
-            scale = 1 / (_mixed(known, field.exchange) if exchanges else _square(known))
 
         passing, layout = None, grid.layout
         if layout and (layout.distant_tail or layout.distant_potential):
-            passing = passing_waves(field, layout.outer, lmax, theta)
+            passing = passing_waves(field, layout.outer, lmax, xp.abs(theta))
             known = known + field.of_tails(distant.nodes(layout.outer)) @ passing
         return Detector(
             tuple(legendre(theta, count, order) for order in range(channels.shape[1])),
@@ -290,6 +314,7 @@ class Angular(Quantity):
             passing if layout and layout.distant_potential else None,
             scale,
             np.float64(field.exchange) if exchanges else None,
+            averaging,
             channels,
             self.measures,
         )

@@ -31,6 +31,7 @@ from stabjax.scattering.observables.angular import (
 )
 from stabjax.scattering.observables.integral import Integral, require_finite
 from stabjax.scattering.observables.partial import PartialWaves
+from stabjax.scattering.observables.resolution import as_resolution
 from stabjax.scattering.potentials.norms import Potential, as_rows, flattened
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.solvers.grid.convergence import Demand
@@ -118,13 +119,16 @@ def cross_section(
     collision: Collision | None = None,
     tail: Tails = None,
     grid: Grid | None = None,
+    resolution: Numbers | None = None,
 ) -> Float[Array, "*batch_and_angles"]:
     """The elastic differential cross section: mb/sr for nuclei, and else a square length per sr.
 
     `angles` are centre-of-mass degrees, and their axes come last. `lmax` ends the sum over waves,
-    which otherwise goes on until it has converged. The other arguments are those of `phase_shifts`.
+    which otherwise goes on until it has converged. With `resolution`, it is the mean under a
+    Gaussian of that full width at half maximum, in degrees: one, or one for each angle. The other
+    arguments are those of `phase_shifts`.
     """
-    quantity = Angular(CROSS_SECTION, angles)
+    quantity = Angular(CROSS_SECTION, angles, resolution=as_resolution(resolution, angles))
     return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
@@ -136,12 +140,15 @@ def rutherford_ratio(
     *,
     tail: Tails = None,
     grid: Grid | None = None,
+    resolution: Numbers | None = None,
 ) -> Float[Array, "*batch_and_angles"]:
     """The elastic differential cross section over that of point charges: Mott's if identical.
 
     `angles` are centre-of-mass degrees. The arguments are those of `cross_section`.
     """
-    quantity = Angular(CROSS_SECTION, angles, ratio=True)
+    quantity = Angular(
+        CROSS_SECTION, angles, ratio=True, resolution=as_resolution(resolution, angles)
+    )
     return _observe(quantity, potential, None, collision, tail, _with_lmax(grid, lmax))
 
 
@@ -155,13 +162,14 @@ def analyzing_power(
     tail: Tails = None,
     grid: Grid | None = None,
     spin: float | None = None,
+    resolution: Numbers | None = None,
 ) -> Float[Array, "*batch_and_angles"]:
     """The vector analysing power A_y, in the Madison convention; 0 without a spin-orbit term.
 
     `angles` are centre-of-mass degrees. The arguments are those of `cross_section`.
     """
     require_spin(k_or_collision(k, collision)[1])
-    quantity = Angular(ANALYZING_POWER, angles)
+    quantity = Angular(ANALYZING_POWER, angles, resolution=as_resolution(resolution, angles))
     return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax), spin)
 
 

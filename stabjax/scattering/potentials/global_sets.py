@@ -4,9 +4,10 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stabjax.base.checks import InputError, require
+from stabjax.base.programs import namespace
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
 from stabjax.scattering.potentials.tails import Coulomb
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
@@ -18,9 +19,11 @@ from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 # A^(1/3) and `excess` is (N - Z) / A. The coefficients were compared between public programs and
 # not with the papers; docs/global-potentials.md says where those disagree.
 
-Parameters = dict[str, float]
+Number = Any  # a float; or an array, where the energy or the target is traced
+Parameters = dict[str, Number]
 
 _E_SQUARED = 1.43996455  # MeV fm
+_ABSORBED_SHARE = 0.5  # of the real well between heavy ions
 
 
 def koning_delaroche(E: float, A: float, Z: int, *, proton: bool) -> Parameters:
@@ -47,12 +50,15 @@ def koning_delaroche(E: float, A: float, Z: int, *, proton: bool) -> Parameters:
         **_term("W Rw aw", w1 * x**2 / (x**2 + w2**2), R, a),
         **_term(
             "Wd Rd ad",
-            d1 * math.exp(-d2 * x) * x**2 / (x**2 + 11.5**2),
+            d1 * namespace(x).exp(-d2 * x) * x**2 / (x**2 + 11.5**2),
             (1.3424 - 0.01585 * c) * c,
             ad,
         ),
         **_term(
-            "Vso Rso aso", (5.922 + 0.0030 * A) * math.exp(-0.0040 * x), 1.1854 * c - 0.647, 0.59
+            "Vso Rso aso",
+            (5.922 + 0.0030 * A) * namespace(x).exp(-0.0040 * x),
+            1.1854 * c - 0.647,
+            0.59,
         ),
         "Wso": -3.1 * x**2 / (x**2 + 160**2),
         "Rc": Rc,
@@ -129,8 +135,8 @@ def avrigeanu(E: float, A: float, Z: int) -> Parameters:
 
     It is Nolte's set, with less absorption up to 73 MeV.
     """
-    weaker = {"W": 12.64 - 1.706 * A ** (1 / 3) + 0.20 * E} if E <= 73 else {}
-    return nolte(E, A, Z) | weaker
+    values, weaker = nolte(E, A, Z), 12.64 - 1.706 * A ** (1 / 3) + 0.20 * E
+    return values | {"W": namespace(E).where(E <= 73, weaker, values["W"])[()]}
 
 
 def akyuz_winther(A1: float, Z1: int, A2: float, Z2: int) -> Parameters:
@@ -144,13 +150,19 @@ def akyuz_winther(A1: float, Z1: int, A2: float, Z2: int) -> Parameters:
     return _term("V R a", 16 * math.pi * tension * a * R1 * R2 / (R1 + R2), R1 + R2, a)
 
 
+def heavy_ion_potential(A1: float, Z1: int, A2: Number, Z2: Number) -> Parameters:
+    """Akyuz and Winther's, with absorption of the same shape. Its share is a judgement."""
+    values = akyuz_winther(A1, Z1, A2, Z2)
+    return values | _term("W Rw aw", _ABSORBED_SHARE * values["V"], values["R"], values["a"])
+
+
 def _term(names: str, depth: float, radius: float, diffuseness: float) -> Parameters:
     return dict(zip(names.split(), (depth, radius, diffuseness), strict=True))
 
 
 def _fermi(x: float) -> float:
     """1 / (1 + exp(x)), which cannot overflow in this form."""
-    return (1 - math.tanh(x / 2)) / 2
+    return (1 - namespace(x).tanh(x / 2)) / 2
 
 
 Range = tuple[float, float]
@@ -167,6 +179,14 @@ class GlobalSet(NamedTuple):
     formula: Callable[[float, float, int], Parameters]
     energies: Range  # in the laboratory, MeV
     targets: Range  # mass numbers
+
+    def within_its_range(self, energy: Number, A: Number, Z: Number) -> Parameters:
+        """A formula runs wild beyond its energies, so it is held at the edge."""
+        xp = namespace(energy, A)
+        values = self.formula(xp.clip(energy, *self.energies), A, Z)
+        return values | {
+            name: xp.maximum(values[name], 0.0) for name in values.keys() & {"W", "Wd"}
+        }
 
 
 def _nucleon(
@@ -241,8 +261,8 @@ def systematics(collision: Collision, name: str | None = None) -> Systematics:
             "for n, p, d, t, 3He and alpha particles on nuclei; give a Woods-Saxon potential."
         )
     chosen = choose_set(ion, name)
-    parameters = chosen.formula(ion.energy, ion.A, ion.Z)
-    charge_radius, doubts = parameters.pop("Rc"), _outside(chosen, ion)
+    parameters = {name: float(x) for name, x in chosen.formula(ion.energy, ion.A, ion.Z).items()}
+    charge_radius, doubts = parameters.pop("Rc"), outside(chosen, ion)
     if parameters["V"] <= 0:
         doubts.append(f"{chosen.name} turns repulsive here, where its formula no longer holds.")
     for depth in ("W", "Wd"):
@@ -285,11 +305,18 @@ def choose_set(ion: LightIon, name: str | None = None) -> GlobalSet:
     )
 
 
+def usual_set(ion: LightIon) -> GlobalSet:
+    """The one that priors and corrections are centred on."""
+    chosen = choose_set(ion)
+    # That one is a family deeper than folding and fast alpha particles give.
+    return choose_set(ion, "Avrigeanu94") if chosen.name == "McFadden-Satchler" else chosen
+
+
 def _gap(value: float, covered: Range) -> float:
     return max(covered[0] - value, value - covered[1], 0.0)
 
 
-def _outside(chosen: GlobalSet, ion: LightIon) -> list[str]:
+def outside(chosen: GlobalSet, ion: LightIon) -> list[str]:
     def span(low: float, high: float) -> str:
         return f"from {low:g} to {high:g}" if low else f"up to {high:g}"
 

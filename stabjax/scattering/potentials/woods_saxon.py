@@ -48,6 +48,15 @@ def _shape_names(depth: str, parameters: Mapping[str, Any]) -> list[str]:
     return [next(x + end for end in endings if x + end in parameters) for x in "Ra"]
 
 
+def parts_moved_by(name: str, parameters: Mapping[str, Any]) -> tuple[Part, ...]:
+    moved = [
+        part
+        for depth, (part, _) in _TERMS.items()
+        if depth in parameters and name in (depth, *_shape_names(depth, parameters))
+    ]
+    return tuple(dict.fromkeys(moved))
+
+
 def _volume(r: Array, depth: str, parameters: Mapping[str, Any]) -> Array:
     radius, diffuseness = (parameters[name] for name in _shape_names(depth, parameters))
     return jax.nn.sigmoid((radius - r) / diffuseness)
@@ -166,9 +175,4 @@ class WoodsSaxon(Smooth):
         assign(self, spin_orbit=spin_orbit_formula(parameters))
 
     def parts_moved_by(self, name: str) -> tuple[Part, ...]:
-        moved = [
-            part
-            for depth, (part, _) in _TERMS.items()
-            if depth in self.parameters and name in (depth, *_shape_names(depth, self.parameters))
-        ]
-        return tuple(dict.fromkeys(moved))
+        return parts_moved_by(name, self.parameters)

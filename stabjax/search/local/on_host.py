@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, UInt32
 
-from stabjax.base.checks import InputError, require
+from stabjax.base.checks import EitherArray, InputError, require
 from stabjax.base.programs import is_rehearsal, is_tracing
 from stabjax.base.pytree import replace
 from stabjax.base.rows import Blocks, RowMap
@@ -17,7 +17,7 @@ from stabjax.search.local.stepwise import Descent
 from stabjax.search.local.tally import JACOBIAN, NO_DERIVATIVE, Tally
 from stabjax.search.objective import Bounds, Jacobian, Objective
 
-Words = UInt32[np.ndarray, " 2"]  # of a key
+Words = UInt32[EitherArray, " 2"]  # of a key
 # One descent: from a key, the bounds of the start's subspace and the start, to its end.
 Descend = Callable[[Words, Bounds, Point, Tally], Point]
 
@@ -31,7 +31,7 @@ class HostMethod:
         raise NotImplementedError
 
     def descents(
-        self, objective: Objective, keys: np.ndarray, starts: Points, origins: Points
+        self, objective: Objective, keys: EitherArray, starts: Points, origins: Points
     ) -> Descent:
         """A start that fails stays where it was."""
         if is_tracing(objective, keys, starts):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from stabjax.base.checks import load_extra, require, whole
 from stabjax.base.tuning.batching import in_turn
@@ -54,10 +54,10 @@ class Optimistix(Stepwise):
             # The solver's state also holds traced functions, which no loop can carry.
             function, first = self._first(objective, state.angles)
             (leaves, structure), arrays = jax.tree.flatten(first), iter(state.inner)
-            inner = structure.unflatten(
-                [next(arrays) if _is_array(leaf) else leaf for leaf in leaves]
+            inner = jax.tree.unflatten(
+                structure, [next(arrays) if _is_array(leaf) else leaf for leaf in leaves]
             )
-            unused = None, {}
+            unused: tuple[None, dict[str, Any]] = None, {}  # its arguments and options
             angles, inner, _ = self.solver.step(function, state.angles, *unused, inner, frozenset())
             ended, _ = self.solver.terminate(function, angles, *unused, inner, frozenset())
             kept = [leaf for leaf in jax.tree.leaves(inner) if _is_array(leaf)]
@@ -80,7 +80,7 @@ class Optimistix(Stepwise):
             f"optimistix.BFGS(1e-8, 1e-8), and not {type(self.solver).__name__}.",
         )
 
-        def scaled(angles: Point, _: None) -> tuple[Array, None]:
+        def scaled(angles: Point, _: None) -> tuple[ArrayLike, None]:
             point = point_at(objective, angles)
             if is_minimiser:
                 return objective.cost(point) / objective.typical_cost, None

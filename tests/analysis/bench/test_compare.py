@@ -95,7 +95,9 @@ def test_optimistix_takes_the_steps_that_it_takes_alone(study):
     def cost(angles, _):
         return jnp.sum(rosenbrock(2 * jnp.sin(angles), 1.0) ** 2) / size
 
-    alone = optimistix.minimise(cost, optimistix.BFGS(1e-10, 1e-10), np.arcsin(study.starts[0, 0] / 2))
+    alone = optimistix.minimise(
+        cost, optimistix.BFGS(1e-10, 1e-10), np.arcsin(study.starts[0, 0] / 2)
+    )
     assert_allclose(study.points["bfgs"][0, 0], 2 * np.sin(alone.value), atol=1e-8)
     assert abs(study.evaluations["bfgs"][0, 0] - alone.stats["num_steps"]) <= 2  # by rounding
 
@@ -213,7 +215,8 @@ def test_whole_searches_are_judged_against_the_truth():
     methods = {"lm": search(sj.LevenbergMarquardt()), "scipy": search(sj.OnHost(least_squares))}
     truths = [MINIMA[0], MINIMA[0]]  # the second is not that problem's
     precise = [
-        sj.Problem(rosenbrock, [-2, -2], [2, 2], args=(np.array(c),), error=1e-3) for c in (1.0, -0.5)
+        sj.Problem(rosenbrock, [-2, -2], [2, 2], args=(np.array(c),), error=1e-3)
+        for c in (1.0, -0.5)
     ]
     study = sj.compare_methods(KEY, precise, methods, starts=2, truths=truths)
     for name in methods:

@@ -347,3 +347,42 @@ def test_analysing_powers_at_nearly_the_same_energy_are_joined(published):
         path, subentry="007", energy=13.923, observables="cross_section,Ay", companions=True
     )
     assert [data.collision.energy for data in both] == [13.923, 13.894]
+
+
+def with_widths(angle, *widths, bib=()):
+    """Each of `widths` is a heading, a unit and a number."""
+    headings, units, numbers = zip(*widths, strict=True)
+    rows = ([x, "5.", *numbers] for x in (("30.", "120.") if "ANG" in angle else ("0.6", "0.")))
+    first = "ADEG" if "ANG" in angle else "NO-DIM"
+    return entry([angle, "DATA", *headings], [first, "MB/SR", *units], *rows, bib=bib)
+
+
+@pytest.mark.parametrize(
+    ("widths", "bib", "expected"),
+    [
+        ([("ANG-RSL", "ADEG", "2.")], (), 2),
+        ([("ANG-RSL-FW", "AMIN", "90.")], (), 1.5),
+        ([("ANG-RSL-HW", "ADEG", "2.")], (), 4),
+        ([("ANG-RSL", "ADEG", "2.")], ["ERR-ANALYS (ANG-RSL) Half width at half maximum"], 4),
+        ([("+ANG-RSL", "ADEG", "2."), ("-ANG-RSL", "ADEG", "1.")], (), 3),
+        ([("ANG-RSL", "ADEG", "2.")], ["CORRECTION Not corrected for angular resolution."], 2),
+        ([("ANG-RSL", "ADEG", "2.")], ["CORRECTION For flux and finite geometry."], None),
+        ([("ANG-ERR", "ADEG", "2.")], (), None),
+    ],
+)
+def test_the_kind_of_an_angular_resolution(read_text, widths, bib, expected):
+    text = with_widths("ANG-CM", *widths, bib=bib)
+    assert read_text(text)[0].resolution == expected
+    assert read_text(text, resolution="none")[0].resolution is None
+    assert read_text(text, resolution=0.7)[0].resolution == 0.7
+
+
+def test_a_resolution_goes_to_the_centre_of_mass_with_its_angles(read_text):
+    (data,) = read_text(with_widths("ANG", ("ANG-RSL", "ADEG", "2.")))
+    ratio, lab = data.collision.projectile_mass / data.collision.target_mass, np.radians([30, 120])
+    # The derivative of theta + arcsin(ratio sin theta).
+    slopes = 1 + ratio * np.cos(lab) / np.sqrt(1 - (ratio * np.sin(lab)) ** 2)
+    assert_allclose(data.resolution, 2 * slopes, rtol=1e-3)
+    assert read_text(with_widths("ANG", ("ANG-CM-RSL", "ADEG", "2.")))[0].resolution == 2
+    (data,) = read_text(with_widths("COS-CM", ("COS-RSL", "NO-DIM", "0.02")))
+    assert_allclose(data.resolution, np.degrees(0.02 / np.array([0.8, 1.0])), rtol=1e-3)

@@ -1,0 +1,86 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import stabjax as sj
+from stabjax.library import index as library
+
+
+@pytest.fixture
+def folder(examples, tmp_path, monkeypatch):
+    monkeypatch.setattr(library.platformdirs, "user_cache_dir", lambda _: tmp_path / "cache")
+    (entries := tmp_path / "exfor" / "sub folder").mkdir(parents=True)
+    shutil.copy(examples / "simulated.x4", entries / "a.x4")
+    (entries / "cut.x4").write_bytes((examples / "simulated.x4").read_bytes()[:1500])
+    (entries / "noise.x4").write_bytes(bytes(range(256)))
+    return entries.parent
+
+
+def test_what_is_found_can_be_read_and_what_cannot_is_counted(folder, examples):
+    found = sj.find_data(folder, projectile="proton", target="Ca-40", energy="60:70")
+    assert found.files == 3 and len(found.unreadable) == 2 and "2 could not be read" in str(found)
+    (cross,) = (one for one in found if one.observable == "cross_section")
+    assert cross.pick.endswith("a.x4:002@65") and f"'{cross.pick}'" in str(found)
+    (expected,), (data,) = sj.read(examples / "simulated.x4", subentry="002"), cross.read()
+    assert list(data.values) == list(expected.values) and cross.points == len(data.values)
+    assert list(sj.find_data(folder, target="Ca", energy=64)) == list(found)
+    for other in ({"projectile": "d"}, {"target": "48Ca"}, {"energy": (1, 2)}):
+        assert not sj.find_data(folder, **other)
+
+
+def test_only_changed_files_are_read_again(folder, monkeypatch):
+    first, read, contents = sj.find_data(folder), [], library._rows_of
+    monkeypatch.setattr(library, "_rows_of", lambda path: read.append(path) or contents(path))
+    assert sj.find_data(folder) == first and not read
+
+    entry = folder / "sub folder" / "a.x4"
+    entry.write_text(entry.read_text().replace("CA-40", "CA-48"))
+    (folder / "sub folder" / "cut.x4").unlink()
+    found = sj.find_data(folder, target="48Ca")
+    assert read == [str(entry)] and len(found) > 0 and found.files == 2
+
+    (index,) = (folder.parent / "cache").iterdir()
+    index.write_bytes(index.read_bytes().replace(b"48Ca", b"44Ca"))
+    assert sj.find_data(folder, target="48Ca") == found
+
+
+def test_the_command_prints_picks_and_needs_no_jax_once_it_has_its_index(folder):
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "stabjax",
+        "list",
+        str(folder),
+        "--energy=60:",
+    ]
+    settings = os.environ | {"XDG_CACHE_HOME": str(folder.parent / "cache")}
+    first, second = (
+        subprocess.run(command, env=settings, capture_output=True, text=True) for _ in "12"
+    )
+    assert "a.x4:002@65" in first.stdout == second.stdout and " jax\n" not in second.stderr
+
+
+def test_bad_queries_are_refused(folder):
+    for query in ({"energy": "15:10"}, {"target": "Xx"}):
+        with pytest.raises(sj.InputError):
+            sj.find_data(folder, **query)
+    with pytest.raises(sj.InputError, match="holds no file"):
+        (folder / "empty").mkdir()
+        sj.find_data(folder / "empty")
+
+
+def test_a_file_that_is_named_like_a_pick_is_itself(examples, tmp_path):
+    shutil.copy(examples / "table1-k4.csv", path := tmp_path / "run:1@4.csv")
+    assert len(sj.read(path, k=4)[0].delta) == 31
+
+
+def test_the_distributions_of_a_separate_census_are_found(published, tmp_path, monkeypatch):
+    monkeypatch.setattr(library.platformdirs, "user_cache_dir", lambda _: tmp_path)
+    found = sj.find_data(published / "exfor", projectile="alpha", target="40Ca", energy=104)
+    assert [(one.pick[-16:], one.points) for one in found][:1] == [("D0216.x4:009@104", 112)]
+    assert [one.pick[-16:] for one in found][1:] == ["D0332.x4:002@104"]
