@@ -3,21 +3,25 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # Another interpreter needs an environment of its own: make test PYTHON=python3.13 VENV=.venv/3.13
-.PHONY: demo test test-slow lint launches
+# TESTS picks files or folders: make test-slow TESTS=tests/batches
+.PHONY: demo test test-slow lint docs launches
 
 demo: $(VENV)/with-plot
-	$(BIN)/stabjax invert examples/table1-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0
+	$(BIN)/stabjax invert examples/well-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/with-dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m slow $(TESTS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 # XLA's CUDA compiler needs no GPU. It has its own environment, or every program would look for one.
 launches: $(VENV)/with-dev

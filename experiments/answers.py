@@ -20,7 +20,7 @@ import stabjax as sj
 
 COMMANDS = {
     "the README's fit": "examples/simulated.x4 --subentry 002 --plot {folder}/calcium.png",
-    "make demo": "examples/table1-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0",
+    "the paper's Table 1": "examples/table1-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0",
 }
 KEY = jax.random.key(0)
 Times = Iterator[tuple[str, float]]

@@ -18,7 +18,7 @@ if __name__ == "__main__":
     options.add_argument("--keys", type=int, default=3)
     arguments = options.parse_args()
 
-    (everything,) = sj.read(arguments.exfor, subentry="009", add_error="10%")
+    (everything,) = sj.read(arguments.exfor, subentry="009", add_error="10%", resolution="none")
     space = sj.WoodsSaxonSpace(**BOX, tail=CHARGE)
     page, rows = Figure(figsize=(10, 6.5), layout="constrained"), []
     for data, axes in zip(

@@ -161,14 +161,14 @@ class Analysis:
 
 def alphas(path: Path, max_angle: float = 35.0) -> Analysis:
     """104 MeV alpha particles on 40Ca, from EXFOR's D0216, as in docs/optical.md."""
-    (data,) = sj.read(path, subentry="009", add_error="10%")
+    (data,) = sj.read(path, subentry="009", add_error="10%", resolution="none")
     box = {"V": (20, 300), "R": (3, 6.5), "a": (0.4, 1), "W": (5, 60), "Rw": (3, 7), "aw": (0.3, 1)}
     return Analysis((data.between(0, max_angle),), box, 4.446, Mesh(13.0, 89, 54), families=4)
 
 
 def protons(path: Path) -> Analysis:
     """65 MeV protons on 40Ca, from EXFOR's O0032, with 5% and 0.03 added to the errors."""
-    cross, power = sj.read(path, subentry="002", observables="all")
+    cross, power = sj.read(path, subentry="002", observables="all", resolution="none")
     box = {"V": (10, 70), "R": (3.08, 5.13), "a": (0.3, 1)}
     box |= {"W": (0, 25), "Rw": (2.74, 5.81), "aw": (0.2, 1.1)}
     box |= {"Wd": (0, 15), "Rd": (2.74, 5.81), "ad": (0.2, 1.1)}

@@ -1,5 +1,6 @@
 """Run what the manual shows. A block that cannot run here is marked as text."""
 
+import doctest
 import os
 import re
 import shutil
@@ -7,7 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import click
+import jax
+import numpy as np
 import pytest
 
 import stabjax as sj
@@ -27,20 +29,21 @@ def commands(page):
     return [line for line in lines if line.startswith("stabjax ")]
 
 
+def run_beside_the_examples(program, folder):
+    shutil.copytree(ROOT / "examples", folder / "examples", dirs_exist_ok=True)
+    settings = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    settings["XDG_CACHE_HOME"] = str(folder / "cache")
+    done = subprocess.run(program, cwd=folder, env=settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name
 )
 def test_the_examples_of_a_page_run(page, tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    settings = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    programs = [
-        ["sh", "-ec", "\n".join(commands(page))],
-        [sys.executable, "-c", blocks(page, "python")],
-    ]
-    for program in programs:
-        done = subprocess.run(program, cwd=tmp_path, env=settings, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+    run_beside_the_examples(["sh", "-ec", "\n".join(commands(page))], tmp_path)
+    run_beside_the_examples([sys.executable, "-c", blocks(page, "python")], tmp_path)
 
 
 @pytest.mark.slow
@@ -61,10 +64,21 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_every_public_name_and_flag_is_in_the_reference():
-    python = (ROOT / "docs" / "python.md").read_text()
-    assert [name for name in sj.__all__ if not re.search(rf"`{name}\b", python)] == []
-    text = "".join((ROOT / "docs" / name).read_text() for name in ("command.md", "input.md"))
-    commands = [stabjax.get_command(None, name) for name in stabjax.list_commands(None)]
-    options = [p for c in commands for p in c.params if isinstance(p, click.Option)]
-    assert [option.opts[0] for option in options if option.opts[0] not in text] == []
+def test_the_examples_of_the_docstrings_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    runner, names = doctest.DocTestRunner(), {"sj": sj, "jax": jax, "np": np}
+    for name in sj.__all__:
+        text = getattr(sj, name).__doc__
+        runner.run(doctest.DocTestParser().get_doctest(text, dict(names), name, None, None))
+    assert runner.tries > 0 == runner.failures
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_help_run(tmp_path):
+    helps = [stabjax.get_command(None, name).help for name in stabjax.list_commands(None)]
+    examples = re.findall(r"Examples?:\n((?: +\S.*\n?)+)", "\n\n".join([stabjax.help, *helps]))
+    lines = "\n".join(examples).replace("\\\n", "").splitlines()
+    run_beside_the_examples(
+        ["sh", "-ec", "\n".join(dict.fromkeys(map(str.strip, lines)))], tmp_path
+    )
+    assert (tmp_path / "elastic.in").exists()

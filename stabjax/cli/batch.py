@@ -89,10 +89,13 @@ def batch(
     After an interruption, the same command does only what is left.
 
     \b
-    Examples:
-      stabjax batch O0032.x4 --subentry all --out sakaguchi
-      stabjax batch a.csv b.csv --out results --k 2.5 --layers 2 \\
+    Example:
+      stabjax batch shifts.csv --out results --k 2.5 --layers 2 \\
           --radius 10 --values=-20:0
+
+    \b
+    With an entry of EXFOR:
+      stabjax batch O0032.x4 --subentry all --out sakaguchi
     """
     set_up_jax()
     job, summary = Job.of(flags), out / "summary.csv"

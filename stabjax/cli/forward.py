@@ -31,7 +31,12 @@ Found = dict[str, Any]  # arrays, by their names in the JSON
 
 
 @click.command()
-@click.option("--layer", type=parsing.LAYER, multiple=True, help="Repeat, from the inside.")
+@click.option(
+    "--layer",
+    type=parsing.LAYER,
+    multiple=True,
+    help="Repeat, from the inside. 8:-10-2i absorbs, and 8:-10:0.5 has a spin-orbit value.",
+)
 @click.option("--woods-saxon", type=parsing.PARAMETERS, help=options.WOODS_SAXON_HELP)
 @options.global_set(
     "--global",

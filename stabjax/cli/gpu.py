@@ -53,7 +53,7 @@ def gpu(rows: int, sizes: tuple[int, ...]) -> int:
     It takes some minutes, most of them to compile. The exit status is 1 if the two disagree.
 
     \b
-    Example:
+    On a machine with a GPU:
       stabjax gpu > report.txt
     """
     set_up_jax()

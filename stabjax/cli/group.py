@@ -42,9 +42,9 @@ def stabjax() -> None:
 
     \b
     Examples:
-      stabjax invert O0032.x4 --subentry 002 --plot calcium.png
       stabjax forward --layer 8:-10 --k 2.5 --lmax 30 > shifts.csv
       stabjax invert shifts.csv --k 2.5 --layers 2 --radius 10 --values=-20:0
+      stabjax invert examples/simulated.x4:002 -o result.json
     """
 
 

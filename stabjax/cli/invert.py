@@ -50,12 +50,14 @@ def invert(
 
     \b
     Examples:
-      stabjax invert O0032.x4 --subentry 002 --plot calcium.png
-      stabjax invert D0216.x4:009 D0332.x4:002
-      stabjax invert O1878.x4:003@33 --potential folded.dat
       stabjax invert shifts.csv --k 2.5 --layers 2 --radius 10 --values=-20:0
-      stabjax invert D0216.x4 --subentry 009 --coulomb-radius 4.446 \\
-          --woods-saxon V=20:300,R=3:6.5,a=0.4:1,W=5:60,Rw=3:7,aw=0.3:1
+      stabjax invert examples/simulated.x4:002 -o result.json
+
+    \b
+    With entries of EXFOR:
+      stabjax invert D0216.x4:009 D0332.x4:002
+      stabjax invert O1878.x4:003@33 --potential folded.dat \\
+          --woods-saxon N=0.3:2,W=0:30,rw=1:1.5,aw=0.6
     """
     set_up_jax()
     inputs = [Pick.of(file).path for file in (*files, flags["potential"]) if file]

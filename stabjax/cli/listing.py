@@ -27,8 +27,8 @@ def listing(file: str, notes: bool, **flags: Any) -> None:
 
     \b
     Examples:
-      stabjax list O0032.x4
-      stabjax list exfor/ --projectile n --target 120Sn --energy 10:15
+      stabjax list examples/simulated.x4
+      stabjax list examples --projectile p --target Ca --energy 60:70
     """
     if os.path.isdir(file):
         _search(file, notes, flags)

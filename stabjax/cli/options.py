@@ -49,7 +49,11 @@ physics = _all_of(
         help="Kinematics. [default: off; with no space given, as the energy needs]",
     ),
     click.option("--distinguishable", is_flag=True, help="Leave out an identical pair's exchange."),
-    click.option("--coulomb-radius", type=float, help="In fm. [default: a conventional one]"),
+    click.option(
+        "--coulomb-radius",
+        type=float,
+        help="Of the charged sphere, in fm. [default: by convention]",
+    ),
     click.option("--step", type=float, help="The radial step. [default: converged]"),
     click.option("--matching-radius", type=float, help="[default: converged]"),
     click.option("--lmax", type=int, help="The highest partial wave. [default: converged]"),
@@ -66,7 +70,9 @@ table = _all_of(
 )
 
 inversion = _all_of(
-    click.option("--layers", type=parsing.COUNT, help="How many, or the fewest that fit."),
+    click.option(
+        "--layers", type=parsing.COUNT, help="How many; or with auto, the fewest that fit."
+    ),
     click.option("--max-layers", type=int, help=f"For --layers auto. [default: {MOST_LAYERS}]"),
     click.option("--radius", type=float, help="The largest radius of a layer."),
     click.option("--values", type=parsing.RANGE, help="The range of the layers' values."),

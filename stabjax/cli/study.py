@@ -41,7 +41,7 @@ def study(
     tables, a figure, and each part as a file for `sj.load`.
 
     \b
-    Example:
+    With an entry of EXFOR:
       stabjax study O0032.x4 --subentry 002 --out study
     """
     set_up_jax()

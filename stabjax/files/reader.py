@@ -74,6 +74,11 @@ def read(
             file's angles. It replaces an entry's ANG-RSL, and "none" leaves that out.
         experiment: A name for all that is read, which then shares one scale. True takes that of
             the EXFOR entry, or of the file.
+
+    Example:
+        >>> (data,) = sj.read("examples/simulated.x4:002@65")
+        >>> print(data.collision)
+        p + 40Ca at 65 MeV
     """
     pick = Pick.of(path)
     options = Options.of(

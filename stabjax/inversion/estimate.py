@@ -53,14 +53,17 @@ class Estimate:
         parameters: The best fit, by name. Each has the shape of its bounds.
         errors: One standard error of each; infinite where the data does not determine it.
         reliable: False where that error may mislead, as at a bound. Quote the range then.
-        low, high: The range of each among the fits within the noise, at 95% for all at once.
+        low: The least value of each among the fits within the noise, at 95% for all at once.
+        high: The greatest.
         potential: The best fit. Layers that are not needed have the radius 0.
-        point, covariance: The parameters as one vector, in the order of `names`; its covariance.
+        point: The parameters as one vector, in the order of `names`.
+        covariance: That vector's.
         chi2: None if the data has no errors.
-        misfit, index, uncertainty, rounds: As in a `Result`.
+        misfit: As in a `Result`, like `index`, `uncertainty` and `rounds`.
         stable: The verdict: whether the data determines the potential within the tolerance.
         settled: False if the rounds ran out.
-        poor_fit, at_bound: The caveats. With either, the numbers may all be wrong.
+        poor_fit: Whether the best fit misses the data. The numbers may then all be wrong.
+        at_bound: Whether it lies on a bound of the space. They may then be wrong too.
         failed: Whether the data was refused. The numbers are then NaN.
         families: How many separate solutions fit the data.
     """

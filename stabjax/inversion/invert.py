@@ -56,6 +56,12 @@ def invert(
         prior: "systematics", which is centred on a global potential, or a dict of distributions for
             parameters and derived values, as `{"Jv": scipy.stats.norm(370, 20)}`. The data is then
             also inverted alone, as `result.without_prior`.
+
+    Example:
+        >>> data = sj.PhaseShifts(sj.phase_shifts(sj.Layers([8.0], [-10.0]), 2.5, 30), k=2.5)
+        >>> result = sj.invert(jax.random.key(0), data, sj.LayerSpace(2, 10.0, (-20.0, 0.0)))
+        >>> result.verdict, round(result.parameters["q2"], 6)
+        ('stable', -10.0)
     """
     sets = as_data_sets(data)
     require_space(space)

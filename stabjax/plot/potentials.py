@@ -1,5 +1,6 @@
 """The potential, with its band and its families."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from stabjax.analysis.observables import given_beams, measured_beams
 from stabjax.base.checks import InputError, require
 from stabjax.inversion.result import Band, Result, require_fit
-from stabjax.plot.canvas import BAND, MOST_FAMILIES, axes_for, plain, unit_of, with_unit
+from stabjax.inversion.spaces.quadrature import sampled
+from stabjax.plot.canvas import BAND, MOST_FAMILIES, axes_for, new_figure, plain, unit_of, with_unit
 from stabjax.report.numbers import percent
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
+from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, flattened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,16 +25,21 @@ Part = Callable[[Any], Any]  # from a potential to the part of it that is drawn
 
 # A potential ends, to the eye, where it falls under this share of its largest value.
 _INVISIBLE = 2e-3
+_PLAIN_RADII, _MOST_CURVES = 1000, 200
 
 
 def potential(
-    result: Result, ax: "Axes | None" = None, *, collision: Collision | None = None
+    result: Result | Potential, ax: "Axes | None" = None, *, collision: Collision | None = None
 ) -> "Axes":
     """The best potential, the band of those within the noise, and the other families.
 
     With spin, it is the central part. Where the potential depends on the collision, it is that of
     `collision` or else of the first data set, and the other data sets' are grey.
+
+    Given a plain potential or a batch of them, it draws those, in the units of any `collision`.
     """
+    if isinstance(result, Potential):
+        return _plain(result, new_figure().subplots() if ax is None else ax, collision)
     ax = axes_for(result, ax)
     saved = [family.curve for family in result.families]
     _draw(result, ax, lambda whole: whole, saved, result.band, collision)
@@ -57,6 +65,47 @@ def spin_orbit(
     name = "spin-orbit " + ("U" if result.units else "q")
     ax.set_ylabel(with_unit(name, unit_of(result, "energy")))
     return ax
+
+
+def _plain(potentials: Potential, ax: "Axes", collision: Collision | None) -> "Axes":
+    flat = flattened(potentials)
+    require(
+        0 < math.prod(potentials.batch_shape) <= _MOST_CURVES,
+        f"draw 1 to {_MOST_CURVES} potentials at a time.",
+    )
+    with jax.enable_x64(True):
+        if isinstance(flat, Layers):
+            last = 1.2 * np.max(flat.radii, initial=0.0) or 1.0
+            lines = [_steps(flat[n], last) for n in range(len(flat))]
+        else:
+            r = np.linspace(0.0, _end_of(flat), _PLAIN_RADII)
+            lines = [(r, values) for values in np.atleast_2d(sampled(flat, r)[0])]
+    for r, values in lines:
+        (line,) = ax.plot(r, values.real)
+        if np.any(values.imag):
+            ax.plot(r, values.imag, "--", color=line.get_color())
+    if any(np.any(values.imag) for _, values in lines):
+        ax.legend(ax.lines[-2:], ["real part", "imaginary part"], fontsize="small")
+    if not isinstance(flat, Layers):
+        _frame(ax, r, np.array([values for _, values in lines]))
+    units = collision.units if collision else None
+    ax.set_xlabel(with_unit("r", units and units.length))  # type: ignore[arg-type]
+    ax.set_ylabel(with_unit("U", units.energy) if units else "potential")
+    return ax
+
+
+def _end_of(potentials: Potential) -> float:
+    """Where r^2 |U| has fallen far below its peak, in whatever unit of length."""
+    sizes = np.nan_to_num(abs(np.atleast_2d(sampled(potentials, ALL_LENGTHS)[0])), posinf=0.0).max(
+        0
+    )
+    moments = np.sqrt(sizes) * ALL_LENGTHS
+    peaks = 1 + np.flatnonzero((moments[1:-1] > moments[:-2]) & (moments[1:-1] >= moments[2:]))
+    require(
+        peaks.size > 0, "this potential has no range to draw it over; call it at radii of your own."
+    )
+    peak = peaks[np.argmax(moments[peaks])]
+    return min(ALL_LENGTHS[moments**2 > _INVISIBLE * moments[peak] ** 2][-1], 5 * ALL_LENGTHS[peak])
 
 
 def _draw(

@@ -41,7 +41,9 @@ def test_the_suggested_waves_settle_the_layers(ambiguous, truth):
 @pytest.mark.slow
 def test_five_measured_angles_leave_the_right_family_alone(published):
     """All 112 angles give V = 112 MeV. Those up to 35 degrees allow 118, 177, 244 and 300."""
-    (data,) = sj.read(published / "exfor" / "D0216.x4", subentry="009", add_error="10%")
+    (data,) = sj.read(
+        published / "exfor" / "D0216.x4", subentry="009", add_error="10%", resolution="none"
+    )
     box = {"V": (20, 300), "R": (3, 6.5), "a": (0.4, 1), "W": (5, 60), "Rw": (3, 7), "aw": (0.3, 1)}
     space, key = sj.WoodsSaxonSpace(**box, tail=sj.Coulomb(4.446)), jax.random.key(0)
     forward = sj.invert(key, data.between(0, 35), space)

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import oracle
 import pytest
 
 import stabjax as sj
@@ -18,6 +19,20 @@ def test_table_1_as_printed(examples, space, k, method):
     result = sj.invert(KEY, sj.read(examples / f"table1-k{k}.csv", k=k), space, method)
     assert error_of(result, WELL) < 0.01
     assert result.chi2 is None and result.rounds == len(result.history.index)
+
+
+def test_five_decimals_leave_room_for_a_thin_layer_and_exact_shifts_do_not(examples, space):
+    printed, exact = (sj.read(examples / name, k=4)[0] for name in ("table1-k4.csv", "well-k4.csv"))
+    thin = sj.Layers([7.9988, 7.99940032], [-9.9999983, -20.0])
+
+    def squares(layers, data):
+        S = oracle.s_matrix(np.array(layers.radii), np.array(layers.values), 4, range(31))
+        return np.sum((np.angle(S * np.exp(-2j * np.array(data.delta))) / 2) ** 2)
+
+    assert squares(thin, printed) < 1.1 * squares(WELL, printed) and squares(WELL, exact) < 1e-28
+    assert sj.distance(thin, WELL) > 0.02 * sj.norm(WELL)
+    assert 0.015 < sj.invert(KEY, printed, space).uncertainty < 0.04
+    assert sj.invert(KEY, exact, space).status == sj.Status.STABLE
 
 
 @pytest.mark.parametrize("depth", [-2 / 3, -4.0, -10.0])

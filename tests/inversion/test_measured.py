@@ -65,7 +65,9 @@ def test_cross_sections_of_a_users_family_with_a_normalisation(tmp_path):
 @pytest.mark.slow
 def test_the_families_of_alpha_particles_on_calcium(published):
     """The expected values are those of an independent Numerov code with SciPy."""
-    (data,) = sj.read(published / "exfor" / "D0216.x4", subentry="009", add_error="10%")
+    (data,) = sj.read(
+        published / "exfor" / "D0216.x4", subentry="009", add_error="10%", resolution="none"
+    )
     box = {"V": (20, 300), "R": (3, 6.5), "a": (0.4, 1), "W": (5, 60), "Rw": (3, 7), "aw": (0.3, 1)}
     space = sj.WoodsSaxonSpace(**box, tail=sj.Coulomb(4.446))
 

@@ -117,3 +117,17 @@ def test_a_posterior_shows_its_families_its_doubts_and_names_as_text():
     labels = [text.get_text() for text in figure.legends[0].texts]
     assert labels == ["family 1: 60.0%", "family 2: 40.0%", "family 3: under 0.1%"]
     assert len(figure.axes) == 3 and "Do not trust" in figure.get_supxlabel()
+
+
+def test_a_plain_potential_is_drawn_in_any_unit_of_length():
+    from matplotlib.figure import Figure
+
+    (steps,) = sj.plot.potential(sj.Layers([3.0, 6.0], [-8.0, -3.0]), Figure().subplots()).lines
+    assert list(steps.get_ydata()) == [-8, -8, -3, -3, 0, 0]
+    for unit in (1.0, 1e-15):
+        well = sj.WoodsSaxon(50.0, 4 * unit, 0.6 * unit, 10.0)
+        real, imaginary = sj.plot.potential(well, Figure().subplots()).lines
+        r = real.get_xdata() / unit
+        assert 7 < r[-1] < 13
+        np.testing.assert_allclose(real.get_ydata(), -50 / (1 + np.exp((r - 4) / 0.6)))
+        np.testing.assert_allclose(imaginary.get_ydata(), real.get_ydata() / 5)

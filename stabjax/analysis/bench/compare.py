@@ -59,7 +59,7 @@ def compare_methods(
     A method that throws, gives NaN or leaves the box fails that start, and the study goes on.
 
     Args:
-        problems: `Problem`s or `ScatteringProblem`s: one, a list, or a dict by name.
+        problems: A `Problem` or a `ScatteringProblem`, a list of them, or a dict by name.
         methods: By name, either local methods, or whole searches: `IRRS` settings or their names.
         starts: How many, each with its own key; or, for local methods, the points themselves, as
             one (start, parameter) array for all problems or a list with one for each.
@@ -70,6 +70,12 @@ def compare_methods(
         truths: For whole searches, each problem's true point or potential, by which verdicts are
             judged. By default it is the best fit of any search.
         progress: As in `invert`.
+
+    Example:
+        >>> problem = sj.Problem(lambda x: x - 0.5, lower=[0, 0], upper=[1, 1])
+        >>> study = sj.compare_methods(jax.random.key(0), problem, {"model": sj.ModelBased()}, 3)
+        >>> study.points["model"][0, 0].round(6)
+        array([0.5, 0.5])
     """
     require_x64()
     named, words = _named_problems(problems), one_key(key)

@@ -43,6 +43,10 @@ class LayerSpace(Space):
 
     A point is (r1, r2, ..., q1, q2, ..., w1, w2, ..., so1, so2, ...). Layers that Reduction has
     removed wait at the origin with radius 0, so that every point has the same size.
+
+    Example:
+        >>> sj.LayerSpace(layers=2, radius=10.0, values=(-20.0, 0.0)).names
+        ('r1', 'r2', 'q1', 'q2')
     """
 
     layers: int = static()

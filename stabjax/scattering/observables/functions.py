@@ -71,6 +71,10 @@ def phase_shifts(
             q = 2 mu U / hbar^2, in the square of that. A `collision` gives k and the units instead.
         tail: A known potential that is added, such as `Coulomb(radius)`.
         grid: Overrides the solver's own choices. A smooth potential needs one under `jit`.
+
+    Example:
+        >>> sj.phase_shifts(sj.Layers([8.0], [-10.0]), k=2.5, lmax=30).shape
+        (31,)
     """
     quantity = PartialWaves(_checked(lmax), as_phase=True, is_relative=True)
     return _observe(quantity, potential, k, collision, tail, grid, spin)

@@ -154,6 +154,11 @@ class Tabulated(Smooth):
     potential has died away, and must not hold the Coulomb potential.
 
     `spin_orbit` has the values that are multiplied by j(j + 1) - l(l + 1) - s(s + 1).
+
+    Example:
+        >>> r = np.arange(0, 12, 0.1)
+        >>> print(f"{sj.Tabulated(r, -50 * np.exp(-r * r / 9))(3.0):.3f}")
+        -18.394
     """
 
     def __init__(self, r: Numbers, values: Numbers, *, spin_orbit: Numbers | None = None) -> None:

@@ -220,7 +220,9 @@ def test_layers_agree_with_the_mean_over_their_prior(tmp_path):
 @pytest.mark.slow
 def test_the_families_of_alpha_scattering(published):
     """The weights and the evidence are those of brute force on an independent Numerov code."""
-    (data,) = sj.read(published / "exfor" / "D0216.x4", subentry="009", add_error="10%")
+    (data,) = sj.read(
+        published / "exfor" / "D0216.x4", subentry="009", add_error="10%", resolution="none"
+    )
     box = {"V": (20, 300), "R": (3, 6.5), "a": (0.4, 1), "W": (5, 60), "Rw": (3, 7), "aw": (0.3, 1)}
     space = sj.WoodsSaxonSpace(**box, tail=sj.Coulomb(4.446))
     found = sample(KEY, sj.invert(KEY, data.between(0, 35), space))
