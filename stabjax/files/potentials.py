@@ -122,11 +122,12 @@ def _require_usual_signs(name: str, table: Columns) -> None:
 # Columns.
 
 
-def _columns(file: File, roles: list[str] | None, *, is_scaled: bool) -> Columns:
+def _columns(file: File, roles: Sequence[str | None] | None, *, is_scaled: bool) -> Columns:
     grid = find_grid(file.name, file.lines, names_columns=_names_a_potential)
     header, width = grid.header or [""] * len(grid.rows[0]), len(grid.rows[0])
     if roles is None and grid.header:
-        roles = [*map(_role, header)]  # type: ignore[list-item]
+        columns = zip(header, *grid.rows, strict=False)
+        roles = [_role(name) or _role_of_unknown(cells) for name, *cells in columns]
         if width == 2 and roles == ["r", None]:
             roles = ["r", "real"]
     elif roles is None and width in (2, 3):
@@ -147,7 +148,7 @@ def _columns(file: File, roles: list[str] | None, *, is_scaled: bool) -> Columns
 
     table = {}
     for place, role in enumerate(roles):
-        if role != "skip":
+        if role and role != "skip":
             cells = [row[place] for row in grid.rows]
             factor = _factor(file.name, grid.header_line, header[place], role, is_scaled)
             table[role] = factor * _numbers(file.name, cells, grid.lines)
@@ -162,6 +163,11 @@ def _columns(file: File, roles: list[str] | None, *, is_scaled: bool) -> Columns
         line = grid.lines[1 + int(np.argmax(np.diff(table["r"]) <= 0))]
         raise problem(file.name, line, "the radii do not rise; give one potential, in order.")
     return {role: values[order] for role, values in table.items()}
+
+
+def _role_of_unknown(cells: list[str]) -> str | None:
+    """A column of remarks can be left out. One of numbers might be part of the potential."""
+    return "skip" if all(to_number(cell) is None for cell in cells) else None
 
 
 def _names_a_potential(headings: list[str]) -> bool:

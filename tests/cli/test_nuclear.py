@@ -198,3 +198,31 @@ def test_an_entry_is_a_batch_with_a_row_for_each_target(run, examples, tmp_path)
     assert np.allclose([float(row["V"]) for row in rows], 36, rtol=0.2)
     assert "0 of 2 rows to invert" in run(line)[2]
     assert (tmp_path / "out" / "summary.csv").read_text() == summary
+
+
+@pytest.mark.slow
+def test_picks_of_two_targets_are_one_fit_or_two_rows(run, examples, tmp_path):
+    shutil.copy(examples / "simulated.x4", tmp_path)
+    picks = "simulated.x4:002@65 simulated.x4:003"
+    status, out, _ = run(f"invert {picks} -o both.json")
+    assert status == 0 and "40Ca" in out and "58Ni" in out
+    assert {one.collision.target.A for one in sj.load(tmp_path / "both.json").data} == {40, 58}
+
+    assert run(f"batch {picks} --out out")[0] == 0
+    rows = csv.DictReader((tmp_path / "out" / "summary.csv").read_text().splitlines())
+    assert [row["target"] for row in rows] == ["40Ca", "58Ni"]
+
+
+@pytest.mark.slow
+def test_the_strength_of_a_table_is_fitted_to_what_forward_prints(run, tmp_path):
+    r = np.arange(0, 16, 0.1)
+    np.savetxt(tmp_path / "folded.dat", np.c_[r, -100 / (1 + np.exp((r - 4.6) / 0.7))])
+    pair = "--projectile alpha --target 40Ca --energy 50 --coulomb-radius 4.4"
+    angles = ",".join(map(str, range(10, 90, 4)))
+    printed = run(
+        f"forward {pair} --woods-saxon V=120,R=4.6,a=0.7,W=20,Rw=4.6,aw=0.7 --angles {angles}"
+    )
+    (tmp_path / "data.csv").write_text(printed[1])
+    table = "--potential folded.dat --woods-saxon N=0.9:1.5,Nw=0:0.5"
+    found = json.loads(run(f"invert data.csv {pair} --add-error 1% {table} --json")[1])
+    assert found["parameters"] == pytest.approx({"N": 1.2, "Nw": 0.2}, rel=1e-3)

@@ -45,8 +45,9 @@ def read(tmp_path):
         (block("folded", V), {}, V),
         (block("", V, W), {}, V + 1j * W),
         (block("real", V) + block("imaginary", W), {"columns": "real,imaginary"}, V + 1j * W),
+        ("r,V,Remarks\n" + rows(R, V, separator=",").replace("\n", ",checked\n"), {}, V),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_each_layout_gives_the_same_numbers(read, text, options, expected):
     table = read(text, **options)
