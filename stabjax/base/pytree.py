@@ -40,7 +40,9 @@ def same(first: Any, second: Any) -> bool:
     """Equality by value through dataclasses, containers and arrays; NaN equals NaN."""
     if dataclasses.is_dataclass(first) != dataclasses.is_dataclass(second):
         # What stands for a user's object in a loaded result says itself what it equals.
-        return (first == second) is True or (second == first) is True
+        # With ==, Python would also ask the other side, and so come back here.
+        pairs = (first, second), (second, first)
+        return any(type(a).__eq__ is not same and type(a).__eq__(a, b) is True for a, b in pairs)
     if dataclasses.is_dataclass(first):
         return type(first) is type(second) and all(
             same(getattr(first, field.name), getattr(second, field.name))
