@@ -40,9 +40,7 @@ def same(first: Any, second: Any) -> bool:
     """Equality by value through dataclasses, containers and arrays; NaN equals NaN."""
     if dataclasses.is_dataclass(first) != dataclasses.is_dataclass(second):
         # What stands for a user's object in a loaded result says itself what it equals.
-        # With ==, Python would also ask the other side, and so come back here.
-        pairs = (first, second), (second, first)
-        return any(type(a).__eq__ is not same and type(a).__eq__(a, b) is True for a, b in pairs)
+        return _says_equal(first, second) or _says_equal(second, first)
     if dataclasses.is_dataclass(first):
         return type(first) is type(second) and all(
             same(getattr(first, field.name), getattr(second, field.name))
@@ -58,6 +56,12 @@ def same(first: Any, second: Any) -> bool:
         is_text = any(np.asarray(one).dtype.kind == "U" for one in (first, second))
         return bool(np.array_equal(first, second, equal_nan=not is_text))
     return bool(np.all(first == second))
+
+
+def _says_equal(one: object, other: object) -> bool:
+    """Asks `one` alone. With ==, Python would also ask the other, and so come back to `same`."""
+    equals: Callable[..., object] = type(one).__eq__
+    return equals is not same and equals(one, other) is True
 
 
 def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
