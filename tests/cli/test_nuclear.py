@@ -206,7 +206,10 @@ def test_picks_of_two_targets_are_one_fit_or_two_rows(run, examples, tmp_path):
     picks = "simulated.x4:002@65 simulated.x4:003"
     status, out, _ = run(f"invert {picks} -o both.json")
     assert status == 0 and "40Ca" in out and "58Ni" in out
-    assert {one.collision.target.A for one in sj.load(tmp_path / "both.json").data} == {40, 58}
+    assert {one.collision.target for one in sj.load(tmp_path / "both.json").data} == {
+        "40Ca",
+        "58Ni",
+    }
 
     assert run(f"batch {picks} --out out")[0] == 0
     rows = csv.DictReader((tmp_path / "out" / "summary.csv").read_text().splitlines())
