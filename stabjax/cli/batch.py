@@ -1,12 +1,11 @@
 """`stabjax batch`."""
 
-import contextlib
 import functools
 import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -100,15 +99,6 @@ def batch(
     set_up_jax()
     job, summary = Job.of(flags), out / "summary.csv"
     require(out.is_dir() or not out.exists(), f"{out} is a file; give --out a folder.")
-    is_of_format_2 = not overwrite and _holds_format_2(out)
-    if job.is_by_default and is_of_format_2:
-        click.echo(
-            f"{out} was begun when the default was --add-error auto, and goes on with that. For "
-            "the error model and the prior, choose another --out, or pass --overwrite.",
-            err=True,
-        )
-        job = Job.of(flags | {"add_error": "auto"})
-    job = replace(job, is_of_format_2=is_of_format_2)
     # Files are read again when they are needed, so that memory holds one chunk.
     reader = functools.lru_cache(1)(lambda source: parts_of(source, job))
     entries = [entry for source in sources(paths, out) for entry in _entries(source, reader, job)]
@@ -137,16 +127,6 @@ def batch(
     verdicts = Counter(r["status"] + f" ({r['caveats']})" * bool(r["caveats"]) for r in rows)
     click.echo(f"{summary}: " + ", ".join(f"{n} {name}" for name, n in verdicts.most_common()))
     return 2 * (Status.FAILED in verdicts)
-
-
-def _holds_format_2(out: Path) -> bool:
-    """Or format 1. The earliest results show what the batch was begun with."""
-    starts = [b'{\n "format_version": %d,' % version for version in (1, 2)]
-    for path in out.glob("*.json"):
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            if file.read(len(starts[0])) in starts:
-                return True
-    return False
 
 
 def _default_chunk_size(job: Job) -> int:

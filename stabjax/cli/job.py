@@ -19,7 +19,6 @@ from stabjax.cli.options import Flags
 from stabjax.cli.parsing import spell_parameters
 from stabjax.files import contents, read
 from stabjax.files.listing import Item
-from stabjax.files.picks import Pick
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert
@@ -51,8 +50,6 @@ class Job:
     error_model: str | None
     prior: str | dict[str, tuple[float, float]] | None  # with the mean and width of each value
     table: Tabulated | None = None
-    # A batch that release 391ec26 began goes on with no resolution and no corrections.
-    is_of_format_2: bool = False
 
     @classmethod
     def of(cls, flags: Flags) -> "Job":
@@ -91,12 +88,6 @@ class Job:
         return {"error_model": self.error_model, "prior": prior}
 
     @property
-    def is_by_default(self) -> bool:
-        """Whether no flag names its space, its errors or its prior."""
-        named = (self.flags[name] for name in ("add_error", "error_model", "prior"))
-        return self.space is None and not any(named)
-
-    @property
     def chooses_layers(self) -> bool:
         return self.flags["layers"] == "auto"
 
@@ -105,15 +96,14 @@ class Job:
         return self.space is None or self.space.has_spin_orbit
 
     def read(self, path: str) -> tuple[Data, ...]:
-        """Calls that were possible before there were experiments keep a scale for each set."""
-        shares = bool(self.error_model or Pick.of(path).choices)
+        """The sets of one entry, or of one other file, are one experiment and share a scale."""
         *preferred, last = self._readings()
         for arguments in preferred:
             try:
-                return read(path, **arguments, experiment=shares)
+                return read(path, **arguments, experiment=True)
             except InputError:
                 continue  # the plain reading names what it leaves, or gives the reason
-        return read(path, **last, experiment=shares)
+        return read(path, **last, experiment=True)
 
     def contents(self, path: str) -> list[Item]:
         for arguments in self._readings():
@@ -131,11 +121,10 @@ class Job:
             require(is_nuclear, "--compare is for nuclear data; name the collision.")
             for collision in filter(None, (one.collision for one in data)):
                 systematics(collision, self._compared_set)
-        is_one_potential = self.flags["shape_free"] or self.is_of_format_2
         space = self.space or optical_space(
             data,
             **options.solver_choices(self.flags),
-            corrections=False if is_one_potential else "auto",
+            corrections=False if self.flags["shape_free"] else "auto",
             table=self.table,
         )
         for doubt in space.doubts(data) if self.table else ():  # a wrong unit wastes the search
@@ -223,8 +212,6 @@ class Job:
         flags = self.flags
         plain = {name: flags[name] for name in inspect.signature(read).parameters if name in flags}
         plain["identical"] = False if flags["distinguishable"] else None
-        if self.is_of_format_2 and flags["resolution"] is None:
-            plain["resolution"] = None if flags["k"] else "none"
         if flags["relativistic"] is None:
             plain["relativistic"] = "auto" if self.space is None else False
         if _error_level(flags) in ("auto", "none"):

@@ -4,7 +4,6 @@ import csv
 import json
 import re
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ import stabjax as sj
 from stabjax.cli.invert import invert
 from stabjax.cli.job import Job
 from stabjax.cli.parts import Source, parts_of, sources
+from stabjax.files.results.inputs import write_data
 
 # Frescox 7.2 for 14 MeV neutrons on 208Pb, with this potential.
 LEAD = (
@@ -139,19 +139,21 @@ def test_a_batch_parts_energies_unless_they_are_named(tmp_path, line, labels):
     assert ["fewer than 5 points" in text for text in skipped] == [True] * (len(labels) > 1)
 
 
-def test_a_folder_of_format_2_goes_on_with_its_default(run, examples, tmp_path, monkeypatch):
-    jobs = []
-    monkeypatch.setattr(
-        sys.modules["stabjax.cli.batch"], "_entries", lambda *a: jobs.append(a[2]) or []
-    )
+def test_a_result_of_format_2_is_not_overwritten_unasked(run, examples, tmp_path):
     (tmp_path / "out").mkdir()
-    shutil.copy(examples.parent / "tests" / "reference" / "result-format-2.json", tmp_path / "out")
-    for flags in ("--out out", "--out out --overwrite", "--out new"):
-        run(f"batch {flags}", str(examples / "simulated.x4"))
-    assert [(job.add_error, job.error_model) for job in jobs] == [
-        ("auto", None),
-        *[(None, "auto")] * 2,
-    ]
+    old = examples.parent / "tests" / "reference" / "result-format-2.json"
+    kept = shutil.copy(old, tmp_path / "out" / "simulated-002.json")
+    status, _, err = run("batch --out out", str(examples / "simulated.x4"))
+    assert status == 2 and "simulated-002.json is not from this data" in err
+    assert kept.read_bytes() == old.read_bytes()
+
+
+@pytest.mark.parametrize("line", ["", "--add-error auto", "--woods-saxon V=10:70,r0=1.2,a=0.7"])
+def test_the_flag_for_a_subentry_means_what_its_pick_does(examples, line):
+    path = str(examples / "simulated.x4")
+    flagged, picked = job_of(f"--subentry 002 {line}").read(path), job_of(line).read(path + ":002")
+    assert [*map(write_data, flagged)] == [*map(write_data, picked)]
+    assert all(one.experiment for one in flagged)
 
 
 def test_a_folder_gives_its_entries_and_not_its_results(tmp_path):
