@@ -29,7 +29,7 @@ from stabjax.cli.parts import (
     stored_result,
 )
 from stabjax.cli.runtime import set_up_jax
-from stabjax.files.picks import Pick
+from stabjax.files.options import Pick
 from stabjax.files.results.storage import load_result
 from stabjax.files.summary import is_summary, write_summary
 from stabjax.inversion.batch import Results

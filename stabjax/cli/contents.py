@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from stabjax.files.listing import Item, contents
-from stabjax.files.text import one_line
+from stabjax.files.reader import Item, contents
+from stabjax.files.text import one_line, without_place
 
 _HEADINGS = ("subentry", "collision", "energy", "points", "holds")
 _MOST_ENERGIES = 8  # of one subentry, each on a line of its own
@@ -36,7 +36,7 @@ def _rows(items: list[Item], file: str, notes: bool) -> list[tuple[tuple[str, ..
         first = group[0]
         below = [one_line(data.source, 5000) for data in first.data] if notes else []
         if first.refusal:
-            below = ["cannot be used: " + one_line(first.refusal.removeprefix(file).lstrip(",: "))]
+            below = ["cannot be used: " + one_line(without_place(first.refusal, file))]
         points = str(sum(item.points for item in group) or "")
         cells = (first.subentry or "", first.title, _energies(group), points)
         rows.append((tuple(map(one_line, (*cells, ", ".join(first.observables)))), below))

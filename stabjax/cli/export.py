@@ -9,8 +9,7 @@ from stabjax.base.checks import require
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files import export as formats
 from stabjax.files.atomic import write_atomically
-from stabjax.files.export.choice import Choice
-from stabjax.files.export.frescox import SIGNATURE, TABLE, needs_table, reads_a_table
+from stabjax.files.export import SIGNATURE, TABLE, Choice, needs_table, reads_a_table
 from stabjax.files.results.storage import load_result
 
 _LONGEST_INPUT = 10_000  # bytes; ours have under a thousand

@@ -18,7 +18,7 @@ from stabjax.cli import options
 from stabjax.cli.options import Flags
 from stabjax.cli.parsing import spell_parameters
 from stabjax.files import contents, read
-from stabjax.files.listing import Item
+from stabjax.files.reader import Item
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert

@@ -14,9 +14,9 @@ import click
 from stabjax.base.checks import InputError, require
 from stabjax.cli.job import Job
 from stabjax.files.atomic import write_atomically
-from stabjax.files.listing import FEWEST_POINTS, Item
-from stabjax.files.picks import Pick
-from stabjax.files.results import format1, inputs
+from stabjax.files.options import Pick
+from stabjax.files.reader import FEWEST_POINTS, Item
+from stabjax.files.results import earlier, inputs
 from stabjax.files.results.document import write_result
 from stabjax.files.results.node import Document
 from stabjax.files.results.storage import from_document, read_document, to_json
@@ -205,7 +205,7 @@ def _is_same_in_format_1(document: Document, job: Job, data: Sequence[Data]) -> 
     if job.space is None or any(later):
         return False  # the release that wrote it had none of these
     run = job.space, job.settings, job.flags["seed"], job.chooses_layers
-    return format1.is_same_run(document, data, *run)
+    return earlier.is_same_run(document, data, *run)
 
 
 def _digest(content: object) -> str:

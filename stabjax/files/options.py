@@ -1,9 +1,10 @@
 """The arguments of `read`, checked. Each takes the text of its flag as well as a Python value."""
 
+import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from stabjax.base.checks import InputError, finite, positive
 from stabjax.files import units
 from stabjax.files.sheet import OBSERVABLES
 from stabjax.files.text import to_number
+from stabjax.scattering.collision import Collision
 
 # Enough for an energy that is typed with three or four digits.
 TOLERANCE = 1e-3
@@ -31,7 +33,7 @@ class Levels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     k: float | None = None
     projectile: str | None = None
     target: str | None = None
@@ -60,7 +62,7 @@ class Options:
     apart: bool = False  # whether each energy will be fitted on its own
 
     @classmethod
-    def of(cls, **arguments: Any) -> "Options":
+    def of(cls, **arguments: Any) -> "ReadOptions":
         if unknown := sorted(arguments.keys() - _PARSERS.keys()):
             raise TypeError(f"{unknown[0]!r} is not an argument of read.")
         parsed: dict[str, Any] = {
@@ -71,6 +73,17 @@ class Options:
         if scaled := units.scaled_unit(str(arguments.get("unit"))):
             parsed["unit_factor"] = scaled[0]
         return cls(**parsed)
+
+    def collision(self, projectile: str, target: str, energy: float) -> Collision:
+        return Collision(
+            projectile,
+            target,
+            energy,
+            self.masses,  # type: ignore[arg-type]
+            relativistic=self.relativistic is True,
+            identical=self.identical,
+            spin=self.spin,
+        )
 
     def of_cross_sections(self) -> list[str]:
         """The flags in use that mean nothing for phase shifts."""
@@ -230,3 +243,32 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "resolution": width,
     "experiment": name_or_switch,
 }
+
+
+# FILE:SUBENTRY@ENERGY gives the path and two of those arguments in one word.
+
+_PICK = re.compile(r"(.+?)(?::([^:@/\\]+))?(?:@([^:@/\\]+))?", re.S)
+
+
+class Pick(NamedTuple):
+    path: Any  # as it was given, for the reader to check
+    subentry: str | None = None
+    energy: str | None = None
+
+    @classmethod
+    def of(cls, name: str | os.PathLike[str]) -> Self:
+        """A file that really has such a name is taken as it is."""
+        if not isinstance(name, str | os.PathLike) or os.path.lexists(name):
+            return cls(name)
+        parts = _PICK.fullmatch(os.fspath(name))
+        return cls(*parts.groups()) if parts and os.path.lexists(parts[1]) else cls(name)
+
+    @property
+    def choices(self) -> dict[str, str]:
+        """As arguments of `read`, which they replace."""
+        named = {"subentry": self.subentry, "energy": self.energy}
+        return {name: value for name, value in named.items() if value is not None}
+
+    def __str__(self) -> str:
+        marked = zip(":@", self[1:], strict=True)
+        return os.fspath(self.path) + "".join(mark + part for mark, part in marked if part)

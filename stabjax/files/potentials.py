@@ -8,13 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from stabjax.base.checks import InputError, require
-from stabjax.files import strangers
 from stabjax.files.options import names, numbers
 from stabjax.files.tables.grid import COMMENT, find_grid
 from stabjax.files.text import File, listed, problem, to_number
 from stabjax.scattering.potentials.tabulated import Tabulated
 
-Columns = dict[str, np.ndarray]  # by role
+_ByRole = dict[str, np.ndarray]  # the columns of a table
 
 _PARTS = ("real", "imaginary", "spin_orbit_real", "spin_orbit_imaginary")
 _POTENTIAL, _IMAGINARY = "pot|potential", "im|imag|imaginary"
@@ -52,7 +51,7 @@ def read_potential(
             a table in which positive values attract, and 1 takes signs and units as they stand.
     """
     file = File.at(path)
-    strangers.refuse_binary(file)
+    file.refuse_binary()
     roles = None if columns is None else _roles_named(names("--potential-columns", columns))
     factors = None if scale is None else numbers("--potential-scale", scale)
     require(factors is None or len(factors) in (1, 2), "scale is one factor, or one for each part.")
@@ -100,7 +99,7 @@ def _roles_named(given: Sequence[str]) -> list[str]:
     return roles  # type: ignore[return-value]
 
 
-def _require_usual_signs(name: str, table: Columns) -> None:
+def _require_usual_signs(name: str, table: _ByRole) -> None:
     """A repulsive potential is rare, and a table of positive depths is not."""
     repels, emits = (
         bool(np.trapezoid(table.get(part, 0.0) * table["r"] ** 2, table["r"]) > 0)
@@ -122,7 +121,7 @@ def _require_usual_signs(name: str, table: Columns) -> None:
 # Columns.
 
 
-def _columns(file: File, roles: Sequence[str | None] | None, *, is_scaled: bool) -> Columns:
+def _columns(file: File, roles: Sequence[str | None] | None, *, is_scaled: bool) -> _ByRole:
     grid = find_grid(file.name, file.lines, names_columns=_names_a_potential)
     header, width = grid.header or [""] * len(grid.rows[0]), len(grid.rows[0])
     if roles is None and grid.header:
@@ -199,7 +198,7 @@ def _numbers(name: str, cells: Sequence[str], lines: Sequence[int]) -> np.ndarra
 # radius; and the values in free format, as pairs if they are complex.
 
 
-def _fort_4(file: File, roles: list[str] | None) -> Columns | None:
+def _fort_4(file: File, roles: list[str] | None) -> _ByRole | None:
     """None if the file is not one."""
     rows = [(n, re.findall(r"[^\s,()]+", text)) for n, text in enumerate(file.lines, 1)]
     is_text = [not all(to_number(cell) is not None for cell in cells) for _, cells in rows]
@@ -212,7 +211,7 @@ def _fort_4(file: File, roles: list[str] | None) -> Columns | None:
         not cells or COMMENT.match(" ".join(cells)) for _, cells in rows[: heads[0] - 1]
     ):
         return None
-    table: Columns = {}
+    table: _ByRole = {}
     wanted = iter([role for role in roles or () if role != "r"])
     for start, end in zip(heads, [*(place - 1 for place in heads[1:]), len(rows)], strict=True):
         line, head = rows[start]

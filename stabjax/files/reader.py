@@ -1,16 +1,39 @@
-"""`read`: file -> blocks -> sheets -> one part for each energy -> data sets."""
+"""`read` and `contents`: from a file to data sets.
 
+The file's format gives its blocks, and the user's options select some. Each is loaded as a sheet,
+which is split by energy, and each energy gives data sets or the reason why it cannot.
+"""
+
+import contextlib
 import os
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from stabjax.files.assembly import Outcome, assemble, select, with_losses
+import numpy as np
+
+from stabjax.base import pytree
+from stabjax.base.checks import InputError
 from stabjax.files.formats import blocks_of
-from stabjax.files.options import Options
-from stabjax.files.picks import Pick
-from stabjax.files.quantities.energies import is_close
-from stabjax.files.sheet import NothingLeft
-from stabjax.files.text import File, problem
+from stabjax.files.options import Pick, ReadOptions
+from stabjax.files.quantities.kinematics import is_close, split_by_energy
+from stabjax.files.quantities.observables import BY_OBSERVABLE
+from stabjax.files.sheet import OBSERVABLES, Block, NothingLeft, Unusable
+from stabjax.files.text import File, listed, problem
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.measured import AngularData
+
+
+class Outcome(NamedTuple):
+    """The data of one block at one energy or wave number, or why there is none."""
+
+    block: Block
+    energy: float | None
+    k: float | None
+    data: list[Data]
+    refusal: InputError | None = None
 
 
 def read(
@@ -81,33 +104,12 @@ def read(
         >>> print(data.collision)
         p + 40Ca at 65 MeV
     """
-    pick = Pick.of(path)
-    options = Options.of(
-        k=k,
-        projectile=projectile,
-        target=target,
-        energy=pick.energy or energy,
-        masses=masses,
-        columns=columns,
-        degrees=degrees,
-        unit=unit,
-        frame=frame,
-        subentry=pick.subentry or subentry,
-        min_angle=min_angle,
-        max_angle=max_angle,
-        add_error=add_error,
-        normalization_error=normalization_error,
-        observables=observables,
-        companions=companions,
-        relativistic=relativistic,
-        identical=identical,
-        spin=spin,
-        resolution=resolution,
-        experiment=experiment,
-    )
+    arguments = dict(locals())  # first, while the arguments are the only local names
+    pick = Pick.of(arguments.pop("path"))
+    options = ReadOptions.of(**arguments | pick.choices)
     file = File.at(pick.path)
     blocks = blocks_of(file, options)
-    outcomes = assemble(file.name, blocks, select(file.name, blocks, options), options)
+    outcomes = assemble(file.name, blocks, _select(file.name, blocks, options), options)
 
     sets = [data for outcome in outcomes for data in outcome.data]
     for outcome in outcomes:
@@ -115,7 +117,7 @@ def read(
             raise outcome.refusal
     if isinstance(options.energy, tuple):
         _require_energies(file.name, outcomes, options.energy)
-    return with_losses(sets, outcomes)
+    return _with_losses(sets, outcomes)
 
 
 def _require_energies(name: str, outcomes: list[Outcome], energies: tuple[float, ...]) -> None:
@@ -127,3 +129,312 @@ def _require_energies(name: str, outcomes: list[Outcome], energies: tuple[float,
         if not any(outcome.data for outcome in here):
             refusal = here[0].refusal if here else None
             raise refusal or problem(name, None, f"there is no data at an energy of {wanted:g}.")
+
+
+# Every part of a file that can be analysed on its own, and why the others cannot.
+
+# Excitation functions have one or two angles at each of hundreds of energies.
+FEWEST_POINTS = 5
+
+
+@dataclass(frozen=True)
+class Item:
+    """One subentry at one energy: its `data` as `read` gives it, or a `refusal`."""
+
+    subentry: str | None
+    energy: float | None
+    title: str  # the pair, where it is known
+    observables: tuple[str, ...]  # in words
+    data: tuple[Data, ...] = ()
+    refusal: str | None = None
+    label: str = ""  # unique in the file and safe in a file's name; empty for a lone item
+
+    @property
+    def points(self) -> int:
+        return sum(data.observed.size for data in self.data)
+
+
+def contents(path: str | os.PathLike[str], **arguments: Any) -> list[Item]:
+    """What a file holds, by subentry and energy. The keywords are those of `read`."""
+    pick = Pick.of(path)
+    options = replace(ReadOptions.of(**arguments | pick.choices), apart=True, fit_only=True)
+    file = File.at(pick.path)
+    blocks = blocks_of(file, options)
+    if not blocks or (options.subentry and not _wants_all(options)):
+        groups = [(chosen[0].label, chosen) for chosen in _selections(file, blocks, options)]
+    else:
+        labels = dict.fromkeys(block.label for block in blocks)
+        groups = [(label, [b for b in blocks if b.label == label]) for label in labels]
+    by_label = {label: _outcomes_of_group(file, blocks, group, options) for label, group in groups}
+    # A companion is analysed with the cross sections that it joined, and not again by itself.
+    joined = {
+        (outcome.block, outcome.energy)
+        for label, outcomes in by_label.items()
+        for outcome in outcomes
+        if outcome.data
+        and outcome.block.label != label
+        and outcomes[0].block.observable == "cross_section"
+    }
+    items: list[Item] = []
+    for label, outcomes in by_label.items():
+        own = [o for o in outcomes if o.block.label == label and (o.block, o.energy) not in joined]
+        leads = outcomes[0].block.observable == "cross_section"
+        items += _items(label, outcomes if leads else own)
+    return _with_labels(items)
+
+
+def _selections(file: File, blocks: list[Block], options: ReadOptions) -> Iterator[list[Block]]:
+    for name in options.subentry or [None]:
+        yield _select(file.name, blocks, replace(options, subentry=(name,) if name else None))
+
+
+def _outcomes_of_group(
+    file: File, blocks: list[Block], group: list[Block], options: ReadOptions
+) -> list[Outcome]:
+    unusable = [
+        Outcome(block, None, None, [], InputError(block.holds.refusal))
+        for block in group
+        if isinstance(block.holds, Unusable)
+    ]
+    if len(unusable) == len(group):
+        return unusable
+    try:
+        chosen = _select(file.name, group, replace(options, subentry=None))
+    except InputError as refusal:
+        return [Outcome(group[0], None, None, [], refusal)]
+    return assemble(file.name, blocks, chosen, options) + unusable
+
+
+def _items(label: str | None, outcomes: list[Outcome]) -> Iterator[Item]:
+    together: dict[tuple[float | None, float | None], list[Outcome]] = {}
+    fitted = {o.energy for o in outcomes if o.data and o.energy and o.block.label == label}
+    for outcome in outcomes:
+        if outcome.block.label != label and fitted:  # its energy may be rounded otherwise
+            nearest = min((abs(e - (outcome.energy or 0)), e) for e in fitted)[1]
+            outcome = outcome._replace(energy=nearest)
+        if outcome.refusal and outcome.energy not in fitted:
+            block, refusal = outcome.block, str(outcome.refusal)
+            what = (block.what if isinstance(block.holds, str) else block.holds.what,)
+            yield Item(label, outcome.energy, block.pair, what, refusal=refusal)
+            continue
+        together.setdefault((outcome.energy, outcome.k), []).append(outcome)
+    for (energy, k), group in together.items():
+        data = _with_losses([data for outcome in group for data in outcome.data], group)
+        collision = data[0].collision
+        title = f"{collision.projectile} + {collision.target}" if collision else f"k = {k:g}"
+        yield Item(
+            label, energy, title, tuple(dict.fromkeys(o.block.what for o in group if o.data)), data
+        )
+
+
+def _with_labels(items: list[Item]) -> list[Item]:
+    usable = Counter(item.subentry for item in items if item.data)
+    used: Counter[str] = Counter()
+    labelled = []
+    for item in items:
+        parts = [item.subentry or ""]
+        if item.energy and (usable[item.subentry] > 1 or not item.data):
+            collision = item.data[0].collision if item.data else None
+            parts.append(f"{item.energy:g}{collision.units.energy if collision else ''}")
+        elif item.data and usable[item.subentry] > 1:
+            parts.append(item.title.replace(" = ", ""))
+        label = re.sub(r"[^\w.-]+", "_", "-".join(filter(None, parts))).lstrip(".")
+        used[label.lower()] += 1
+        repeat = f"~{used[label.lower()]}" if used[label.lower()] > 1 else ""
+        labelled.append(replace(item, label=label + repeat if len(items) > 1 else ""))
+    return labelled
+
+
+# Which blocks of a file the user means, by `subentry` and `observables`.
+
+
+def _select(name: str, blocks: list[Block], options: ReadOptions) -> list[Block]:
+    if options.subentry is None:
+        return _one_measurement(name, blocks, options.observables, "the file")
+    if _wants_all(options):
+        usable = _wanted(name, blocks, options.observables, "the file")
+        return [block for block in usable if not block.spare] or usable
+    if not any(block.label for block in blocks):
+        message = "--subentry is for EXFOR files and others of several parts, and this has one."
+        raise problem(name, None, message)
+    chosen = []
+    for wanted in options.subentry:
+        called = [block for block in blocks if block.is_called(wanted)]
+        if not called:
+            usable = [block for block in blocks if block.observable] or blocks
+            raise problem(name, None, f"there is no subentry {wanted}; {_choices(usable)}")
+        chosen += _one_measurement(name, called, options.observables, f"subentry {wanted}")
+    return list(dict.fromkeys(chosen))
+
+
+def _wants_all(options: ReadOptions) -> bool:
+    return [name.lower() for name in options.subentry or ()] == ["all"]
+
+
+def _wanted(
+    name: str, blocks: list[Block], observables: Sequence[str] | None, place: str
+) -> list[Block]:
+    """The blocks of the observables that are asked for, or else of the first kind there is."""
+    present = [key for key in OBSERVABLES if any(block.observable == key for block in blocks)]
+    asked = [key for key in present if key in observables] if observables else present[:1]
+    if asked:
+        return [block for key in asked for block in blocks if block.observable == key]
+    holds = listed(list(dict.fromkeys(block.what for block in blocks)), 6) or "no data"
+    if present:
+        cure = f"pass --observables {','.join(present)}"
+        raise problem(name, None, f"{place} holds {holds}, and not what was asked for; {cure}.")
+    raise problem(name, None, f"{place} holds {holds}, and no elastic data that can be fitted.")
+
+
+def _one_measurement(
+    name: str, blocks: list[Block], observables: Sequence[str] | None, place: str
+) -> list[Block]:
+    """The first observable must have one label. The others follow if they are of its pair."""
+    wanted = _wanted(name, blocks, observables, place)
+    leading = [block for block in wanted if block.observable == wanted[0].observable]
+    if len({block.number for block in leading}) == 1:
+        leading = [block for block in leading if not block.spare] or leading
+    if (count := len({block.label for block in leading})) > 1:
+        cause = f"{place} holds {count} sets of {leading[0].what}"
+        raise problem(name, None, f"{cause}; {_choices(leading)}")
+    first = leading[0]
+    others = [block for block in wanted if block.observable != first.observable]
+    return leading + [b for b in others if b.label == first.label or _is_companion(b, first)]
+
+
+def _is_companion(block: Block, of: Block) -> bool:
+    """Whether a block is another observable of the same pair, from the same EXFOR entry."""
+    alike = bool(block.number) and (block.number[:5], block.pair) == (of.number[:5], of.pair)
+    return alike and block.observable not in (None, of.observable) and not block.spare
+
+
+def _choices(blocks: Iterable[Block]) -> str:
+    names = (
+        f"{block.label} ({block.pair})" if block.pair else f"{block.label}" for block in blocks
+    )
+    return f"choose with --subentry from {listed(list(dict.fromkeys(names)), 100)}."
+
+
+def _not_read(blocks: list[Block], chosen: list[Block], block: Block) -> list[str]:
+    """Notes on what stands beside a block and is left."""
+    left = [other for other in blocks if other not in chosen]
+    beside = [o for o in left if (o.number or o.label) == (block.number or block.label)]
+    names = [
+        f"{other.what} (--subentry {other.label})"
+        if other.observable and other.label != block.label
+        else other.what + " (--observables all)" * bool(other.observable)
+        for other in beside + [o for o in left if o not in beside and _is_companion(o, block)]
+    ]
+    return ["also in the file, not read: " + listed(list(dict.fromkeys(names)), 6)] if names else []
+
+
+# From the chosen blocks to data sets, with what became of each energy.
+
+# An optical potential hardly changes within this share of the energy. Each set keeps its own.
+_ALIKE = 0.01
+
+
+def assemble(
+    name: str, blocks: list[Block], chosen: list[Block], options: ReadOptions
+) -> list[Outcome]:
+    companions = [
+        other
+        for other in blocks
+        if options.companions
+        and other.observable in (options.observables or ())
+        and all(other.observable != block.observable for block in chosen)
+        and any(_is_companion(other, block) for block in chosen)
+    ]
+    if options.spin is None and any(_is_polarized_lithium(b, options) for b in chosen + companions):
+        options = replace(options, spin=1.0)
+    if any(block.observable == "cross_section" for block in chosen):
+        options = replace(options, fit_only=True)  # or they would stop the fit of the rest
+    outcomes: list[Outcome] = []
+    for block in chosen:
+        notes = _not_read(blocks, chosen + companions, block)
+        follows = isinstance(options.energy, tuple) and block.observable != chosen[0].observable
+        own = _near(outcomes, options) if follows else options
+        outcomes += _outcomes(name, block, notes, own, len(chosen) == 1)
+    near = _near(outcomes, options)
+    offered = [o for block in companions for o in _outcomes(name, block, [], near, False)]
+    offered = [o for o in offered if o.energy and near is not options]
+    # What was only offered must not stop the reading of what was chosen.
+    return outcomes + [
+        o._replace(refusal=o.refusal and NothingLeft(*o.refusal.args)) for o in offered
+    ]
+
+
+def _near(outcomes: list[Outcome], options: ReadOptions) -> ReadOptions:
+    """For the energies that are nearest to those read so far."""
+    energies = tuple(dict.fromkeys(o.energy for o in outcomes if o.data and o.energy))
+    return replace(options, energy=energies, energy_tolerance=_ALIKE) if energies else options
+
+
+def _is_polarized_lithium(block: Block, options: ReadOptions) -> bool:
+    """6Li is the one beam of spin 1, past the deuteron, whose analysing powers are common."""
+    name = options.projectile or block.pair.partition(" + ")[0]
+    return block.observable == "analyzing_power" and name.lower() in ("6li", "li6", "li-6", "6-li")
+
+
+def _with_losses(sets: list[Data], outcomes: list[Outcome]) -> tuple[Data, ...]:
+    """Tell in the report of the first data set what gave none."""
+    lost = [outcome for outcome in outcomes if outcome.refusal and outcome.energy]
+    if not lost:
+        return tuple(sets)
+    names = listed(
+        [f"{outcome.block.what} at an energy of {outcome.energy:g}" for outcome in lost], 8
+    )
+    reason = str(lost[0].refusal).partition(": ")[2].rstrip(".")
+    source = f"{sets[0].source}; left out: {names} ({reason})"
+    return (pytree.replace(sets[0], source=source), *sets[1:])
+
+
+def _outcomes(
+    name: str, block: Block, notes: list[str], options: ReadOptions, every: bool
+) -> list[Outcome]:
+    assert block.observable and block.load
+    (prepare, build), outcomes = BY_OBSERVABLE[block.observable], []
+    try:
+        with _placed(name, block):
+            sheet = prepare(block.load(), options).noting(*notes)
+            if options.fewest_points:
+                _, places, counts = np.unique(sheet.energies, False, True, True)
+                if not (kept := counts[places] >= options.fewest_points).any():
+                    return []
+                sheet = sheet.rows(kept)
+            parts = split_by_energy(replace(sheet, subentry=block.label), options, every=every)
+    except InputError as refusal:
+        return [Outcome(block, None, None, [], refusal)]
+    for part in parts:
+        try:
+            with _placed(name, block):
+                data = [_with_experiment(one, name, block, options) for one in build(part, options)]
+            outcomes.append(Outcome(block, part.energy, part.k, data))
+        except InputError as refusal:
+            outcomes.append(Outcome(block, part.energy, part.k, [], refusal))
+    return outcomes
+
+
+def _with_experiment(data: Data, name: str, block: Block, options: ReadOptions) -> Data:
+    """Curves in arbitrary units have a scale each, unless the user says that they share one."""
+    if not options.experiment or not isinstance(data, AngularData):
+        return data
+    if options.experiment is not True:
+        return pytree.replace(data, experiment=options.experiment)
+    own = block.number[:5] or os.path.normpath(name)
+    return data if data.has_a_free_scale else pytree.replace(data, experiment=own)
+
+
+@contextlib.contextmanager
+def _placed(name: str, block: Block) -> Iterator[None]:
+    """Collisions and data sets refuse without knowing of a file, so add the place."""
+    try:
+        with np.errstate(all="ignore"):  # absurd numbers are refused once they are data
+            yield
+    except NothingLeft:
+        raise
+    except InputError as error:
+        if str(error).startswith(name):
+            raise
+        place = f"{name}, subentry {block.label}" if block.label else name
+        raise problem(place, None, str(error)) from None

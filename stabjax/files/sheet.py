@@ -1,5 +1,10 @@
-"""What every format is read into: columns of numbers with roles, one row a point."""
+"""What every format is read into.
 
+A file offers blocks, each of one observable. A block that is chosen is loaded as a sheet: columns
+of numbers with roles, one row a point.
+"""
+
+import re
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -7,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stabjax.base.checks import InputError
+from stabjax.base.checks import MAX_ROWS, InputError
 from stabjax.files.headings import Heading
-from stabjax.files.text import counted, listed, problem
+from stabjax.files.text import NumberedLine, listed, problem, to_number
+from stabjax.report.numbers import counted
 
 
 class NothingLeft(InputError):
@@ -108,8 +114,8 @@ class Sheet:
             return self
         if rows.all():
             raise self.nothing_left(f"no row is left, since {reason}.", int(self.lines[0]))
-        note = f"{counted(rows.sum(), 'row')} left out, since {reason}: {self.places(rows)}"
-        return self.rows(~rows).noting(note)
+        count = counted(int(rows.sum()), "row")
+        return self.rows(~rows).noting(f"{count} left out, since {reason}: {self.places(rows)}")
 
     def places(self, rows: np.ndarray) -> str:
         """Some rows by line, and by angle or wave as the file gives it."""
@@ -186,3 +192,37 @@ class Block:
             return name.lower() == (self.label or "").lower()
         number, _, pointer = name.upper().replace(".", "").partition("-")
         return self.number.endswith(number.zfill(3)) and pointer in ("", self.pointer)
+
+
+# A sheet from rows of numbers, as Fortran programs write and read them.
+
+
+def cells_of(text: str) -> list[str]:
+    return re.findall(r"[^\s,]+", text)
+
+
+def sheet_of(
+    name: str, rows: list[NumberedLine], headings: list[Heading | None], notes: list[str]
+) -> Sheet:
+    """The first cells of each row, under these headings. None skips a column."""
+    if not 0 < len(rows) <= MAX_ROWS:
+        raise problem(name, None, f"a block has {len(rows):,} rows; give 1 to {MAX_ROWS:,}.")
+    table = np.zeros((len(headings), len(rows)))
+    for index, (line, text) in enumerate(rows):
+        cells = cells_of(text)
+        for place, heading in enumerate(headings):
+            cell = cells[place] if place < len(cells) else ""
+            number = to_number(cell) if heading else 0.0
+            if heading and number is None:
+                state = f"is {cell[:40]!r}, which is not a number" if cell else "is missing"
+                raise problem(name, line, f"{heading.text} {state}; correct the row.")
+            table[place, index] = number
+    columns = {h.role: Column(h, values) for h, values in zip(headings, table, strict=True) if h}
+    return Sheet(name, np.array([line for line, _ in rows]), columns, notes=tuple(notes))
+
+
+def at_energy(sheet: Sheet, energy: float | None) -> Sheet:
+    """With the laboratory energy, in MeV, that a header gives for all rows."""
+    if energy is None:
+        return sheet
+    return sheet.having("energy", np.full(len(sheet.lines), energy), unit="MeV", frame="lab")

@@ -1,10 +1,13 @@
-"""From the bytes of a file to its lines, and from a cell to its number."""
+"""From the bytes of a file to its lines and numbers, and the words for a message about them."""
 
 import codecs
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from stabjax.base.checks import MAX_FILE_BYTES, MAX_LINE_LENGTH, MAX_LINES, InputError
 
@@ -27,11 +30,28 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+|\d+,\d+))(?:[ed]([+-]?\d+))?
 _BARE_EXPONENT = re.compile(r"([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{1,3})", re.A)
 # Thousands are told from decimals only where a number shows both marks.
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[,.]\d+", re.A)
+_AS_CSV = "save the table as CSV or .xlsx"
+_UNPACK = "a compressed archive; unpack it first"
+_BINARY = {
+    rb"\xd0\xcf\x11\xe0": f"an old Excel (.xls) or Word file; {_AS_CSV}",
+    rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": f"an OpenDocument file; {_AS_CSV}",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf": _UNPACK,
+    rb"%PDF-": "a PDF; copy its table into a text file",
+    rb"\x89PNG|\xff\xd8\xff": "a picture; read its points off into a table",
+    rb"\x89HDF|\x93NUMPY|root\x00": "binary data (HDF5, NumPy or ROOT); write its table as CSV",
+}
+
+NumberedLine = tuple[int, str]  # the number of a line, counting from 1, and its text
 
 
 def problem(name: str, line: int | None, message: str) -> InputError:
     """An error that starts with its place."""
     return InputError(f"{name}, line {line}: {message}" if line else f"{name}: {message}")
+
+
+def without_place(message: object, name: str) -> str:
+    """A message about the file `name`, less that name."""
+    return str(message).removeprefix(name).lstrip(",: ")
 
 
 @dataclass(frozen=True)
@@ -49,6 +69,21 @@ class File:
     def lines(self) -> list[str]:
         """The text, in any common encoding, with plain spaces and minus signs."""
         return _lines(self.name, plain_typography(_decode(self.content)))
+
+    def refuse_binary(self) -> None:
+        for pattern, what in _BINARY.items():
+            if re.match(pattern, self.content, re.S):
+                raise problem(self.name, None, f"this is {what}.")
+
+    def sections(self, is_start: Callable[[str], object]) -> list[list[NumberedLine]]:
+        """The lines from each one that starts a section up to the next."""
+        sections: list[list[NumberedLine]] = []
+        for number, line in enumerate(self.lines, 1):
+            if is_start(line):
+                sections.append([])
+            if sections:
+                sections[-1].append((number, line))
+        return sections
 
 
 def plain_typography(text: str) -> str:
@@ -120,8 +155,10 @@ def one_line(text: str, most: int = 1500) -> str:
     return text if len(text) <= most else text[:most] + "..."
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + ("" if count == 1 else "s")
+def extremes(values: np.ndarray, form: str = "{:g}") -> str:
+    """The least and the greatest value that is given, or just one if they print alike."""
+    given = values[~np.isnan(values)]
+    return " to ".join(dict.fromkeys(map(form.format, (given.min(), given.max()))))
 
 
 def listed(items: list[str], most: int = 30) -> str:

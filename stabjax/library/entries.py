@@ -7,12 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from stabjax.base.checks import InputError
-from stabjax.files.assembly import assemble
 from stabjax.files.formats import blocks_of
-from stabjax.files.listing import FEWEST_POINTS
-from stabjax.files.options import Options
-from stabjax.files.picks import Pick
-from stabjax.files.text import File, one_line, problem
+from stabjax.files.options import Pick, ReadOptions
+from stabjax.files.reader import FEWEST_POINTS, assemble
+from stabjax.files.text import File, one_line, problem, without_place
 from stabjax.scattering.particles import identify
 
 _ANGULAR = ("cross_section", "analyzing_power")
@@ -29,9 +27,7 @@ def rows_of(path: str) -> tuple[str, list[Any]]:
             refusals = [*_read_into(rows, File.at(path))]
     except Exception as error:  # one odd entry among thousands must not stop the rest
         refusals = [error]
-    return one_line(
-        str(refusals[0]).removeprefix(path).lstrip(",: "), 300
-    ) if refusals else "", rows
+    return one_line(without_place(refusals[0], path), 300) if refusals else "", rows
 
 
 def _read_into(rows: list[Any], file: File) -> Iterator[InputError]:
@@ -40,7 +36,7 @@ def _read_into(rows: list[Any], file: File) -> Iterator[InputError]:
             yield problem(file.name, None, "the entry has no end; the file is cut short.")
         if not re.search(rb",\s*EL\s*\)", file.content):  # six entries in seven, and the longest
             return
-    options = replace(Options.of(relativistic="auto"), apart=True, fewest_points=FEWEST_POINTS)
+    options = replace(ReadOptions.of(relativistic="auto"), apart=True, fewest_points=FEWEST_POINTS)
     blocks = blocks_of(file, options)
     for block in (block for block in blocks if block.observable in _ANGULAR and not block.spare):
         for outcome in assemble(file.name, [block], [block], replace(options, fit_only=True)):

@@ -1,22 +1,28 @@
-"""The measurements in an X4 file of EXFOR, and how one becomes a sheet."""
+"""The measurements of EXFOR as blocks, and how one of them becomes a sheet."""
 
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from stabjax.files import units
-from stabjax.files.exfor import columns, reactions, uncertainties
-from stabjax.files.exfor.resolution import resolution
-from stabjax.files.exfor.x4 import Measurement, is_x4, measurements, read_subentries
+from stabjax.files.exfor import reactions, uncertainties, x4
+from stabjax.files.exfor.x4 import (
+    Measurement,
+    X4Field,
+    first_given,
+    measurements,
+    read_subentries,
+)
 from stabjax.files.headings import Heading
-from stabjax.files.options import Options
+from stabjax.files.options import ReadOptions
 from stabjax.files.sheet import Block, Column, Sheet, Unusable
-from stabjax.files.text import File, counted, one_line, problem
+from stabjax.files.text import File, extremes, one_line, problem
+from stabjax.report.numbers import counted
 from stabjax.scattering.collision import Collision
 
 _STATES = {"SPSDD": "superseded", "OUTDT": "out of date", "PRELM": "preliminary"}
@@ -26,11 +32,7 @@ _LEVELS = ("E-LVL", "E-EXC", "LVL-NUMB", "Q-VAL")
 _NUCLIDES = ("ELEMENT", "MASS")
 
 
-def recognizes(file: File, options: Options) -> bool:
-    return is_x4(file.lines)
-
-
-def blocks(file: File, options: Options) -> list[Block]:
+def x4_blocks(file: File, options: ReadOptions) -> list[Block]:
     if options.columns is not None:
         raise problem(file.name, None, "an EXFOR file names its own columns; leave out --columns.")
     return blocks_of(list(measurements(file.name, read_subentries(file.name, file.lines))))
@@ -71,11 +73,13 @@ def _has_only_a_polarised_target(found: Measurement) -> bool:
 
 def _sheet(found: Measurement) -> Sheet:
     reaction, role = found.reaction, str(found.reaction.holds)
-    value, sizes = columns.value(found, role)
-    readings = [columns.energy(found)]
+    value, sizes = _value(found, role)
+    energy, notes = _energy(found)
+    variables, angle = {"energy": energy}, None
     if role in ("cross_section", "analyzing_power"):
-        readings.append(columns.angle(found))
-    variables = {column.heading.role: column for column, _ in readings}
+        angle, angle_notes = _angle(found)
+        variables[angle.heading.role] = angle
+        notes += angle_notes
     _refuse_other_variables(found)
 
     errors = uncertainties.errors(found, value.values, sizes, role)
@@ -84,21 +88,17 @@ def _sheet(found: Measurement) -> Sheet:
     for name, values in (("error", errors.values), ("least_error", errors.least)):
         if values is not None:
             table[name] = Column(Heading(", ".join(errors.headings), name), values)
-    if role in ("cross_section", "analyzing_power"):
-        widths, notes = resolution(found, readings[1][0])
+    if angle:
+        widths, width_notes = _resolution(found, angle)
         table |= {"resolution": widths} if widths else {}
-        readings[1][1].extend(notes)
+        notes += width_notes
     free = reaction.modifiers & reactions.RELATIVE or "ARB-UNITS" in sizes
     sheet = Sheet(
         found.name,
         found.lines,
         table,
         header_line=found.subentry.data[0].line,
-        notes=(
-            *found.notes,
-            "columns " + ", ".join(names),
-            *(n for _, notes in readings for n in notes),
-        ),
+        notes=(*found.notes, "columns " + ", ".join(names), *notes),
         projectile=reaction.projectile or None,
         target=reaction.target or None,
         normalization_error=math.inf if free else errors.normalization,
@@ -166,3 +166,215 @@ def _notes(found: Measurement, sheet: Sheet) -> Iterator[str]:
         yield f"note: EXFOR marks these data as {_STATES[mark[1]]}{see}"
     if critique := one_line(found.text("CRITIQUE"), 500):
         yield f'CRITIQUE: "{critique}"'
+
+
+# The energy, angle and value of a measurement, from the many headings that give them.
+
+_NotedColumn = tuple[Column, list[str]]  # with notes for the report
+
+# Headings in order of preference. Each may also come as a mean, as roughly known, or as a range.
+_ENERGIES = ("EN", "EN-CM", "MOM", "MOM-CM", "E-EXC-CMP")
+_ANGLES = ("ANG-CM", "COS-CM", "ANG", "COS")
+_FORMS = ("", "-MEAN", "-APRX")
+# Past these, the middle of a range no longer stands for the average over it.
+_WIDEST_ENERGY_RATIO = 2.0
+_WIDEST_BIN = 30.0  # degrees
+
+_PER_NUCLEON = {f"{name}/A": size for name, size in x4.ENERGIES.items()}
+_MOMENTA = {f"{name}/C": size for name, size in x4.ENERGIES.items()}
+_NUMBERS = {"NO-DIM": 1.0}
+
+
+def _energy(found: Measurement) -> _NotedColumn:
+    def sizes(field: X4Field) -> tuple[str, dict[str, float]]:
+        if field.heading.startswith("MOM"):
+            return units.MOMENTUM, _MOMENTA
+        if field.unit in _PER_NUCLEON:
+            return units.PER_NUCLEON, _PER_NUCLEON
+        return units.EXCITATION if "EXC" in field.heading else "MeV", x4.ENERGIES
+
+    def read(fields: list[X4Field]) -> np.ndarray:
+        return first_given([found.converted(field, sizes(fields[0])[1]) for field in fields])
+
+    field, values, bounds = _variable(found, _ENERGIES, read)
+    unit, notes = sizes(field)[0], []
+    if bounds:
+        low, high = bounds
+        if (high > _WIDEST_ENERGY_RATIO * low).any():
+            raise found.problem(
+                f"the values are averages over energies from {np.nanmin(low):g} to "
+                f"{np.nanmax(high):g} {unit}, too wide a range to be fitted at one energy."
+            )
+        notes.append(f"each energy is the middle of a range {extremes(high - low)} {unit} wide")
+    frame = "cm" if re.search(r"-CM\b", field.heading) else "lab"
+    return Column(Heading(field.heading, "energy", unit, frame), values), notes
+
+
+def _angle(found: Measurement) -> _NotedColumn:
+    def read(fields: list[X4Field]) -> np.ndarray:
+        if fields[0].heading.startswith("COS"):
+            return first_given([found.converted(field, _NUMBERS) for field in fields])
+        # Minutes and seconds of arc stand in columns of their own, and are often blank.
+        whole = [found.converted(f, x4.ANGLES) for f in fields if f.unit not in ("AMIN", "ASEC")]
+        parts = [found.converted(f, x4.ANGLES) for f in fields if f.unit in ("AMIN", "ASEC")]
+        degrees = first_given(whole) if whole else parts.pop(0)
+        return degrees + np.copysign(np.nansum(parts, axis=0), degrees)
+
+    field, values, bounds = _variable(found, _ANGLES, read)
+    is_cosine, notes = field.heading.startswith("COS"), []
+    if bounds:
+        low, high = np.degrees(np.arccos(np.clip(bounds, -1, 1))) if is_cosine else bounds
+        if (widths := abs(high - low).round(3)).any() and np.nanmin(widths) > _WIDEST_BIN:
+            raise found.problem(
+                f"the values are averages over {extremes(widths)} degrees, too wide a range to be "
+                "fitted at one angle."
+            )
+        notes.append(f"each angle is the middle of a bin {extremes(widths)} degrees wide")
+    role, unit = ("cosine", None) if is_cosine else ("angle", "degrees")
+    frame = "cm" if "-CM" in field.heading else "lab"
+    return Column(Heading(field.heading, role, unit, frame), values), notes
+
+
+def _variable(
+    found: Measurement, stems: tuple[str, ...], read: Callable[[list[X4Field]], np.ndarray]
+) -> tuple[X4Field, np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
+    """The heading that gives a variable, its values, and their bounds if they are middles."""
+    for form in _FORMS:
+        for stem in stems:
+            if fields := found.under(stem + form):
+                values = read(fields)
+                if not np.isnan(values).any() or not (bounds := _bounds(found, stem, read)):
+                    return fields[0], values, None
+                return fields[0], first_given([values, np.mean(bounds, axis=0)]), bounds
+    for stem in stems:
+        if bounds := _bounds(found, stem, read):
+            field = _ends(found, stem, "MIN")[0]
+            return field, np.mean(bounds, axis=0), bounds
+    others = [field.heading for field in found.subentry.data if "DATA" not in field.heading]
+    others = [heading for heading in others if "ERR" not in heading]
+    instead = f", but only {', '.join(others)}" if others else ""
+    raise found.problem(
+        f"subentry {found.subentry.number} has none of {', '.join(stems)}{instead}; convert the "
+        "numbers and give them as a table."
+    )
+
+
+def _ends(found: Measurement, stem: str, end: str) -> list[X4Field]:
+    # A heading has ten characters, so some ends are spelt MN and MX.
+    return found.under(f"{stem}-{end}") or found.under(f"{stem}-{end[0]}{end[2]}")
+
+
+def _bounds(
+    found: Measurement, stem: str, read: Callable[[list[X4Field]], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    low, high = _ends(found, stem, "MIN"), _ends(found, stem, "MAX")
+    if low and high and not np.isnan(read(low) + read(high)).all():
+        return read(low), read(high)
+    return None
+
+
+def _value(found: Measurement, role: str) -> tuple[Column, dict[str, float]]:
+    """The measured values, and the sizes in their unit of the units that an error may have."""
+    headings = [heading for heading in ("DATA-CM", "DATA", "DATA-APRX") if found.under(heading)]
+    if not headings:
+        limits = found.under("DATA-MAX") or found.under("DATA-MIN")
+        what = "only upper or lower limits" if limits else "no DATA"
+        raise found.problem(f"subentry {found.subentry.number} holds {what}, so it has no values.")
+    fields = found.under(headings[0])
+    unit, sizes = _unit(found, role, fields[0].unit)
+    values = first_given([found.converted(field, sizes) for field in fields])
+    # Compilers often write a plain DATA beside ANG-CM for centre-of-mass values, so DATA follows
+    # the frame of its angles.
+    frame = "cm" if headings[0] == "DATA-CM" else None
+    heading = Heading(headings[0], role, unit, frame, doubtful=unit == units.RATIO)
+    return Column(heading, values), sizes
+
+
+def _unit(found: Measurement, role: str, stated: str) -> tuple[str | None, dict[str, float]]:
+    marks = found.reaction.modifiers
+    if role == "analyzing_power":
+        # Nobody quotes iT11 for nucleons, whose A_y is at times coded as VAP.
+        is_tensor = "VAP" in marks and found.reaction.projectile not in ("n", "p", "3H", "3He")
+        sizes = {"PER-CENT": 0.01} if stated == "PER-CENT" else {}
+        return units.IT11 if is_tensor else None, _NUMBERS | sizes
+    relative = bool(marks & reactions.RELATIVE) or stated == "ARB-UNITS"
+    named = re.search(r"(?:ratios?|relative) to (?:the )?(mott|ruth)", found.reaction.text, re.I)
+    reference = named[1].upper()[0] if named and (relative or "RTH" in marks) else None
+    plain = {stated: 1.0} if stated in ("NO-DIM", "ARB-UNITS") else _NUMBERS
+    if "MOT" in marks or reference == "M":
+        return units.MOTT, plain
+    if "RTH" in marks or reference == "R":
+        return units.RATIO, plain
+    areas = x4.AREAS_PER_SR if role == "cross_section" else x4.AREAS
+    if "4PI" in marks:
+        areas = {name: size / (4 * np.pi) for name, size in (x4.AREAS | areas).items()}
+    if relative and role == "cross_section" and stated not in areas:
+        return units.ARBITRARY, plain
+    # The file's own unit is kept where we have it, since --add-error may be an amount in it.
+    own = units.unit_named(stated if role == "cross_section" else f"{stated}/sr")
+    own = own if own in units.MILLIBARNS else "mb/sr"
+    return own, {name: size / units.MILLIBARNS[own] for name, size in areas.items()}
+
+
+# An entry's angular resolution, as a full width at half maximum.
+
+# The sign of one side, the variable, its frame, and the kind of width.
+_RESOLUTION = re.compile(r"([+-]?)(ANG|COS)(-CM)?-RSL(?:-([FH])W)?")
+_FINITE_SIZE = r"(?:ang\w*\.? (?:resol|spread|accept)|finite (?:ang|geom|size|solid|detect|sampl))"
+_DENIAL = r"\b(?:no|not|without|uncorrected|negligible|small)\b"
+_HALF_WIDTH = r"half[- ]width|HWHM|\+/?-|±"
+_FULL_WIDTH = r"full[- ]width|FWHM"
+
+
+def _resolution(found: Measurement, angle: Column) -> tuple[Column | None, list[str]]:
+    """In degrees, with notes for the report. Where it is blank it is NaN."""
+    named = [(one, parts) for one in found.fields if (parts := _RESOLUTION.fullmatch(one.heading))]
+    if not named:
+        return None, []
+    field, (side, variable, in_centre, kind) = named[0][0], named[0][1].groups()
+    if _is_corrected(found):
+        note = f"{field.heading} is not applied, since the entry says that the data is corrected"
+        return None, [note + " for it (--resolution gives one)"]
+    sizes = _NUMBERS if variable == "COS" else x4.ANGLES
+    if any(one.unit not in sizes for one, _ in named):
+        return None, [f"note: {field.heading} in {field.unit} is not read (--resolution gives one)"]
+
+    def under(heading: str) -> np.ndarray:
+        fields = found.under(heading) or [field]  # one side alone stands for both
+        return abs(first_given([found.converted(one, sizes) for one in fields]))
+
+    if side:
+        widths, how = under(f"+{field.heading[1:]}") + under(f"-{field.heading[1:]}"), "both sides"
+    else:
+        factor, how = _kind_of_width(found, field, kind)
+        widths = factor * under(field.heading)
+    if variable == "COS":
+        cosines = (
+            angle.values if angle.heading.role == "cosine" else np.cos(np.radians(angle.values))
+        )
+        ends = np.arccos(np.clip([cosines - widths / 2, cosines + widths / 2], -1, 1))
+        widths = np.degrees(ends[0] - ends[1])
+    # As with DATA, compilers write the plain heading for the frame of the angles.
+    frame = "cm" if in_centre else angle.heading.frame
+    return Column(Heading(f"{field.heading}, {how}", "resolution", "degrees", frame), widths), []
+
+
+def _kind_of_width(found: Measurement, field: X4Field, coded: str | None) -> tuple[float, str]:
+    """The factor that makes it a full width, and words for it."""
+    texts = "\n".join(found.text(key) for key in ("ERR-ANALYS", "DETECTOR", "METHOD", "COMMENT"))
+    about = re.search(rf"\({field.heading}\)(.*?)(?:\n\(|\Z)", texts, re.S)
+    said = about[1] if about and not coded else ""
+    is_full = coded == "F" or re.search(_FULL_WIDTH, said, re.I)
+    if not is_full and (coded == "H" or re.search(_HALF_WIDTH, said, re.I)):
+        return 2.0, "a half width"
+    return 1.0, "a full width" + " (assumed)" * (not is_full)
+
+
+def _is_corrected(found: Measurement) -> bool:
+    sentences = re.split(
+        r"(?<!ang)(?<!resol)[.;] ", one_line(found.text("CORRECTION"), 10**5), flags=re.I
+    )
+    return any(
+        re.search(_FINITE_SIZE, one, re.I) and not re.search(_DENIAL, one, re.I)
+        for one in sentences
+    )

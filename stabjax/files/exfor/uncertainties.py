@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabjax.files.exfor.x4 import Field, Measurement, first_given, span
-from stabjax.files.text import one_line
+from stabjax.files.exfor.x4 import Measurement, X4Field, first_given
+from stabjax.files.text import extremes, one_line
 
 _TOTAL, _STATISTICAL, _SYSTEMATIC, _DIGITISING = "ERR-T", "ERR-S", "ERR-SYS", "ERR-DIG"
 _ROUNDING = 0.05  # of an error that is given with two digits
@@ -28,7 +28,7 @@ _INCLUDES = re.compile(r"includ|contain|compris|consist|combin|quadrat|sum of|pa
 _DENIAL = re.compile(r"\b(?:not?|apart|besides?|without|negligible|other than|in addition)\b|exclu")
 
 
-class Errors(NamedTuple):
+class PointErrors(NamedTuple):
     values: np.ndarray | None  # NaN where a point has none
     least: np.ndarray | None  # the digitising error, which a point without another still has
     normalization: float | None
@@ -37,7 +37,9 @@ class Errors(NamedTuple):
     systematic: float | None  # a share of all values, which is in none of the above
 
 
-def errors(found: Measurement, values: np.ndarray, sizes: dict[str, float], role: str) -> Errors:
+def errors(
+    found: Measurement, values: np.ndarray, sizes: dict[str, float], role: str
+) -> PointErrors:
     """`sizes` takes each unit that suits the `values` to theirs."""
     parts = _parts(found, values, sizes)
     texts, normalization, least = _descriptions(found), None, None
@@ -69,7 +71,7 @@ def errors(found: Measurement, values: np.ndarray, sizes: dict[str, float], role
         notes.append("systematic and other errors, not added: " + ", ".join(others))
     if analysis := one_line(found.text("ERR-ANALYS")):
         notes.append(f'ERR-ANALYS: "{analysis}"')
-    return Errors(total, least, normalization, list(used), notes, _systematic(found, texts))
+    return PointErrors(total, least, normalization, list(used), notes, _systematic(found, texts))
 
 
 def _parts(
@@ -203,7 +205,7 @@ def _not_added(found: Measurement, taken: Collection[str]) -> list[str]:
     ]
 
 
-def _describe(found: Measurement, field: Field) -> str:
+def _describe(found: Measurement, field: X4Field) -> str:
     names = {"PER-CENT": "%", "NO-DIM": "", "ADEG": " degrees"}
     unit = names.get(field.unit, f" {field.unit.lower()}")
-    return f"{field.heading} = {span(found.values(field))}{unit}"
+    return f"{field.heading} = {extremes(found.values(field))}{unit}"

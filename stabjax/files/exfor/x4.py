@@ -9,23 +9,21 @@ import numpy as np
 from stabjax.base.checks import MAX_CELLS, MAX_ROWS, InputError
 from stabjax.files import units
 from stabjax.files.exfor import reactions
-from stabjax.files.text import problem, to_number
+from stabjax.files.text import File, NumberedLine, problem, to_number
 
 _WIDTH, _PER_LINE = 11, 6
 _START = re.compile(r"(?:ENTRY|SUBENT) +[A-Z\d]\d{4}")
 
-Record = tuple[int, str]  # the number of a line, and its first 66 characters
-
 
 @dataclass(frozen=True)
-class Field:
+class X4Field:
     """A column of a DATA section, or a constant of a COMMON section."""
 
     heading: str
     pointer: str  # ties the field to one of several reactions; empty for all
     unit: str
     line: int
-    cells: list[Record]
+    cells: list[NumberedLine]
 
     @property
     def is_filled(self) -> bool:
@@ -47,12 +45,12 @@ class Field:
 class Subentry:
     number: str  # five characters of the entry, and three digits
     keywords: dict[tuple[str, str], str] = field(default_factory=dict)  # by keyword and pointer
-    common: list[Field] = field(default_factory=list)
-    data: list[Field] = field(default_factory=list)
+    common: list[X4Field] = field(default_factory=list)
+    data: list[X4Field] = field(default_factory=list)
 
 
-def is_x4(lines: list[str]) -> bool:
-    return any(_START.match(line) for line in lines[:100])
+def is_x4(file: File) -> bool:
+    return any(_START.match(line) for line in file.lines[:100])
 
 
 def read_subentries(name: str, lines: list[str]) -> list[Subentry]:
@@ -73,8 +71,10 @@ def read_subentries(name: str, lines: list[str]) -> list[Subentry]:
     return subentries
 
 
-def _section(name: str, start: int, keyword: str, records: Iterator[Record]) -> list[Record]:
-    section: list[Record] = []
+def _section(
+    name: str, start: int, keyword: str, records: Iterator[NumberedLine]
+) -> list[NumberedLine]:
+    section: list[NumberedLine] = []
     for number, text in records:
         if text.startswith("END" + keyword):
             return section
@@ -82,7 +82,7 @@ def _section(name: str, start: int, keyword: str, records: Iterator[Record]) -> 
     raise problem(name, start, f"{keyword} has no END{keyword}; the file is cut short.")
 
 
-def _keywords(section: list[Record]) -> dict[tuple[str, str], str]:
+def _keywords(section: list[NumberedLine]) -> dict[tuple[str, str], str]:
     texts: dict[tuple[str, str], list[str]] = {}
     key = ("", "")
     for _, text in section:
@@ -93,7 +93,7 @@ def _keywords(section: list[Record]) -> dict[tuple[str, str], str]:
     return {key: "\n".join(parts) for key, parts in texts.items()}
 
 
-def _fields(name: str, start: int, count: str, section: list[Record]) -> list[Field]:
+def _fields(name: str, start: int, count: str, section: list[NumberedLine]) -> list[X4Field]:
     if not count.isdecimal() or int(count) == 0:
         raise problem(name, start, "the number of fields is missing from columns 12 to 22.")
     span = -(-int(count) // _PER_LINE)  # a long row wraps
@@ -110,7 +110,9 @@ def _fields(name: str, start: int, count: str, section: list[Record]) -> list[Fi
         cut = slice(place * _WIDTH, (place + 1) * _WIDTH)
         (_, heading), (line, unit), *cells = [(n, text[cut]) for n, text in section[wrap::span]]
         cells = [(number, cell.strip()) for number, cell in cells]
-        fields.append(Field(heading[:10].strip(), heading[10:].strip(), unit.strip(), line, cells))
+        fields.append(
+            X4Field(heading[:10].strip(), heading[10:].strip(), unit.strip(), line, cells)
+        )
     return fields
 
 
@@ -139,7 +141,7 @@ class Measurement:
         cls,
         name: str,
         number: str,
-        fields: list[Field],
+        fields: list[X4Field],
         reaction: reactions.Reaction,
         *notes: str,
         status: str = "",
@@ -153,12 +155,12 @@ class Measurement:
         return np.array([line for line, _ in self.subentry.data[0].cells])
 
     @property
-    def fields(self) -> list[Field]:
+    def fields(self) -> list[X4Field]:
         """Those that hold numbers: the columns, then the subentry's and the entry's constants."""
         fields = self.subentry.data + self.subentry.common + self.first.common
         return [f for f in fields if f.pointer in ("", self.pointer) and f.is_filled]
 
-    def under(self, heading: str) -> list[Field]:
+    def under(self, heading: str) -> list[X4Field]:
         return [field for field in self.fields if field.heading == heading]
 
     def text(self, keyword: str) -> str:
@@ -167,11 +169,11 @@ class Measurement:
         texts = (s.keywords.get(key) for s in (self.first, self.subentry) for key in keys)
         return "\n".join(filter(None, texts))
 
-    def values(self, field: Field) -> np.ndarray:
+    def values(self, field: X4Field) -> np.ndarray:
         """One for each row. A constant holds for them all."""
         return field.values(self.name) + np.zeros(len(self.subentry.data[0].cells))
 
-    def converted(self, field: Field, sizes: dict[str, float]) -> np.ndarray:
+    def converted(self, field: X4Field, sizes: dict[str, float]) -> np.ndarray:
         if field.unit not in sizes:
             message = (
                 f"the unit of {field.heading} is {field.unit or 'blank'}, not one of "
@@ -206,8 +208,3 @@ def first_given(parts: list[np.ndarray]) -> np.ndarray:
     for part in parts[1:]:
         merged = np.where(np.isnan(merged), part, merged)
     return merged
-
-
-def span(values: np.ndarray) -> str:
-    values = values[~np.isnan(values)]
-    return " to ".join(dict.fromkeys(f"{value:g}" for value in (values.min(), values.max())))

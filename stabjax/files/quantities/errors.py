@@ -8,8 +8,9 @@ from stabjax.base.pytree import replace
 from stabjax.files import units
 from stabjax.files.options import Level
 from stabjax.files.sheet import Sheet
-from stabjax.files.text import counted
+from stabjax.files.text import extremes
 from stabjax.inversion.data.base import Data
+from stabjax.report.numbers import counted
 
 D = TypeVar("D", bound=Data)
 
@@ -98,9 +99,6 @@ def _origin(sheet: Sheet) -> str:
     if "filled" not in sheet or not (filled := ~np.isnan(sheet["filled"])).any():
         return note
     sign = sheet.heading("filled").unit or ""
-    levels = sheet["filled"][filled] * (100 if sign else 1)
-    span = " to ".join(dict.fromkeys(f"{x:.2g}{sign}" for x in (levels.min(), levels.max())))
-    return (
-        f"{note}, but for {counted(filled.sum(), 'point')} without one, given {span} like the "
-        f"neighbours: {sheet.places(filled)}"
-    )
+    span = extremes(sheet["filled"][filled] * (100 if sign else 1), "{:.2g}" + sign)
+    points, places = counted(int(filled.sum()), "point"), sheet.places(filled)
+    return f"{note}, but for {points} without one, given {span} like the neighbours: {places}"

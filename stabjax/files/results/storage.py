@@ -14,8 +14,8 @@ from typing import Any
 from stabjax.analysis.bench.study import Study
 from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
-from stabjax.files.results import batch, format1, format2
-from stabjax.files.results.archive import DOCUMENT
+from stabjax.files.results import batch
+from stabjax.files.results.archive import DOCUMENT, read_study, write_study
 from stabjax.files.results.document import (
     FORMAT_VERSION,
     read_posterior,
@@ -23,14 +23,14 @@ from stabjax.files.results.document import (
     write_posterior,
     write_result,
 )
+from stabjax.files.results.earlier import is_posterior, migrated
 from stabjax.files.results.node import DamageError, Document, Functions, Node
-from stabjax.files.results.study import read_study, write_study
 from stabjax.inversion.batch import Results
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import Result
 
-File = str | os.PathLike[str]
+_Path = str | os.PathLike[str]
 
 # No document of ours is nested nearly as deep.
 _DEEPEST = 16
@@ -45,7 +45,7 @@ def to_json(document: Document) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save(result: Result | Posterior | Results | Study, path: File) -> None:
+def save(result: Result | Posterior | Results | Study, path: _Path) -> None:
     """Write a result as JSON, with its data, settings and seed; or a posterior on its own.
 
     A batch or a study is written as a zip of arrays, for which `.npz` is the fitting ending.
@@ -57,18 +57,16 @@ def save(result: Result | Posterior | Results | Study, path: File) -> None:
     )
     if isinstance(result, Results):
         write_atomically(path, partial(batch.write_batch, result))
-        return
-    if isinstance(result, Study):
+    elif isinstance(result, Study):
         write_atomically(path, partial(write_study, result))
-        return
-    if isinstance(result, Result):
-        document = write_result(result)
+    elif isinstance(result, Result):
+        write_atomically(path, to_json(write_result(result)).encode())
     else:
         document = {"format_version": FORMAT_VERSION, "posterior": write_posterior(result)}
-    write_atomically(path, to_json(document).encode())
+        write_atomically(path, to_json(document).encode())
 
 
-def load(path: File, *, functions: Functions | None = None) -> Any:
+def load(path: _Path, *, functions: Functions | None = None) -> Any:
     """The `Result`, `Posterior`, `Results` or `Study` that `save` or the command wrote.
 
     A file holds only the names of a user's own functions. `functions` gives them back by name; it
@@ -77,13 +75,13 @@ def load(path: File, *, functions: Functions | None = None) -> Any:
     if _is_an_archive(path):
         return _load_archive(path, functions)
     document = read_document(path)
-    if not _is_posterior(document):
+    if not is_posterior(document):
         return _with_its_functions(path, from_document(path, document, functions), functions)
     with _naming(path):
-        return read_posterior(Node(_migrated(document))["posterior"])
+        return read_posterior(Node(migrated(document))["posterior"])
 
 
-def _is_an_archive(path: File) -> bool:
+def _is_an_archive(path: _Path) -> bool:
     with contextlib.suppress(OSError, ValueError, TypeError):
         if os.path.isfile(path):  # a pipe can be read only once
             with Path(path).open("rb") as file:
@@ -91,7 +89,7 @@ def _is_an_archive(path: File) -> bool:
     return False
 
 
-def _load_archive(path: File, functions: Functions | None) -> Results | Study:
+def _load_archive(path: _Path, functions: Functions | None) -> Results | Study:
     try:
         with zipfile.ZipFile(path) as archive, _naming(path):
             document = _parsed(path, archive.read(DOCUMENT), _DEEPEST + 2)
@@ -119,7 +117,7 @@ def _load_archive(path: File, functions: Functions | None) -> Results | Study:
     return results
 
 
-def _with_its_functions(path: File, result: Result, functions: Functions | None) -> Result:
+def _with_its_functions(path: _Path, result: Result, functions: Functions | None) -> Result:
     """With another function it still prints and plots, but nothing more can follow from it."""
     try:
         if functions:
@@ -129,12 +127,12 @@ def _with_its_functions(path: File, result: Result, functions: Functions | None)
     return result
 
 
-def load_result(path: File) -> Result:
+def load_result(path: _Path) -> Result:
     """`load`, where a posterior on its own will not do."""
     return from_document(path, read_document(path))
 
 
-def read_document(path: File) -> Document:
+def read_document(path: _Path) -> Document:
     require(isinstance(path, str | os.PathLike), "give the path of a saved result.")
     require(
         not _is_an_archive(path),
@@ -151,7 +149,7 @@ def read_document(path: File) -> Document:
     return _parsed(path, content, _DEEPEST)
 
 
-def _parsed(path: File, content: bytes, deepest: int) -> Document:
+def _parsed(path: _Path, content: bytes, deepest: int) -> Document:
     place = ""
     try:
         document: Any = json.loads(content)
@@ -172,21 +170,11 @@ def _parsed(path: File, content: bytes, deepest: int) -> Document:
     return document
 
 
-def from_document(path: File, document: Document, functions: Functions | None = None) -> Result:
-    if _is_posterior(document):
+def from_document(path: _Path, document: Document, functions: Functions | None = None) -> Result:
+    if is_posterior(document):
         raise InputError(f"{path}: holds a posterior alone; give the result that it came from.")
     with _naming(path):
-        return read_result(Node(_migrated(document)), functions or {})
-
-
-def _migrated(document: Document) -> Document:
-    if document["format_version"] == 1 and not _is_posterior(document):
-        document = format1.migrate(document)
-    return document if document["format_version"] == FORMAT_VERSION else format2.migrate(document)
-
-
-def _is_posterior(document: Document) -> bool:
-    return document.keys() == {"format_version", "posterior"}
+        return read_result(Node(migrated(document)), functions or {})
 
 
 def _is_plain(value: object, depth: int) -> bool:
@@ -203,7 +191,7 @@ def _is_plain(value: object, depth: int) -> bool:
 
 
 @contextlib.contextmanager
-def _naming(path: File) -> Iterator[None]:
+def _naming(path: _Path) -> Iterator[None]:
     try:
         yield
     except DamageError as error:

@@ -5,14 +5,232 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
-from stabjax.base.checks import MAX_CELLS, MAX_ROWS
+from stabjax.base.checks import MAX_CELLS, MAX_LINE_LENGTH, MAX_ROWS
 from stabjax.files.headings import understand
-from stabjax.files.tables.cells import with_error, without_quoted_breaks
 from stabjax.files.text import problem, to_number
 from stabjax.files.units import unit_named
+
+# In order of preference. A space stands for any run of white space.
+_SEPARATORS = (";", "\t", ",", "|", "&", " ")
+# A spreadsheet's failed formula, such as #DIV/0!, is a bad cell and starts no comment.
+_HASH = r"#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)"
+COMMENT = re.compile(rf'\s*"?(?:(?:{_HASH}|[%!@])+|//|```)')
+_TRAILING_COMMENT = re.compile(rf"\s{_HASH}.*")
+_NO_CONTENT = re.compile(r'[\s,;|&"=_+:*-]*')
+_MOST_REMARKS = 100_000  # characters
+
+
+@dataclass(frozen=True)
+class _Line:
+    number: int
+    text: str
+    comment: bool
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """Cells as text, in rows of one length."""
+
+    header: list[str] | None
+    header_line: int | None
+    rows: list[list[str]]
+    lines: list[int]
+    breaks: list[int]  # the rows that follow a comment or a repeated header
+    skipped: list[int]  # lines of text that are not marked as comments
+    remarks: str  # titles, comments and footnotes
+
+
+def find_grid(
+    name: str,
+    texts: list[str],
+    separator: str | None = None,
+    names_columns: Callable[[list[str]], bool] | None = None,
+) -> CellGrid:
+    """`names_columns` knows the header of a table that does not hold scattering data."""
+    lines = _content(_without_quoted_breaks(texts))
+    uncommented = [line.text for line in lines if not line.comment]
+    if len(uncommented) > 2 * MAX_ROWS:  # far too many to be worth a search for the table
+        raise problem(name, None, f"the file has more than {MAX_ROWS:,} rows, the limit.")
+    separator, fewest = _separator(uncommented[:500], (separator,) if separator else _SEPARATORS)
+    start, end = _extent(name, lines, separator, fewest)
+    above = lines[:start][-50:]
+    repeats = {line.text for line in above}
+    body = [line for line in lines[start:end] if not line.comment and line.text not in repeats]
+    rows = _cells(name, body, separator)
+    if separator == "\t":
+        rows = _without_aligning_tabs(rows, above)
+    if separator == " ":
+        _refuse_gaps(name, body, rows)
+
+    candidates = [_Candidate(x.number, x.comment, _splits(x, separator)) for x in above]
+    header = names_columns and _other_header(candidates, rows, names_columns)
+    header = header or _find_header(name, candidates, rows, spaced=separator in " \t")
+    if header:
+        _refuse_long_rows(name, body, rows, header.names)
+    width = len(header.names) if header else max(map(len, rows))
+
+    used = {line.number for line in body}.union(header.lines if header else ())
+    after_break = {b.number for a, b in pairwise(lines[start:end]) if a.number not in used}
+    rest = [line for line in lines if line.number not in used]
+    return CellGrid(
+        header.names if header else None,
+        header.lines[0] if header else None,
+        [row + [""] * (width - len(row)) for row in rows],
+        [line.number for line in body],
+        [index for index, line in enumerate(body) if line.number in after_break],
+        [line.number for line in rest if not line.comment],
+        "\n".join(line.text for line in rest)[:_MOST_REMARKS],
+    )
+
+
+def _extent(name: str, lines: list[_Line], separator: str, fewest: int) -> tuple[int, int]:
+    """Where the rows start and end. One with a bad cell must not pass for a title."""
+    start = next((i for i, line in enumerate(lines) if _is_row(line, separator, fewest)), None)
+    if start is None:
+        last = lines[-1].number if lines else None
+        raise problem(name, last, "the file holds no rows of numbers; give one point to a line.")
+    width, end = len(split(lines[start].text, separator)), len(lines)
+    while start and _is_damaged_row(lines[start - 1], separator, width):
+        start -= 1
+    while _is_footnote(lines[end - 1], separator, fewest):
+        end -= 1
+    return start, end
+
+
+def _content(texts: list[str]) -> list[_Line]:
+    lines = []
+    for number, text in enumerate(texts, 1):
+        if mark := COMMENT.match(text):
+            lines.append(_Line(number, text[mark.end() :], comment=True))
+        elif not _NO_CONTENT.fullmatch(text):
+            lines.append(_Line(number, _TRAILING_COMMENT.sub("", text).rstrip(), comment=False))
+    return lines
+
+
+def split(text: str, separator: str) -> list[str]:
+    """The cells of a line, up to the last that is not empty."""
+    if separator == " ":
+        cells = re.findall(r'"[^"]*"|\S+', re.sub(r"±|\+/-", " ", text))
+    else:
+        text = text.strip().strip("|") if separator == "|" else text.removesuffix("\\\\")
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _splits(line: _Line, separator: str) -> list[list[str]]:
+    """Ways to cut a header, which is often typed with another separator than the rows."""
+    text = line.text[:2000]
+    text = re.sub(r"^\s*(?:columns?|fields|format)\s*[:=]", "", text, flags=re.I)
+    own = [] if separator == " " else [split(text, separator)]
+    if own and f'"{separator}' in text:  # quotes leave no doubt of where the cells end
+        return own * 2
+    return [
+        *own,
+        *(split(text, other) for other in ";\t," if other in text and other != separator),
+        re.split(r"\s{2,}", text.strip()),
+        split(text, " "),
+    ]
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(to_number(cell) is not None or 2 * bool(with_error(cell)) for cell in cells)
+
+
+def _separator(sample: list[str], choices: tuple[str, ...]) -> tuple[str, int]:
+    """The separator that yields most numbers, and the fewest numbers that make a row."""
+
+    def score(separator: str) -> int:
+        counts = (_count_numbers(split(text[:1000], separator)) for text in sample)
+        return sum(count for count in counts if count > 1)
+
+    best = max(choices, key=score)
+    lone_numbers = sum(to_number(text.strip()) is not None for text in sample)
+    return (best, 2) if score(best) >= max(lone_numbers, 1) else (" ", 1)
+
+
+def _is_row(line: _Line, separator: str, fewest: int) -> bool:
+    cells = [] if line.comment else split(line.text, separator)
+    numbers, words = _count_numbers(cells), sum(bool(re.search(r"\w", cell)) for cell in cells)
+    if numbers < fewest or (fewest == 1 and words > 1):
+        return False
+    # "k = 1 R = 8" is a title, though half of its words are numbers.
+    return 2 * numbers > words or (2 * numbers == words and separator != " ")
+
+
+def _is_damaged_row(line: _Line, separator: str, width: int) -> bool:
+    cells = [] if line.comment else split(line.text, separator)
+    if not 0 < len(cells) <= width:
+        return False
+    if cells[0].startswith("#"):
+        return True
+    if to_number(cells[0]) is not None:
+        return len(cells) == width or line.text.endswith(separator) or cells == ["0"]
+    # A mistyped first cell, such as the letter O, before a measured value.
+    measured = any(to_number(cell) is not None and not cell.isdigit() for cell in cells)
+    return len(cells) == width and measured and len(cells[0]) <= 2 and cells[0] not in ("k", "E")
+
+
+def _is_footnote(line: _Line, separator: str, fewest: int) -> bool:
+    if line.comment:
+        return True
+    words = re.match(r'\s*"?[*(]?\s*[^\W\d]{3}', line.text)
+    return bool(words) and not _is_row(line, separator, fewest)
+
+
+def _cells(name: str, body: list[_Line], separator: str) -> list[list[str]]:
+    if len(body) > MAX_ROWS:
+        raise problem(name, None, f"the table has {len(body):,} rows; the limit is {MAX_ROWS:,}.")
+    rows, width = [], 0
+    for line in body:
+        rows.append(split(line.text, separator))
+        width = max(width, len(rows[-1]))
+        if width * len(body) > MAX_CELLS:
+            raise problem(name, None, f"the table has more than {MAX_CELLS:,} cells, the limit.")
+    return rows
+
+
+def _without_aligning_tabs(rows: list[list[str]], above: list[_Line]) -> list[list[str]]:
+    """Tabs that only line columns up leave every row with a number for every heading."""
+    filled = [[cell for cell in row if cell] for row in rows]
+    headings = max((sum(map(bool, split(line.text, "\t"))) for line in above), default=0)
+    counts = set(map(len, filled))
+    return filled if len(counts) == 1 and headings <= min(counts) else rows
+
+
+def _refuse_gaps(name: str, body: list[_Line], rows: list[list[str]]) -> None:
+    """Between spaces an empty cell leaves no trace, and its neighbours would move left."""
+    width = max(map(len, rows))
+    if all(len(row) == width for row in rows):
+        return
+    texts = [line.text.expandtabs() for line in body]
+    starts = [[cell.start() for cell in re.finditer(r"\S+", text)] for text in texts]
+    full = [start for start in starts if len(start) >= width]
+    leftmost = [min(column) for column in zip(*full, strict=False)]
+    for line, text, row in zip(body, texts, rows, strict=True):
+        if len(row) < len(leftmost) and len(text) > leftmost[len(row)] and "  " in text.strip():
+            message = "a cell is empty, and spaces do not show which; write - in empty cells."
+            raise problem(name, line.number, message)
+
+
+def _refuse_long_rows(
+    name: str, body: list[_Line], rows: list[list[str]], header: list[str]
+) -> None:
+    for line, row in zip(body, rows, strict=True):
+        if len(row) > len(header):
+            raise problem(
+                name,
+                line.number,
+                f"the row has {len(row)} cells, but the header names {len(header)}; "
+                "name every column, and put no decimal commas between commas.",
+            )
+
 
 # Tell the header from the titles and comments above a table.
 
@@ -20,7 +238,7 @@ _AGAINST = {"vs", "vs.", "versus", "against", "function"}  # only a title has th
 _PROSE = {"and", "of", "for", "at", "from", "is", "the", "=", *_AGAINST}
 
 
-class Candidate(NamedTuple):
+class _Candidate(NamedTuple):
     """A line above the table, with the ways to cut it into cells; the last is by words."""
 
     number: int
@@ -28,31 +246,31 @@ class Candidate(NamedTuple):
     splits: list[list[str]]
 
 
-class Header(NamedTuple):
+class _Header(NamedTuple):
     lines: list[int]  # a second one holds units
     names: list[str]
 
 
-def find_header(
-    name: str, above: list[Candidate], rows: list[list[str]], *, spaced: bool
-) -> Header | None:
+def _find_header(
+    name: str, above: list[_Candidate], rows: list[list[str]], *, spaced: bool
+) -> _Header | None:
     """The last line that names columns. `spaced` says that white space separates the cells."""
     usual, widest = Counter(map(len, rows)).most_common(1)[0][0], max(map(len, rows))
     for index in reversed(range(len(above))):
         if names := _known_names(above[index], {usual, widest}):
-            header = Header([above[index].number], names)
+            header = _Header([above[index].number], names)
             header = _with_units(name, header, above[index + 1 :], spaced)
             if spaced and len(names) == widest - 1 and _starts_with_index(rows):
-                return Header(header.lines, ["", *header.names])
+                return _Header(header.lines, ["", *header.names])
             return header
     if above and (names := _unknown_names(above[-1], widest, spaced)):
-        return Header([above[-1].number], names)
+        return _Header([above[-1].number], names)
     return None
 
 
 def _other_header(
-    above: list[Candidate], rows: list[list[str]], names_columns: Callable[[list[str]], bool]
-) -> Header | None:
+    above: list[_Candidate], rows: list[list[str]], names_columns: Callable[[list[str]], bool]
+) -> _Header | None:
     """The last line with a name for each column, and any line of units after it."""
     for index, line in reversed(list(enumerate(above))):
         for names in (*line.splits[:-1], _with_brackets(line.splits[-1])):
@@ -60,10 +278,10 @@ def _other_header(
                 below = above[index + 1 : index + 2]
                 units = [u for u in below[0].splits if len(u) == len(names)] if below else []
                 if not units or not any(re.search(r"fm|eV", unit, re.I) for unit in units[0]):
-                    return Header([line.number], names)
+                    return _Header([line.number], names)
                 pairs = zip(names, units[0], strict=True)
                 joined = [f"{name} ({unit.strip('()[] ')})" for name, unit in pairs]
-                return Header([line.number, below[0].number], joined)
+                return _Header([line.number, below[0].number], joined)
     return None
 
 
@@ -75,7 +293,7 @@ def _is_prose(names: list[str]) -> bool:
     return any(name.lower() in _PROSE or to_number(name) is not None for name in names)
 
 
-def _known_names(line: Candidate, widths: set[int]) -> list[str] | None:
+def _known_names(line: _Candidate, widths: set[int]) -> list[str] | None:
     widest = max(widths)
     if _AGAINST & {word.lower() for word in line.splits[-1]}:
         return None
@@ -90,7 +308,7 @@ def _known_names(line: Candidate, widths: set[int]) -> list[str] | None:
     return names
 
 
-def _unknown_names(line: Candidate, width: int, spaced: bool) -> list[str] | None:
+def _unknown_names(line: _Candidate, width: int, spaced: bool) -> list[str] | None:
     """Unknown names are a header still, and the columns under them must not be guessed."""
     for names in (line.splits[0], _with_brackets(line.splits[-1])):
         if len(names) != width or _is_prose(names):
@@ -132,12 +350,12 @@ def _join_words(words: list[str], width: int) -> list[str]:
     return names
 
 
-def _with_units(name: str, header: Header, below: list[Candidate], spaced: bool) -> Header:
+def _with_units(name: str, header: _Header, below: list[_Candidate], spaced: bool) -> _Header:
     """Join a line of units to the headings. No other text may stand between header and rows."""
     if below and (units := _units(below[0], header.names, spaced)):
         pairs = zip_longest(header.names, units, fillvalue="")
         names = [f"{name} ({unit})" if unit else name for name, unit in pairs]
-        header, below = Header([*header.lines, below[0].number], names), below[1:]
+        header, below = _Header([*header.lines, below[0].number], names), below[1:]
     for line in below:
         if not line.comment:
             message = "this is neither a row of numbers nor one unit for each column"
@@ -145,7 +363,7 @@ def _with_units(name: str, header: Header, below: list[Candidate], spaced: bool)
     return header
 
 
-def _units(line: Candidate, names: list[str], spaced: bool) -> list[str] | None:
+def _units(line: _Candidate, names: list[str], spaced: bool) -> list[str] | None:
     for cells in line.splits:
         # Between spaces, the place of a column without a unit is left empty.
         if len(cells) == len(names) - 1 and understand(names[0]).role == "l" and cells[0]:
@@ -168,219 +386,64 @@ def _starts_with_index(rows: list[list[str]]) -> bool:
     return counts and all(a <= b for a, b in pairwise(second))
 
 
-# In order of preference. A space stands for any run of white space.
-SEPARATORS = (";", "\t", ",", "|", "&", " ")
-# A spreadsheet's failed formula, such as #DIV/0!, is a bad cell and starts no comment.
-_HASH = r"#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)"
-COMMENT = re.compile(rf'\s*"?(?:(?:{_HASH}|[%!@])+|//|```)')
-_TRAILING_COMMENT = re.compile(rf"\s{_HASH}.*")
-_NO_CONTENT = re.compile(r'[\s,;|&"=_+:*-]*')
-_MOST_REMARKS = 100_000  # characters
+# Cells that hold more than a number: a value with its error, or a line break.
+
+_DIGITS = r"(?:\d+(?:[.,]\d*)?|\.\d+)"
+_POWER = r"(?:[eE][+-]?\d{1,3})"
+_PLUS_MINUS = re.compile(
+    rf"\(? ?([+-]?{_DIGITS}{_POWER}?) ?(?:±|\+/?-) ?({_DIGITS}{_POWER}?) ?(%?) ?\)? ?({_POWER}?)"
+)
+_UNEVEN = re.compile(rf"\(?([+-]?{_DIGITS}) ?([+-]{_DIGITS}) ?/? ?([+-]{_DIGITS})\)?({_POWER}?)")
+_CONCISE = re.compile(rf"([+-]?{_DIGITS}) ?\(({_DIGITS})\)({_POWER}?)")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) ?"[^"]*$')
+_CLOSING_QUOTE = re.compile(r'[^"]*"(?:[,;\t]|\s*$)')
+_MOST_BREAKS = 5  # in one cell
 
 
-@dataclass(frozen=True)
-class Line:
-    number: int
-    text: str
-    comment: bool
+def with_error(cell: str) -> tuple[str, str] | None:
+    """Value and error of `9.63 ± 0.51`, `9.63(51)`, `9.63 +0.6 -0.4` or `(9.6 ± 0.5)e-3`."""
+    if len(cell) > 60 or not re.search(r"[±(+]", cell) or to_number(cell) is not None:
+        return None
+    if parts := _PLUS_MINUS.fullmatch(cell):
+        value, error, percent, power = parts.groups()
+        size = _decimal(error) * (abs(_decimal(value)) / 100 if percent else 1)
+    elif parts := _CONCISE.fullmatch(cell):
+        value, error, power = parts.groups()
+        # Digits in brackets count in the value's last place, unless they have a point themselves.
+        places = len(re.sub(r"^[^.,]*[.,]?", "", value)) if error.isdigit() else 0
+        size = _decimal(error).scaleb(-places)
+    elif (parts := _UNEVEN.fullmatch(cell)) and parts[2][0] != parts[3][0]:
+        value, upper, lower, power = parts.groups()
+        size = (abs(_decimal(upper)) + abs(_decimal(lower))) / 2
+    else:
+        return None
+    error = f"{size:f}".replace(".", "," if "," in cell else ".")
+    return value + power, error + power
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Cells as text, in rows of one length."""
-
-    header: list[str] | None
-    header_line: int | None
-    rows: list[list[str]]
-    lines: list[int]
-    breaks: list[int]  # the rows that follow a comment or a repeated header
-    skipped: list[int]  # lines of text that are not marked as comments
-    remarks: str  # titles, comments and footnotes
+def _decimal(text: str) -> Decimal:
+    return Decimal(text.replace(",", "."))
 
 
-def find_grid(
-    name: str,
-    texts: list[str],
-    separator: str | None = None,
-    names_columns: Callable[[list[str]], bool] | None = None,
-) -> Grid:
-    """`names_columns` knows the header of a table that does not hold scattering data."""
-    lines = _content(without_quoted_breaks(texts))
-    uncommented = [line.text for line in lines if not line.comment]
-    if len(uncommented) > 2 * MAX_ROWS:  # far too many to be worth a search for the table
-        raise problem(name, None, f"the file has more than {MAX_ROWS:,} rows, the limit.")
-    separator, fewest = _separator(uncommented[:500], (separator,) if separator else SEPARATORS)
-    start, end = _extent(name, lines, separator, fewest)
-    above = lines[:start][-50:]
-    repeats = {line.text for line in above}
-    body = [line for line in lines[start:end] if not line.comment and line.text not in repeats]
-    rows = _cells(name, body, separator)
-    if separator == "\t":
-        rows = _without_aligning_tabs(rows, above)
-    if separator == " ":
-        _refuse_gaps(name, body, rows)
-
-    candidates = [Candidate(x.number, x.comment, _splits(x, separator)) for x in above]
-    header = names_columns and _other_header(candidates, rows, names_columns)
-    header = header or find_header(name, candidates, rows, spaced=separator in " \t")
-    if header:
-        _refuse_long_rows(name, body, rows, header.names)
-    width = len(header.names) if header else max(map(len, rows))
-
-    used = {line.number for line in body}.union(header.lines if header else ())
-    after_break = {b.number for a, b in pairwise(lines[start:end]) if a.number not in used}
-    rest = [line for line in lines if line.number not in used]
-    return Grid(
-        header.names if header else None,
-        header.lines[0] if header else None,
-        [row + [""] * (width - len(row)) for row in rows],
-        [line.number for line in body],
-        [index for index, line in enumerate(body) if line.number in after_break],
-        [line.number for line in rest if not line.comment],
-        "\n".join(line.text for line in rest)[:_MOST_REMARKS],
-    )
-
-
-def _extent(name: str, lines: list[Line], separator: str, fewest: int) -> tuple[int, int]:
-    """Where the rows start and end. One with a bad cell must not pass for a title."""
-    start = next((i for i, line in enumerate(lines) if _is_row(line, separator, fewest)), None)
-    if start is None:
-        last = lines[-1].number if lines else None
-        raise problem(name, last, "the file holds no rows of numbers; give one point to a line.")
-    width, end = len(split(lines[start].text, separator)), len(lines)
-    while start and _is_damaged_row(lines[start - 1], separator, width):
-        start -= 1
-    while _is_footnote(lines[end - 1], separator, fewest):
-        end -= 1
-    return start, end
-
-
-def _content(texts: list[str]) -> list[Line]:
-    lines = []
-    for number, text in enumerate(texts, 1):
-        if mark := COMMENT.match(text):
-            lines.append(Line(number, text[mark.end() :], comment=True))
-        elif not _NO_CONTENT.fullmatch(text):
-            lines.append(Line(number, _TRAILING_COMMENT.sub("", text).rstrip(), comment=False))
+def _without_quoted_breaks(lines: list[str]) -> list[str]:
+    """A spreadsheet quotes a heading that wraps. Blank lines keep the others' numbers."""
+    lines = list(lines)
+    for index in range(len(lines)):
+        last = index
+        while lines[index].count('"') % 2 and _OPEN_QUOTE.search(lines[index]):
+            following = lines[last + 1 : last + 1 + _MOST_BREAKS]
+            count = next((n for n, line in enumerate(following, 1) if '"' in line), 0)
+            if not count or not _CLOSING_QUOTE.match(following[count - 1]):
+                break
+            lines[index] = " ".join([lines[index], *following[:count]])[:MAX_LINE_LENGTH]
+            lines[last + 1 : last + 1 + count] = [""] * count
+            last += count
     return lines
 
 
-def split(text: str, separator: str) -> list[str]:
-    """The cells of a line, up to the last that is not empty."""
-    if separator == " ":
-        cells = re.findall(r'"[^"]*"|\S+', re.sub(r"±|\+/-", " ", text))
-    else:
-        text = text.strip().strip("|") if separator == "|" else text.removesuffix("\\\\")
-        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _splits(line: Line, separator: str) -> list[list[str]]:
-    """Ways to cut a header, which is often typed with another separator than the rows."""
-    text = line.text[:2000]
-    text = re.sub(r"^\s*(?:columns?|fields|format)\s*[:=]", "", text, flags=re.I)
-    own = [] if separator == " " else [split(text, separator)]
-    if own and f'"{separator}' in text:  # quotes leave no doubt of where the cells end
-        return own * 2
-    return [
-        *own,
-        *(split(text, other) for other in ";\t," if other in text and other != separator),
-        re.split(r"\s{2,}", text.strip()),
-        split(text, " "),
-    ]
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return sum(to_number(cell) is not None or 2 * bool(with_error(cell)) for cell in cells)
-
-
-def _separator(sample: list[str], choices: tuple[str, ...]) -> tuple[str, int]:
-    """The separator that yields most numbers, and the fewest numbers that make a row."""
-
-    def score(separator: str) -> int:
-        counts = (_count_numbers(split(text[:1000], separator)) for text in sample)
-        return sum(count for count in counts if count > 1)
-
-    best = max(choices, key=score)
-    lone_numbers = sum(to_number(text.strip()) is not None for text in sample)
-    return (best, 2) if score(best) >= max(lone_numbers, 1) else (" ", 1)
-
-
-def _is_row(line: Line, separator: str, fewest: int) -> bool:
-    cells = [] if line.comment else split(line.text, separator)
-    numbers, words = _count_numbers(cells), sum(bool(re.search(r"\w", cell)) for cell in cells)
-    if numbers < fewest or (fewest == 1 and words > 1):
-        return False
-    # "k = 1 R = 8" is a title, though half of its words are numbers.
-    return 2 * numbers > words or (2 * numbers == words and separator != " ")
-
-
-def _is_damaged_row(line: Line, separator: str, width: int) -> bool:
-    cells = [] if line.comment else split(line.text, separator)
-    if not 0 < len(cells) <= width:
-        return False
-    if cells[0].startswith("#"):
-        return True
-    if to_number(cells[0]) is not None:
-        return len(cells) == width or line.text.endswith(separator) or cells == ["0"]
-    # A mistyped first cell, such as the letter O, before a measured value.
-    measured = any(to_number(cell) is not None and not cell.isdigit() for cell in cells)
-    return len(cells) == width and measured and len(cells[0]) <= 2 and cells[0] not in ("k", "E")
-
-
-def _is_footnote(line: Line, separator: str, fewest: int) -> bool:
-    if line.comment:
-        return True
-    words = re.match(r'\s*"?[*(]?\s*[^\W\d]{3}', line.text)
-    return bool(words) and not _is_row(line, separator, fewest)
-
-
-def _cells(name: str, body: list[Line], separator: str) -> list[list[str]]:
-    if len(body) > MAX_ROWS:
-        raise problem(name, None, f"the table has {len(body):,} rows; the limit is {MAX_ROWS:,}.")
-    rows, width = [], 0
-    for line in body:
-        rows.append(split(line.text, separator))
-        width = max(width, len(rows[-1]))
-        if width * len(body) > MAX_CELLS:
-            raise problem(name, None, f"the table has more than {MAX_CELLS:,} cells, the limit.")
-    return rows
-
-
-def _without_aligning_tabs(rows: list[list[str]], above: list[Line]) -> list[list[str]]:
-    """Tabs that only line columns up leave every row with a number for every heading."""
-    filled = [[cell for cell in row if cell] for row in rows]
-    headings = max((sum(map(bool, split(line.text, "\t"))) for line in above), default=0)
-    counts = set(map(len, filled))
-    return filled if len(counts) == 1 and headings <= min(counts) else rows
-
-
-def _refuse_gaps(name: str, body: list[Line], rows: list[list[str]]) -> None:
-    """Between spaces an empty cell leaves no trace, and its neighbours would move left."""
-    width = max(map(len, rows))
-    if all(len(row) == width for row in rows):
-        return
-    texts = [line.text.expandtabs() for line in body]
-    starts = [[cell.start() for cell in re.finditer(r"\S+", text)] for text in texts]
-    full = [start for start in starts if len(start) >= width]
-    leftmost = [min(column) for column in zip(*full, strict=False)]
-    for line, text, row in zip(body, texts, rows, strict=True):
-        if len(row) < len(leftmost) and len(text) > leftmost[len(row)] and "  " in text.strip():
-            message = "a cell is empty, and spaces do not show which; write - in empty cells."
-            raise problem(name, line.number, message)
-
-
-def _refuse_long_rows(
-    name: str, body: list[Line], rows: list[list[str]], header: list[str]
-) -> None:
-    for line, row in zip(body, rows, strict=True):
-        if len(row) > len(header):
-            raise problem(
-                name,
-                line.number,
-                f"the row has {len(row)} cells, but the header names {len(header)}; "
-                "name every column, and put no decimal commas between commas.",
-            )
+def as_line(cells: list[str]) -> str:
+    """A row of another kind of table, as text with semicolons between its cells."""
+    quoted = (
+        '"' + cell.replace('"', "'") + '"' if re.search('[;"]', cell) else cell for cell in cells
+    )
+    return ";".join(" ".join(cell.split()) for cell in quoted)[:MAX_LINE_LENGTH]

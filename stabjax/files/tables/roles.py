@@ -7,9 +7,9 @@ import numpy as np
 
 from stabjax.files import units
 from stabjax.files.headings import Heading, has_unread_factor, understand
-from stabjax.files.options import Options
+from stabjax.files.options import ReadOptions
 from stabjax.files.sheet import OBSERVABLES
-from stabjax.files.tables.grid import Grid
+from stabjax.files.tables.grid import CellGrid
 from stabjax.files.text import listed, problem, to_number
 
 _SKIP = ("-", "", "_", "skip")
@@ -33,14 +33,16 @@ def observable_of(heading: Heading) -> str | None:
     return "phase_shift" if role in _WAVE_VALUES else role if role in OBSERVABLES else None
 
 
-def assign_roles(name: str, grid: Grid, options: Options) -> tuple[list[Heading], list[str]]:
+def assign_roles(
+    name: str, grid: CellGrid, options: ReadOptions
+) -> tuple[list[Heading], list[str]]:
     """A heading for every column, and notes for the report."""
     if options.columns is not None:
         headings, origin = _named(name, grid, options.columns), " (as named)"
     elif grid.header:
         headings, origin = [understand(text) for text in grid.header], ""
     else:
-        headings, origin = assumed(name, grid, options), " (assumed, as there is no header)"
+        headings, origin = _assumed(name, grid, options), " (assumed, as there is no header)"
     headings = _in_context(_with_energy(_without_bins(headings), grid))
     headings = _errors_of_waves(_errors_of_values(_own_errors(_sigmas(headings)), grid))
     headings = _one_error_each(_with_owners(_one_quantity(headings, options)))
@@ -59,7 +61,7 @@ def _label(heading: Heading) -> str:
     return heading.text if obvious else f"{heading.text} as {heading.role}"
 
 
-def _named(name: str, grid: Grid, names: tuple[str, ...]) -> list[Heading]:
+def _named(name: str, grid: CellGrid, names: tuple[str, ...]) -> list[Heading]:
     width = len(grid.rows[0])
     if names[-1] == _REST:
         names = names[:-1] + ("",) * (width - len(names) + 1)
@@ -75,7 +77,7 @@ def _named(name: str, grid: Grid, names: tuple[str, ...]) -> list[Heading]:
             headings.append(Heading(above, named=True))
             continue
         if not heading.role:
-            raise problem(name, None, f"{text!r} is not a known column; {CURE}")
+            raise problem(name, None, f"{text!r} is not a known column; {_CURE}")
         known = stated.unit if stated.unit in units.KNOWN else None
         for ours, theirs in ((heading.unit, known), (heading.frame, stated.frame)):
             if ours and theirs and ours != theirs:
@@ -93,7 +95,9 @@ def _named(name: str, grid: Grid, names: tuple[str, ...]) -> list[Heading]:
     return headings
 
 
-def _refuse_factors(name: str, grid: Grid, headings: list[Heading], options: Options) -> None:
+def _refuse_factors(
+    name: str, grid: CellGrid, headings: list[Heading], options: ReadOptions
+) -> None:
     for heading in headings:
         is_settled = options.unit_factor and observable_of(heading) in {
             "cross_section",
@@ -110,7 +114,7 @@ def _refuse_factors(name: str, grid: Grid, headings: list[Heading], options: Opt
                 )
 
 
-def numbers_in(grid: Grid, index: int) -> np.ndarray:
+def _numbers_in(grid: CellGrid, index: int) -> np.ndarray:
     return np.array([to_number(row[index]) for row in grid.rows], float)
 
 
@@ -125,7 +129,7 @@ def _without_bins(headings: list[Heading]) -> list[Heading]:
     ]
 
 
-def _with_energy(headings: list[Heading], grid: Grid) -> list[Heading]:
+def _with_energy(headings: list[Heading], grid: CellGrid) -> list[Heading]:
     """`Ep` is the beam's energy, unless it is the ejectile's, which is another at each angle."""
     angles = [i for i, h in enumerate(headings) if h.role in _ANGLES]
     is_settled, result = any(h.role in ("energy", "k") for h in headings), list(headings)
@@ -185,7 +189,7 @@ def _own_errors(headings: list[Heading]) -> list[Heading]:
     return [replace(h, role="") if h.role == "error" and is_foreign(h) else h for h in headings]
 
 
-def _errors_of_values(headings: list[Heading], grid: Grid) -> list[Heading]:
+def _errors_of_values(headings: list[Heading], grid: CellGrid) -> list[Heading]:
     """An error on the right of an angle, an energy or another observable is that column's.
 
     But it is the values' if its name or its unit says so, or if it rises and falls with them.
@@ -202,7 +206,7 @@ def _errors_of_values(headings: list[Heading], grid: Grid) -> list[Heading]:
         if not values or heading.named or heading.of or heading.unit in units.MILLIBARNS:
             continue
         if heading.unit in units.RADIANS or (
-            is_foreign and not _rises_with(numbers_in(grid, index), numbers_in(grid, values[0]))
+            is_foreign and not _rises_with(_numbers_in(grid, index), _numbers_in(grid, values[0]))
         ):
             result[index] = replace(heading, role="", text=f"{heading.text} (of {left.text})")
     return result
@@ -228,7 +232,7 @@ def _errors_of_waves(headings: list[Heading]) -> list[Heading]:
     return result
 
 
-def _one_quantity(headings: list[Heading], options: Options) -> list[Heading]:
+def _one_quantity(headings: list[Heading], options: ReadOptions) -> list[Heading]:
     """Of two forms of the same data, keep one, with the errors on its right."""
     roles = {heading.role for heading in headings}
     ratios = {h.unit == units.RATIO for h in headings if h.role == "cross_section"}
@@ -285,13 +289,13 @@ def _one_error_each(headings: list[Heading]) -> list[Heading]:
     return result
 
 
-def _check(name: str, grid: Grid, headings: list[Heading]) -> None:
+def _check(name: str, grid: CellGrid, headings: list[Heading]) -> None:
     seen: dict[tuple[str, int | None, str | None], Heading] = {}
     for heading in headings:
         first = seen.setdefault((heading.role, heading.wave, observable_of(heading)), heading)
         if heading.role and first is not heading:
             message = f"both {first.text!r} and {heading.text!r} could be the {heading.role}"
-            raise problem(name, grid.header_line, f"{message}; {CURE}")
+            raise problem(name, grid.header_line, f"{message}; {_CURE}")
 
     roles = {heading.role for heading in headings}
     numbered = {h.wave is not None for h in headings if h.role in _OF_WAVES | {"error"}}
@@ -319,13 +323,15 @@ def _check(name: str, grid: Grid, headings: list[Heading]) -> None:
             "name them with --columns, such as energy,total,error or energy,reaction,error."
         )
     else:
-        message = f"the columns {texts} are neither shifts by l nor cross sections by angle; {CURE}"
+        message = (
+            f"the columns {texts} are neither shifts by l nor cross sections by angle; {_CURE}"
+        )
     raise problem(name, grid.header_line, message)
 
 
 # What the columns of a table without a header are, where its numbers leave no doubt.
 
-CURE = (
+_CURE = (
     "name the columns with --columns, such as l,delta,error or angle,cross_section,error "
     "or energy,delta0,error0,delta1,error1 (skip leaves one out)."
 )
@@ -339,7 +345,7 @@ _AGAINST_ENERGY = re.compile(
 )
 
 
-def assumed(name: str, grid: Grid, options: Options) -> list[Heading]:
+def _assumed(name: str, grid: CellGrid, options: ReadOptions) -> list[Heading]:
     """The usual columns, where the numbers leave no doubt of them."""
     _refuse_energies(name, grid)
     if re.search(r"analy[sz]ing power|\ba_?y\b|it11", grid.remarks, re.I):
@@ -349,15 +355,15 @@ def assumed(name: str, grid: Grid, options: Options) -> list[Heading]:
             "a comment speaks of analysing powers, and the columns have no names; name them with "
             "--columns, such as angle,Ay,error or angle,cross_section,error.",
         )
-    table = np.array([numbers_in(grid, index) for index in range(len(grid.rows[0]))])
+    table = np.array([_numbers_in(grid, index) for index in range(len(grid.rows[0]))])
     names = _usual_names(table, options) if len(table) <= 3 else None
     if not names:
-        message = f"there is no header, and the columns are not evident; {CURE}"
+        message = f"there is no header, and the columns are not evident; {_CURE}"
         raise problem(name, grid.lines[0], message)
     return [understand(text) for text in names[: len(table)]]
 
 
-def _refuse_energies(name: str, grid: Grid) -> None:
+def _refuse_energies(name: str, grid: CellGrid) -> None:
     """Energies look just like angles, and only a comment can tell."""
     if re.search(r"angle|angular|theta|θ|/ ?sr|shift|delta|δ", grid.remarks, re.I):
         return
@@ -374,7 +380,7 @@ def _refuse_energies(name: str, grid: Grid) -> None:
         )
 
 
-def _usual_names(table: np.ndarray, options: Options) -> list[str] | None:
+def _usual_names(table: np.ndarray, options: ReadOptions) -> list[str] | None:
     if len(table) == 1:
         return ["delta"]
     table = table[:, ~np.isnan(table[:2]).any(axis=0)]  # bad cells get their own message later

@@ -1,6 +1,7 @@
 """Read a table, as people save them, into a sheet for each of its observables."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,13 +11,11 @@ import numpy as np
 from stabjax.base.checks import MAX_ROWS
 from stabjax.files import remarks, units
 from stabjax.files.headings import Heading, understand
-from stabjax.files.options import Options
+from stabjax.files.options import ReadOptions
 from stabjax.files.sheet import OBSERVABLES, Block, Column, Sheet
-from stabjax.files.tables.cells import with_error
-from stabjax.files.tables.grid import Grid, find_grid
+from stabjax.files.tables.grid import CellGrid, find_grid, with_error
 from stabjax.files.tables.roles import LOWER_ERROR, assign_roles, observable_of
-from stabjax.files.tables.unread import of_one_measurement
-from stabjax.files.text import File, listed, problem, to_number
+from stabjax.files.text import listed, problem, to_number
 
 _EMPTY = re.compile(r"|-+|\.+|…|nan|na|n/a|#n/a|none|null", re.I)
 # "Errors in %" labels a column, and "errors of 3%" does not.
@@ -27,16 +26,8 @@ _IN_PERCENT = re.compile(
 )
 
 
-def recognizes(file: File, options: Options) -> bool:
-    return True
-
-
-def blocks(file: File, options: Options) -> list[Block]:
-    return blocks_of_lines(file.name, file.lines, options)
-
-
 def blocks_of_lines(
-    name: str, lines: list[str], options: Options, separator: str | None = None
+    name: str, lines: list[str], options: ReadOptions, separator: str | None = None
 ) -> list[Block]:
     """One block for each observable in the table."""
     grid = _with_error_columns(find_grid(name, lines, separator))
@@ -47,7 +38,7 @@ def blocks_of_lines(
     ]
 
 
-def _with_error_columns(grid: Grid) -> Grid:
+def _with_error_columns(grid: CellGrid) -> CellGrid:
     """Give the errors in cells such as `9.6 ± 0.5` a column of their own."""
     header, columns = [], []
     for index, cells in enumerate(zip(*grid.rows, strict=True)):
@@ -66,7 +57,12 @@ def _with_error_columns(grid: Grid) -> Grid:
 
 
 def _sheet(
-    name: str, grid: Grid, headings: list[Heading], notes: list[str], key: str, options: Options
+    name: str,
+    grid: CellGrid,
+    headings: list[Heading],
+    notes: list[str],
+    key: str,
+    options: ReadOptions,
 ) -> Sheet:
     taken = [i for i, h in enumerate(headings) if h.role and observable_of(h) in (None, key)]
     columns = [_column(name, grid, index, headings[index]) for index in taken]
@@ -91,7 +87,7 @@ def _sheet(
         if not (heading.role or heading.named) and ("angle" in sheet or "cosine" in sheet):
             cells = np.full(grid.lines[-1] + 1, "", object)
             cells[grid.lines] = ["" if _EMPTY.fullmatch(r[index]) else r[index] for r in grid.rows]
-            sheet = of_one_measurement(sheet, heading, cells)
+            sheet = _of_one_measurement(sheet, heading, cells)
     _refuse_second_table(sheet, [grid.lines[row] for row in grid.breaks])
     if LOWER_ERROR in sheet:
         upper, lower = abs(sheet["error"]), abs(sheet[LOWER_ERROR])
@@ -106,7 +102,7 @@ def _sheet(
     return _with_relative_errors(sheet) if "error" in sheet else sheet
 
 
-def _with_factors(sheet: Sheet, key: str, options: Options) -> Sheet:
+def _with_factors(sheet: Sheet, key: str, options: ReadOptions) -> Sheet:
     """In units without a factor. An error that has no unit shares that of the values."""
     role = key if key in sheet else "delta" if "delta" in sheet else "s_re"
     heading, is_area = sheet.heading(role), key not in ("phase_shift", "analyzing_power")
@@ -152,7 +148,7 @@ def _with_relative_errors(sheet: Sheet) -> Sheet:
     return sheet
 
 
-def _column(name: str, grid: Grid, index: int, heading: Heading) -> Column:
+def _column(name: str, grid: CellGrid, index: int, heading: Heading) -> Column:
     cells = [row[index] for row in grid.rows]
     if heading.role == "j":
         cells = [re.sub(r"^(\d{1,5})/2$", lambda half: str(int(half[1]) / 2), c) for c in cells]
@@ -171,7 +167,7 @@ def _column(name: str, grid: Grid, index: int, heading: Heading) -> Column:
     return Column(heading, values)
 
 
-def _has_decimal_commas(name: str, grid: Grid, taken: list[int]) -> bool:
+def _has_decimal_commas(name: str, grid: CellGrid, taken: list[int]) -> bool:
     def first_with(mark: str) -> tuple[int, str] | None:
         cells = ((n, row[i]) for n, row in zip(grid.lines, grid.rows, strict=True) for i in taken)
         last_mark = re.compile(rf"[{mark}][^.,]*$")
@@ -234,3 +230,78 @@ def _refuse_second_table(sheet: Sheet, breaks: list[int]) -> None:
                 "or add an energy column.",
                 int(sheet.lines[row]),
             )
+
+
+# Columns that are not read, but show that the rows are not all of one measurement.
+
+_LEVEL = re.compile(r"e ?\W?(?:x|exc|lvl|level)|e ?\*|exc(?:it\w*)?(?: energy)?|q\W?val(?:ue)?")
+_STATE = re.compile(r"level|lvl|state|channel")
+_GROUND = re.compile(r"g\.? ?s\.?|ground(?: state)?|el(?:astic)?\.?|[npda]0", re.I)
+# What may differ within one measurement.
+_INCIDENTAL = re.compile(
+    r"err|unc|sys|stat(?!e)|std|spread|resol|width|^d\W?(?:theta|θ|ang|e\b)|^δ|^∆|±|run|det|tele"
+    r"|arm|side|set\b|series|day|date|time|file|flag|note|comment|ref|author|source|index|^unnamed"
+    r"|^(?:i|n|no|nr|id|#|point)\W*$|count|yield|charge|weight|norm|thick|eff|solid|theo|calc|fit"
+)
+
+
+def _of_one_measurement(sheet: Sheet, heading: Heading, cells: np.ndarray) -> Sheet:
+    """Without the rows of excited levels, if this unread column shows some.
+
+    `cells` has one text for each line of the file.
+    """
+    name = re.sub(r"[(\[].*", "", units.take_unit(units.plain(heading.text))[1]).strip()
+    own = cells[sheet.lines]
+    if _LEVEL.fullmatch(name) or _STATE.fullmatch(name):
+        is_ground = np.array([to_number(c) == 0 or bool(_GROUND.fullmatch(c)) for c in own])
+        if is_ground.any() and all(own):
+            return sheet.leaving_out(~is_ground, f"{heading.text!r} shows an excited level")
+        if _LEVEL.fullmatch(name) and len(set(own)) == 1 and own[0]:
+            raise _refusal(sheet, heading, f"is {own[0]}, so the scattering is not elastic")
+    if not name or _INCIDENTAL.search(name):
+        return sheet
+    shown = listed(list(dict.fromkeys(filter(None, own))), 4)
+    series = [rows for rows in _by_energy(sheet) if len(set(own[rows]) - {""}) > 1]
+    angles = sheet["angle" if "angle" in sheet else "cosine"]
+    if any(_overlap(angles[rows], own[rows]) for rows in series):
+        raise _refusal(sheet, heading, f"tells rows apart ({shown}), but is not understood")
+    if any(_is_in_blocks(own[rows]) for rows in series):
+        return sheet.doubting(
+            f"rows are taken together, though {heading.text!r} tells them apart ({shown}); if it "
+            "is the energy, name it so in --columns, and otherwise skip"
+        )
+    return sheet
+
+
+def _refusal(sheet: Sheet, heading: Heading, cause: str) -> Exception:
+    return sheet.problem(
+        f"the column {heading.text!r} {cause}; keep the elastic rows of one measurement, or name "
+        "it in --columns: energy if it is that, or skip to take all rows together.",
+        sheet.header_line,
+    )
+
+
+def _by_energy(sheet: Sheet) -> list[list[int]]:
+    groups = defaultdict(list)
+    for row, energy in enumerate(sheet.energies):
+        groups[energy].append(row)
+    return list(groups.values())
+
+
+def _overlap(angles: np.ndarray, cells: np.ndarray) -> bool:
+    """Whether the rows are several distributions, or series at a few angles."""
+    labels = set(cells) - {""}
+    is_repeated = len(set(zip(angles, cells, strict=True))) > len(set(angles))
+    if is_repeated and len(set(angles)) <= len(angles) / 3:
+        return True
+    if len(labels) > np.count_nonzero(cells) / 2:
+        return False
+    order = np.argsort(angles, kind="stable")
+    changes = np.count_nonzero(cells[order][1:] != cells[order][:-1])
+    return int(changes) >= len(labels) and (is_repeated or _is_in_blocks(cells))
+
+
+def _is_in_blocks(cells: np.ndarray) -> bool:
+    """Whether each label has one run of several rows."""
+    runs = 1 + int(np.count_nonzero(cells[1:] != cells[:-1]))
+    return runs == len(set(cells)) <= len(cells) / 3

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import stabjax as sj
-from stabjax.files.results import format1, inputs
+from stabjax.files.results import earlier, inputs
 
 KINDS = ["", "-absorbing-layers", "-carbon", "-failed", "-smooth"]
 
@@ -73,7 +73,7 @@ def test_a_batch_of_the_release_is_recognised(reference):
     )
     space, settings = sj.LayerSpace(1, 4.0, (-5.0, 0.0)), sj.IRRS.named("hybrid")
     run = {"data": data, "space": space, "settings": settings, "seed": 0, "chooses_layers": False}
-    assert format1.is_same_run(document, **run)
+    assert earlier.is_same_run(document, **run)
     changes = {
         "data": [sj.PhaseShifts(np.asarray(data[0].delta), 1.6, error=0.01)],
         "space": space.with_layers(2),
@@ -82,4 +82,4 @@ def test_a_batch_of_the_release_is_recognised(reference):
         "chooses_layers": True,
     }
     for name, value in changes.items():
-        assert not format1.is_same_run(document, **run | {name: value})
+        assert not earlier.is_same_run(document, **run | {name: value})

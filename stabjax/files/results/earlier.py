@@ -1,4 +1,4 @@
-"""Results of format 1, which release 0.1 wrote."""
+"""Results in the formats 1 and 2, which every release must still open."""
 
 import copy
 import hashlib
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from stabjax.files.results import inputs
+from stabjax.files.results.document import FORMAT_VERSION
 from stabjax.files.results.node import Document, Node
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Space
@@ -14,7 +15,7 @@ from stabjax.search.settings import IRRS
 
 # Format 1 knew neither relativity nor exchange. It always holds its Coulomb radius and its grid.
 _COLLISION = {"relativistic": False, "identical": False, "spin": None}
-_RESULT = {"notes": [], "added_error": 0.0, "posterior": None, "spin_orbit_band": None}
+_NEW_IN_2 = {"notes": [], "added_error": 0.0, "posterior": None, "spin_orbit_band": None}
 # A family without errors or derived values computes them when they are first read.
 _FAMILY = {"covariance": None, "derived": None, "spin_orbit_curve": None}
 # What a release works out for itself, and so may differ between two of them for one command.
@@ -22,9 +23,20 @@ _WORKED_OUT = {"projectile_mass", "target_mass", "reduced_mass", "k", "eta", "en
 _WORKED_OUT |= {"area_scale", "extent"}
 
 
-def migrate(document: Document) -> Document:
+def migrated(document: Document) -> Document:
+    """The same result, or posterior, in the present format."""
+    if document["format_version"] == 1 and not is_posterior(document):
+        document = _from_format_1(document)
+    return document if document["format_version"] == FORMAT_VERSION else _from_format_2(document)
+
+
+def is_posterior(document: Document) -> bool:
+    return document.keys() == {"format_version", "posterior"}
+
+
+def _from_format_1(document: Document) -> Document:
     """The same result in format 2."""
-    node = Node(copy.deepcopy(_RESULT | document | {"format_version": 2}))
+    node = Node(copy.deepcopy(_NEW_IN_2 | document | {"format_version": 2}))
     for family in node["families"].rows():
         family.fill(_FAMILY)
     for data in node["data"].rows():
@@ -69,3 +81,19 @@ def _as_then(new: object, old: object, name: str = "") -> Any:
         key: old[key] if key in _WORKED_OUT and not is_bare else _as_then(new.get(key), value, key)
         for key, value in old.items()
     }
+
+
+# Format 2 had no error model and no prior.
+
+_NEW_IN_3 = {"error_model": None, "prior": None, "without_prior": None}
+
+
+def _from_format_2(document: Document) -> Document:
+    """The same in format 3."""
+    node = Node(copy.deepcopy(document | {"format_version": 3}))
+    node["posterior"].optional(Node.fill, {"derived": {}})
+    if "families" in document:
+        node.fill(_NEW_IN_3)
+        for family in node["families"].rows():
+            family.fill({"excluded_by_prior": False})
+    return node.value

@@ -1,1 +1,0 @@
-"""What other scattering codes read and write."""
