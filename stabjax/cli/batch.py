@@ -104,7 +104,7 @@ def batch(
     entries = [entry for source in sources(paths, out) for entry in _entries(source, reader, job)]
     require(bool(entries), "nothing here can be fitted; `stabjax list FILE` says what one holds.")
     _place(entries, out, summary)
-    _take_finished(entries, reader, job)
+    _take_finished(entries)
     if not overwrite:
         _refuse_to_overwrite(entries, summary)
 
@@ -167,11 +167,10 @@ def _place(entries: Sequence[_Entry], out: Path, summary: Path) -> None:
         require(os.path.realpath(path) not in inputs, f"{path} is an input; choose another --out.")
 
 
-def _take_finished(entries: Sequence[_Entry], reader: Reader, job: Job) -> None:
+def _take_finished(entries: Sequence[_Entry]) -> None:
     for entry in entries:
         if entry.row is None and entry.path.is_file():
-            data = functools.partial(entry.data, reader)
-            stored = stored_result(entry.path, entry.fingerprint, job, data)
+            stored = stored_result(entry.path, entry.fingerprint)
             entry.is_searched = stored is not None
             if stored and stored.is_finished:
                 entry.settle(stored.result)

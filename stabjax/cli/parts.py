@@ -1,11 +1,12 @@
 """The rows of a batch: from files and folders to the parts that are each inverted alone."""
 
+import contextlib
 import hashlib
 import json
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,9 +17,8 @@ from stabjax.cli.job import Job
 from stabjax.files.atomic import write_atomically
 from stabjax.files.options import Pick
 from stabjax.files.reader import FEWEST_POINTS, Item
-from stabjax.files.results import earlier, inputs
+from stabjax.files.results import inputs
 from stabjax.files.results.document import write_result
-from stabjax.files.results.node import Document
 from stabjax.files.results.storage import from_document, read_document, to_json
 from stabjax.files.summary import is_summary
 from stabjax.inversion.data.base import Data, scale_groups
@@ -167,7 +167,7 @@ def fingerprint(data: Sequence[Data], job: Job) -> str:
     run = [numbers, search, job.add_error, [flags[n] for n in _AFTER_THE_SEARCH]]
     if job.error_model or job.prior:
         return _digest([*run, job.error_model, job.prior])
-    for one in numbers:  # it plays no part then, and format 2 did not hold it
+    for one in numbers:  # only an error model uses it
         one.pop("systematic_error", None)
     return _digest(run)
 
@@ -177,35 +177,18 @@ class Stored(NamedTuple):
     is_finished: bool  # or else it is the search's, and its sequels are still to come
 
 
-def stored_result(
-    path: Path, expected: str, job: Job, data: Callable[[], Sequence[Data]]
-) -> Stored | None:
+def stored_result(path: Path, expected: str) -> Stored | None:
     """The result at `path`, if it is whole and comes from the same data and settings."""
-    try:
+    with contextlib.suppress(InputError):
         document = read_document(path)
-        mark = document.get("fingerprint")
-        if document["format_version"] == 1:
-            is_same = _is_same_in_format_1(document, job, data())
-        else:
-            is_same = mark in (expected, expected + _SEARCHED)
-        return (
-            Stored(from_document(path, document), mark != expected + _SEARCHED) if is_same else None
-        )
-    except InputError:
-        return None
+        if (mark := document.get("fingerprint")) in (expected, expected + _SEARCHED):
+            return Stored(from_document(path, document), mark == expected)
+    return None
 
 
 def store(stored: Stored, path: Path, mark: str) -> None:
     mark += "" if stored.is_finished else _SEARCHED
     write_atomically(path, to_json(write_result(stored.result) | {"fingerprint": mark}).encode())
-
-
-def _is_same_in_format_1(document: Document, job: Job, data: Sequence[Data]) -> bool:
-    later = job.add_error, job.error_model, job.prior, *(job.flags[n] for n in _AFTER_THE_SEARCH)
-    if job.space is None or any(later):
-        return False  # the release that wrote it had none of these
-    run = job.space, job.settings, job.flags["seed"], job.chooses_layers
-    return earlier.is_same_run(document, data, *run)
 
 
 def _digest(content: object) -> str:

@@ -143,12 +143,14 @@ def test_a_batch_resumes_and_respects_other_results(run, tmp_path):
     assert_allclose(sj.load(tmp_path / "out" / "=cmd.json").potential.values, [-3])
 
 
-def test_a_batch_resumes_in_a_folder_of_the_first_release(run, tmp_path):
+def test_a_folder_of_the_first_release_opens_and_is_not_overwritten_unasked(run, tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "reference" / "batch-format-1", tmp_path / "old")
+    before = {path: path.read_bytes() for path in (tmp_path / "old").iterdir()}
     line = "batch old/well.csv --out old --k 1.5 --radians --layers 1 --radius 4 --values=-5:0"
-    assert "--overwrite" in run(line + " --seed 1")[2]
     status, _, err = run(line)
-    assert status == 0 and "0 of 1 files to invert" in err
+    assert status == 2 and "--overwrite" in err
+    assert {path: path.read_bytes() for path in (tmp_path / "old").iterdir()} == before
+    assert sj.load(tmp_path / "old" / "well.json").space.kind == "layers"
 
 
 @pytest.mark.slow

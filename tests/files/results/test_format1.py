@@ -1,14 +1,12 @@
 """Files that release 0.1.0 wrote."""
 
-import dataclasses
 import json
 
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import stabjax as sj
-from stabjax.files.results import earlier, inputs
+from stabjax.files.results import inputs
 
 KINDS = ["", "-absorbing-layers", "-carbon", "-failed", "-smooth"]
 
@@ -63,23 +61,3 @@ def test_it_opens_whole_and_gains_errors_that_agree_with_its_ranges(
         reach = result.errors[name] * result.noise.allowance**0.5 / result.noise.level
         assert (high - low) / 2 == pytest.approx(reach, rel=0.1)
         assert result.derived["Jv"].low < result.derived["Jv"].value < result.derived["Jv"].high
-
-
-def test_a_batch_of_the_release_is_recognised(reference):
-    folder = reference / "batch-format-1"
-    document, data = (
-        json.loads((folder / "well.json").read_text()),
-        sj.read(folder / "well.csv", k=1.5),
-    )
-    space, settings = sj.LayerSpace(1, 4.0, (-5.0, 0.0)), sj.IRRS.named("hybrid")
-    run = {"data": data, "space": space, "settings": settings, "seed": 0, "chooses_layers": False}
-    assert earlier.is_same_run(document, **run)
-    changes = {
-        "data": [sj.PhaseShifts(np.asarray(data[0].delta), 1.6, error=0.01)],
-        "space": space.with_layers(2),
-        "settings": dataclasses.replace(settings, tolerance=0.1),
-        "seed": 1,
-        "chooses_layers": True,
-    }
-    for name, value in changes.items():
-        assert not earlier.is_same_run(document, **run | {name: value})
