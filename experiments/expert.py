@@ -20,7 +20,7 @@ from optical_peer import NAMES, Mesh, Numerov
 from scipy.optimize import least_squares
 
 import stabjax as sj
-from stabjax.cli.parsing import spell_parameters
+from stabjax.cli.options import spell_parameters
 from stabjax.files import contents
 from stabjax.scattering.potentials.tails import charge_radius
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from stabjax.base.checks import InputError, finite, require
-from stabjax.cli import options, parsing
+from stabjax.cli import options
 from stabjax.cli.options import Flags
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.results.node import write_array
@@ -27,17 +27,17 @@ from stabjax.scattering.potentials.woods_saxon import (
     woods_saxon_parameters,
 )
 
-Found = dict[str, Any]  # arrays, by their names in the JSON
+_Arrays = dict[str, Any]  # arrays, by their names in the JSON
 
 
 @click.command()
 @click.option(
     "--layer",
-    type=parsing.LAYER,
+    type=options.LAYER,
     multiple=True,
     help="Repeat, from the inside. 8:-10-2i absorbs, and 8:-10:0.5 has a spin-orbit value.",
 )
-@click.option("--woods-saxon", type=parsing.PARAMETERS, help=options.WOODS_SAXON_HELP)
+@click.option("--woods-saxon", type=options.PARAMETERS, help=options.WOODS_SAXON_HELP)
 @options.global_set(
     "--global",
     "--global-potential",
@@ -47,11 +47,11 @@ Found = dict[str, Any]  # arrays, by their names in the JSON
 @options.table
 @click.option("--energy", type=float, help="Laboratory, in MeV (eV for electrons).")
 @options.physics
-@click.option("--angles", type=parsing.ANGLES, help="Give cross sections at these c.m. degrees.")
+@click.option("--angles", type=options.ANGLES, help="Give cross sections at these c.m. degrees.")
 @click.option("--resolution", type=float, metavar="DEGREES", help="A full width to average over.")
 @click.option("--integrals", is_flag=True, help="Give reaction, elastic and total cross sections.")
 @click.option("--paper-noise", type=float, metavar="H", help="Multiply by 1 + (0.5 - z) H.")
-@click.option("--seed", type=parsing.SEED, default=0, metavar="INTEGER", help="Of the noise.")
+@click.option("--seed", type=options.SEED, default=0, metavar="INTEGER", help="Of the noise.")
 @click.option("--json", "as_json", is_flag=True, help="Print everything as JSON.")
 def forward(as_json: bool, **flags: Any) -> None:
     """Print the phase shifts, cross sections or analysing powers of a potential.
@@ -79,7 +79,7 @@ def forward(as_json: bool, **flags: Any) -> None:
     potential, tail = _potential(flags, collision)
     shared["tail"] = shared["tail"] or tail
 
-    found: Found = {}
+    found: _Arrays = {}
     if wants_shifts or as_json:
         found |= _waves(potential, shared, flags)
     if angles is not None:
@@ -98,7 +98,7 @@ def forward(as_json: bool, **flags: Any) -> None:
         click.echo("\n".join([",".join(columns), *(",".join(map(repr, row)) for row in rows)]))
 
 
-def _waves(potential: Any, shared: Flags, flags: Flags) -> Found:
+def _waves(potential: Any, shared: Flags, flags: Flags) -> _Arrays:
     delta = np.asarray(observables.phase_shifts(potential, lmax=flags["lmax"], **shared))
     if (level := flags["paper_noise"]) is not None:
         require(finite("--paper-noise", level) >= 0, "--paper-noise must not be negative.")
@@ -114,8 +114,8 @@ def _waves(potential: Any, shared: Flags, flags: Flags) -> Found:
     return channels | {"delta": delta, "s_matrix": np.exp(2j * delta)}
 
 
-def _distributions(potential: Any, angles: np.ndarray, shared: Flags, with_ratio: bool) -> Found:
-    found: Found = {"angles": angles}
+def _distributions(potential: Any, angles: np.ndarray, shared: Flags, with_ratio: bool) -> _Arrays:
+    found: _Arrays = {"angles": angles}
     found["cross_section"] = observables.cross_section(potential, angles, **shared)
     if potential.spin_orbit_part() is not None:
         found["analyzing_power"] = observables.analyzing_power(potential, angles, **shared)
@@ -125,7 +125,7 @@ def _distributions(potential: Any, angles: np.ndarray, shared: Flags, with_ratio
     return found
 
 
-def _integrals(potential: Potential, shared: Flags) -> Found:
+def _integrals(potential: Potential, shared: Flags) -> _Arrays:
     kinds = ["reaction"] if _is_charged(shared) else ["reaction", "elastic", "total"]
     names = [f"{kind}_cross_section" for kind in kinds]
     return {name: getattr(observables, name)(potential, **shared) for name in names}
@@ -149,7 +149,7 @@ def _conditions(potential: Potential, shared: Flags) -> dict[str, Any]:
     return head
 
 
-def _columns(found: Found, collision: Collision | None) -> Found:
+def _columns(found: _Arrays, collision: Collision | None) -> _Arrays:
     """The table of what was found, under headings that `read` understands."""
     unit = collision.units.cross_section if collision else ""
     if "angles" in found:
@@ -189,7 +189,7 @@ def _potential(flags: Flags, collision: Collision | None) -> tuple[Any, Coulomb 
     found = systematics(collision, None if flags["published"] == "auto" else flags["published"])
     for text in found.warnings:
         warnings.warn(text, stacklevel=1)
-    spelt = parsing.spell_parameters(found.parameters)
+    spelt = options.spell_parameters(found.parameters)
     charge = f" --coulomb-radius {found.charge_radius:.6g}" * bool(collision.eta)
     click.echo(f"{found.name} is --woods-saxon {spelt}{charge}", err=True)
     potential = WoodsSaxon(**woods_saxon_parameters(found.parameters | given))

@@ -15,7 +15,8 @@ from stabjax.base.tuning import collector_paused, with_room_for_frames
 
 BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 2, 1, 130
 # Each command's module and function. It is imported when it is called, since JAX takes seconds.
-_COMMANDS = {name: (name, name) for name in ("forward", "invert", "batch", "export", "suggest")}
+_COMMANDS = {name: (name, name) for name in ("forward", "invert", "batch")}
+_COMMANDS |= {name: ("saved", name) for name in ("export", "suggest")}
 _COMMANDS |= {"show": ("invert", "show"), "list": ("listing", "listing")}
 _COMMANDS |= {name: (name, name) for name in ("study", "gpu", "examples")}
 

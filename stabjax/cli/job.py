@@ -15,8 +15,7 @@ from stabjax.analysis.posterior.sampling import MOST_DRAWS, require_samplers, sa
 from stabjax.base.checks import InputError, require, whole
 from stabjax.batches import invert_batch
 from stabjax.cli import options
-from stabjax.cli.options import Flags
-from stabjax.cli.parsing import spell_parameters
+from stabjax.cli.options import Flags, spell_parameters
 from stabjax.files import contents, read
 from stabjax.files.reader import Item
 from stabjax.inversion.data.base import Data

@@ -1,12 +1,19 @@
-"""`stabjax list`: what a file holds, or a search of a folder."""
+"""`stabjax list`: what a file holds, or a search of a folder.
+
+The readers are imported only where they are used. They bring JAX, which a search does without.
+"""
 
 import os
-from typing import Any
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stabjax.base.errors import InputError
 from stabjax.library.catalogue import find_data
+
+if TYPE_CHECKING:
+    from stabjax.files.reader import Item
 
 
 @click.command("list")
@@ -33,9 +40,7 @@ def listing(file: str, notes: bool, **flags: Any) -> None:
     if os.path.isdir(file):
         _search(file, notes, flags)
     else:
-        from stabjax.cli.contents import print_contents  # and JAX, which a search does without
-
-        print_contents(file, notes, flags)
+        _print_contents(file, notes, flags)
 
 
 def _search(folder: str, notes: bool, flags: dict[str, Any]) -> None:
@@ -50,3 +55,53 @@ def _search(folder: str, notes: bool, flags: dict[str, Any]) -> None:
         click.echo(f"{path}: {reason}")
     if found.unreadable and not notes:
         click.echo("--notes names the files that could not be read.")
+
+
+# What one file holds, as a table.
+
+_HEADINGS = ("subentry", "collision", "energy", "points", "holds")
+_MOST_ENERGIES = 8  # of one subentry, each on a line of its own
+
+
+def _print_contents(file: str, notes: bool, flags: dict[str, Any]) -> None:
+    from stabjax.files import contents
+
+    items = contents(file, observables="all", relativistic="auto", **flags)
+    rows = [row for _, group in groupby(items, _kind) for row in _rows(list(group), file, notes)]
+    cells = [_HEADINGS, *(row for row, _ in rows)]
+    shown = [column for column in range(len(_HEADINGS)) if any(row[column] for row in cells[1:])]
+    widths = [max(len(row[column]) for row in cells) for column in range(len(_HEADINGS))]
+    for row, below in [(_HEADINGS, []), *rows]:
+        click.echo("  ".join(row[column].ljust(widths[column]) for column in shown).rstrip())
+        for line in below:
+            click.echo(f"    {line}")
+
+
+def _kind(item: "Item") -> tuple[Any, ...]:
+    return item.subentry, item.title, item.observables, item.refusal
+
+
+def _rows(items: list["Item"], file: str, notes: bool) -> list[tuple[tuple[str, ...], list[str]]]:
+    """The cells of each row, with the lines below it. An excitation function takes one row."""
+    from stabjax.files.text import one_line, without_place
+
+    together = len(items) > _MOST_ENERGIES or not items[0].data
+    rows = []
+    for group in [items] if together else [[item] for item in items]:
+        first = group[0]
+        below = [one_line(data.source, 5000) for data in first.data] if notes else []
+        if first.refusal:
+            below = ["cannot be used: " + one_line(without_place(first.refusal, file))]
+        points = str(sum(item.points for item in group) or "")
+        cells = (first.subentry or "", first.title, _energies(group), points)
+        rows.append((tuple(map(one_line, (*cells, ", ".join(first.observables)))), below))
+    return rows
+
+
+def _energies(items: list["Item"]) -> str:
+    energies = sorted({item.energy for item in items if item.energy})
+    collision = items[0].data[0].collision if items[0].data else None
+    unit = f" {collision.units.energy}" if collision else ""
+    if len(energies) > 1:
+        return f"{len(energies)} from {energies[0]:.5g} to {energies[-1]:.5g}{unit}"
+    return f"{energies[0]:.6g}{unit}" if energies else ""

@@ -9,7 +9,7 @@ import jax
 from stabjax import plot
 from stabjax.analysis.bench.design import CONTRASTS, Part, candidates, parts
 from stabjax.base.checks import InputError, load_extra, require
-from stabjax.cli import parsing
+from stabjax.cli import options
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files import read, save
 from stabjax.files.atomic import write_atomically
@@ -30,7 +30,7 @@ _PANEL = (4.6, 3.3)  # inches
 @click.option("--problems", type=click.IntRange(1, 1000), default=4, help="Of a kind. [default: 4]")
 @click.option("--starts", type=click.IntRange(1, 1000), default=4, help="For each. [default: 4]")
 @click.option("--budget", type=click.IntRange(1), default=500, help="Of a start. [default: 500]")
-@click.option("--seed", type=parsing.SEED, default=0, metavar="INTEGER", help="[default: 0]")
+@click.option("--seed", type=options.SEED, default=0, metavar="INTEGER", help="[default: 0]")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier study in the folder.")
 def study(
     file: str | None, subentry: str | None, out: Path, seed: int, overwrite: bool, **sizes: int

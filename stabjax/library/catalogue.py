@@ -1,16 +1,23 @@
-"""`find_data`, and what it finds."""
+"""`find_data`, what it finds, and the index of a folder that makes it quick."""
 
+import contextlib
+import hashlib
+import json
 import math
 import os
+import re
 import shlex
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
+import platformdirs
 
 from stabjax.base.errors import InputError
-from stabjax.library.index import ENDINGS, current_index
+from stabjax.base.progress import counting
 from stabjax.report.numbers import counted
 from stabjax.report.page import Section, Table, as_html, as_text
 from stabjax.scattering.particles import identify
@@ -77,16 +84,10 @@ class Catalogue(Sequence[Found]):
             )
             for one in self.rows
         ]
-        table = Table(
-            ("for stabjax invert", "collision", "MeV", "points", "degrees", "holds"), rows
-        )
+        headings = ("for stabjax invert", "collision", "MeV", "points", "degrees", "holds")
         lost = f"; {len(self.unreadable):,} could not be read" * bool(self.unreadable)
-        return [
-            [
-                f"{counted(len(self), 'data set')} in {counted(self.files, 'file')}{lost}.",
-                *[table] * bool(rows),
-            ]
-        ]
+        summary = f"{counted(len(self), 'data set')} in {counted(self.files, 'file')}{lost}."
+        return [[summary, Table(headings, rows)] if rows else [summary]]
 
     def __repr__(self) -> str:
         return as_text(self._sections())
@@ -117,7 +118,7 @@ def find_data(
         raise InputError(f"{folder} is not a folder; give one that holds EXFOR's files.")
     low, high = _energies(energy)
     wanted = [None if name is None else identify(name) for name in (projectile, target)]
-    index = current_index(os.fspath(folder), progress)
+    index = _current_index(os.fspath(folder), progress)
     if not index:
         raise InputError(f"{folder} holds no file that ends in {', '.join(ENDINGS)}.")
 
@@ -148,3 +149,72 @@ def _energies(energy: Any) -> tuple[float, float]:
         )
     margin = _NEAR if len(ends) == 1 else 1e-9
     return ends[0] * (1 - margin), ends[-1] * (1 + margin)
+
+
+# The index of a folder, which is JSON in the user's cache.
+#
+# For each file it has its size and times; why it could not be read, or ""; and a row for each data
+# set, with both nuclides' Z and A, the `:SUBENTRY@ENERGY` that picks it, and the rest of a `Found`.
+
+ENDINGS = (".x4", ".c4", ".c5", ".cx4", ".exf", ".r33")
+# Raise this when the readers change what they find, so that old indexes are made anew.
+_INDEX_VERSION = 1
+# The IAEA also names entries by their number alone, as D0216.txt.
+_NAME_OF_AN_ENTRY = re.compile(rf"(?:{'|'.join(map(re.escape, ENDINGS))}|^\w\d{{4}}\.txt)$", re.I)
+
+_Index = dict[str, Any]
+
+
+def _current_index(folder: str, progress: bool | None) -> _Index:
+    name = hashlib.sha256(os.fsencode(os.path.realpath(folder))).hexdigest()[:16]
+    path = Path(platformdirs.user_cache_dir("stabjax"), f"exfor-{_INDEX_VERSION}-{name}.json")
+    old, stamps = _stored(path), dict(_stamps(folder, ""))
+    index = {name: old[name] for name, stamp in stamps.items() if old.get(name, [0])[0] == stamp}
+    left = sorted(stamps.keys() - index.keys())
+    try:
+        with counting(progress, total=len(left), unit="file", unasked=True) as advance:
+            for name in left:
+                index[name] = [stamps[name], *_rows_of(os.path.join(folder, name))]
+                advance()
+    finally:  # so that an interrupted call goes on where it was
+        if left or len(index) < len(old):
+            _store(index, path)
+    return index
+
+
+def _stored(path: Path) -> _Index:
+    """Its first line is the digest of the rest. One that is damaged is made anew."""
+    with contextlib.suppress(OSError):
+        digest, _, content = path.read_bytes().partition(b"\n")
+        if hashlib.sha256(content).hexdigest().encode() == digest:
+            return json.loads(content)
+    return {}
+
+
+def _rows_of(path: str) -> tuple[str, list[Any]]:
+    from stabjax.library.entries import rows_of
+
+    return rows_of(path)
+
+
+def _store(index: _Index, path: Path) -> None:
+    from stabjax.files.atomic import write_atomically
+
+    content = json.dumps(index, separators=",:").encode()  # type: ignore[arg-type]
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_atomically(path, hashlib.sha256(content).hexdigest().encode() + b"\n" + content)
+    except OSError as error:
+        reason = f"the index cannot be kept in {path.parent} ({error.strerror})"
+        warnings.warn(f"{reason}, so each search reads every file.", stacklevel=4)
+
+
+def _stamps(folder: str, prefix: str) -> Iterator[tuple[str, list[int]]]:
+    """Each file's name within the folder, and what changes when it does."""
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        for entry in (entry for entry in entries if not entry.name.startswith(".")):
+            if entry.is_dir(follow_symlinks=False):
+                yield from _stamps(entry.path, prefix + entry.name + os.sep)
+            elif _NAME_OF_AN_ENTRY.search(entry.name) and entry.is_file():
+                status = entry.stat()
+                yield prefix + entry.name, [status.st_size, status.st_mtime_ns, status.st_ctime_ns]

@@ -47,10 +47,5 @@ def _read_into(rows: list[Any], file: File) -> Iterator[InputError]:
                 assert pair is not None
                 names = pair.projectile, pair.target
                 about = pair.energy, block.observable, len(angles), angles.min(), angles.max()
-                rows.append(
-                    [
-                        [*map(identify, names)],
-                        str(Pick("", block.label, f"{pair.energy:.8g}")),
-                        [*names, *about],
-                    ]
-                )
+                choices = str(Pick("", block.label, f"{pair.energy:.8g}"))
+                rows.append([[*map(identify, names)], choices, [*names, *about]])

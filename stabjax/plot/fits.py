@@ -232,9 +232,7 @@ def draw_residuals(panel: Panel, ax: "Axes") -> None:
         _ring_the_outliers(panel, series, series.residuals, ax)
     if panel.has_errors:
         label = "(data − fit) / error"
-    elif (
-        panel.kind.limits[0] == 0
-    ):  # without errors, positive values are fitted by their logarithms
+    elif panel.kind.limits[0] == 0:  # positive values without errors are fitted as logarithms
         label = "ln(data / fit)"
     else:
         label = with_unit("data − fit", panel.labels.unit)
@@ -243,9 +241,9 @@ def draw_residuals(panel: Panel, ax: "Axes") -> None:
 
 def _ring_the_outliers(panel: Panel, series: Series, values: np.ndarray, ax: "Axes") -> None:
     if series.group in panel.outliers:
-        wild = np.isin(series.x, panel.outliers[series.group])
+        ringed = np.isin(series.x, panel.outliers[series.group])
         label = "outlier" if series.group == min(panel.outliers) and not series.branch else None
-        ax.plot(series.x[wild], values[wild], "o", ms=9, mfc="none", mec="r", label=label)
+        ax.plot(series.x[ringed], values[ringed], "o", ms=9, mfc="none", mec="r", label=label)
 
 
 def height_of(panel: Panel) -> float:

@@ -53,9 +53,6 @@ def report(result: Result, figure: Any = None, *, band: bool = True) -> "Figure"
     return figure
 
 
-# The course of the search.
-
-
 def index(result: Solution | State, ax: "Axes | None" = None) -> "Axes":
     """The stability index after each round, beside the tolerance; also of a search under way."""
     require(

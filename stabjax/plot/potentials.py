@@ -20,8 +20,8 @@ from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, flattene
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Line = tuple[np.ndarray, np.ndarray]  # radii and values
-Part = Callable[[Any], Any]  # from a potential to the part of it that is drawn
+_Outline = tuple[np.ndarray, np.ndarray]  # radii and values
+_Select = Callable[[Any], Any]  # from a potential to the part of it that is drawn
 
 # A potential ends, to the eye, where it falls under this share of its largest value.
 _INVISIBLE = 2e-3
@@ -96,9 +96,8 @@ def _plain(potentials: Potential, ax: "Axes", collision: Collision | None) -> "A
 
 def _end_of(potentials: Potential) -> float:
     """Where r^2 |U| has fallen far below its peak, in whatever unit of length."""
-    sizes = np.nan_to_num(abs(np.atleast_2d(sampled(potentials, ALL_LENGTHS)[0])), posinf=0.0).max(
-        0
-    )
+    values = np.atleast_2d(sampled(potentials, ALL_LENGTHS)[0])
+    sizes = np.nan_to_num(abs(values), posinf=0.0).max(axis=0)
     moments = np.sqrt(sizes) * ALL_LENGTHS
     peaks = 1 + np.flatnonzero((moments[1:-1] > moments[:-2]) & (moments[1:-1] >= moments[2:]))
     require(
@@ -109,7 +108,7 @@ def _end_of(potentials: Potential) -> float:
 
 
 def _draw(
-    result: Result, ax: "Axes", part: Part, saved: list[Any], band: Band | None, collision: Any
+    result: Result, ax: "Axes", part: _Select, saved: list[Any], band: Band | None, collision: Any
 ) -> None:
     families, r = result.families[:MOST_FAMILIES], np.asarray(result.radii)
     if collision is None:
@@ -152,12 +151,12 @@ def _draw(
         _frame(ax, r, np.array(drawn))
 
 
-def _steps(layers: Layers, last: float) -> Line:
+def _steps(layers: Layers, last: float) -> _Outline:
     r = np.array([0.0, *np.repeat(layers.radii, 2), last])
     return r, np.repeat(np.append(layers.values, 0.0), 2)
 
 
-def _values(result: Result, part: Part, points: np.ndarray, collision: Any) -> np.ndarray:
+def _values(result: Result, part: _Select, points: np.ndarray, collision: Any) -> np.ndarray:
     def curve(point: Any) -> Any:
         return part(result.space.potential_for(point, collision))(result.radii)
 
@@ -165,7 +164,7 @@ def _values(result: Result, part: Part, points: np.ndarray, collision: Any) -> n
         return np.asarray(jax.vmap(curve)(points))
 
 
-def _at_other_collisions(result: Result, part: Part) -> list[np.ndarray]:
+def _at_other_collisions(result: Result, part: _Select) -> list[np.ndarray]:
     """The best fit in each collision of the data in which it differs from the first."""
     beams = measured_beams(result)
     if len(beams) == 1 or result.units is None:

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from stabjax import Collision, CrossSections, load
-from stabjax.cli import export as export_command
+from stabjax.cli import saved as export_command
 from stabjax.cli.listing import listing
 
 TESTS = Path(__file__).parents[1]

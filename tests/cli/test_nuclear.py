@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stabjax as sj
+from stabjax.cli.batch import Source, parts_of, sources
 from stabjax.cli.invert import invert
 from stabjax.cli.job import Job
-from stabjax.cli.parts import Source, parts_of, sources
 from stabjax.files.results.inputs import write_data
 
 # Frescox 7.2 for 14 MeV neutrons on 208Pb, with this potential.

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import stabjax as sj
-from stabjax.library import index as library
+from stabjax.library import catalogue as library
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stabjax as sj
-from stabjax.cli import parsing
+from stabjax.cli import options
 from stabjax.inversion.spaces.optical import optical_space
 from stabjax.scattering.potentials.global_sets import systematics
 
@@ -57,7 +57,7 @@ def test_the_box_holds_the_systematics_and_prints_exactly(projectile, target, lo
     space = optical_space(measured(collision, count))
     assert len(space.names) <= max(count // 3, 1)
 
-    printed = parsing.PARAMETERS.parse(parsing.spell_parameters(space.parameters))
+    printed = options.PARAMETERS.parse(options.spell_parameters(space.parameters))
     assert printed.keys() == space.parameters.keys()
     assert all(np.array_equal(printed[name], value) for name, value in space.parameters.items())
 

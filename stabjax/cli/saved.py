@@ -1,16 +1,22 @@
-"""`stabjax export`: a saved result as an input of Frescox, a curve or a table."""
+"""`stabjax export` and `stabjax suggest`, which take a saved result further."""
 
+import dataclasses
+import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import click
 
+from stabjax.analysis import suggestion
 from stabjax.base.checks import require
+from stabjax.cli.options import ANGLES, SHARE, Parsed
 from stabjax.cli.runtime import set_up_jax
-from stabjax.files import export as formats
 from stabjax.files.atomic import write_atomically
-from stabjax.files.export import SIGNATURE, TABLE, Choice, needs_table, reads_a_table
+from stabjax.files.export import SIGNATURE, TABLE, WRITERS, Choice, needs_table, reads_a_table
+from stabjax.files.export import export as exported
 from stabjax.files.results.storage import load_result
+from stabjax.scattering.collision import Collision
 
 _LONGEST_INPUT = 10_000  # bytes; ours have under a thousand
 
@@ -19,7 +25,7 @@ _LONGEST_INPUT = 10_000  # bytes; ours have under a thousand
 @click.argument("file", metavar="RESULT.json")
 @click.option(
     "--to",
-    type=click.Choice(list(formats.WRITERS), case_sensitive=False),
+    type=click.Choice(list(WRITERS), case_sensitive=False),
     required=True,
     help="An input of Frescox, the table that it may need, the potential with its band, or the "
     "table of parameters.",
@@ -42,10 +48,10 @@ def export(file: str, to: str, family: int | None, data_set: int, output: Path |
         )
         require(not output.is_dir(), f"{output} is a folder; give the name of a file.")
     result = load_result(file)
-    files = {output: formats.export(result, to, family=family, data_set=data_set)}
+    files = {output: exported(result, to, family=family, data_set=data_set)}
     choice = Choice(result, family, data_set)
     if to == "fresco" and needs_table(choice):
-        files |= _table_beside(output, formats.WRITERS[TABLE](choice))
+        files |= _table_beside(output, WRITERS[TABLE](choice))
     for path, text in files.items():
         if path:
             write_atomically(path, text.encode())
@@ -92,3 +98,41 @@ def _beginning(path: Path, length: int) -> str:
             return file.read(length).decode("latin-1")
     except OSError:
         return ""
+
+
+def _numbers(example: str) -> Parsed:
+    return Parsed(ANGLES.parse, "FIRST:LAST:STEP", example)
+
+
+@click.command()
+@click.argument("file", metavar="RESULT.json")
+@click.option("--angles", type=ANGLES, help="Those within reach, in centre-of-mass degrees.")
+@click.option(
+    "--energies", type=_numbers("20:60:10, or as a list 20,45"), help="Laboratory energies."
+)
+@click.option("--k", type=_numbers("1:4:0.5, or as a list 1,4"), help="Wave numbers, for a bare k.")
+@click.option("--waves", "l", type=_numbers("0:20:1, or as a list 0,1,2"), help="Values of l.")
+@click.option(
+    "--observables", metavar="NAME,...", help="Such as cross_section,analyzing_power,reaction."
+)
+@click.option("--error", type=SHARE, help="Of a new point; by default the data's median.")
+@click.option("--count", type=int, default=5, show_default=True, help="How many to name.")
+@click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
+def suggest(file: str, as_json: bool, **choices: Any) -> None:
+    """Name the measurements that would best settle a saved result.
+
+    \b
+    Example:
+      stabjax suggest result.json --angles 40:120:2
+    """
+    set_up_jax()
+    rows = suggestion.suggest(load_result(file), **choices)
+    click.echo(json.dumps([_plain(row) for row in rows], indent=1) if as_json else repr(rows))
+    for warning in rows.warnings if as_json else ():
+        click.echo(f"Warning: {warning}", err=True)
+
+
+def _plain(row: suggestion.Suggestion) -> dict[str, Any]:
+    given = [field.name for field in dataclasses.fields(Collision) if field.init]
+    collision = row.collision and {name: getattr(row.collision, name) for name in given}
+    return vars(row) | {"collision": collision}
