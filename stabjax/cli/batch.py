@@ -1,6 +1,5 @@
 """`stabjax batch`: from files and folders to rows, and from each row to a result in a folder."""
 
-import contextlib
 import csv
 import functools
 import hashlib
@@ -42,6 +41,8 @@ from stabjax.uncertainty.verdict import Status
 
 # Rows between two saves on a CPU. A smooth potential takes far longer to find than layers.
 _LAYERED_CHUNK, _SMOOTH_CHUNK = 64, 8
+# Ends the fingerprint of a result that is saved after its search, and before what follows from it.
+_SEARCHED = ", searched"
 
 
 class Source(NamedTuple):
@@ -69,6 +70,25 @@ class _Entry:
     path: Path = Path()  # of its result
     row: dict[str, Any] | None = None  # of the summary, once it is settled
     is_searched: bool = False  # so that its file holds the search's result
+
+    def store(self, result: Result, is_finished: bool) -> None:
+        mark = self.fingerprint + ("" if is_finished else _SEARCHED)
+        write_atomically(self.path, to_json(write_result(result) | {"fingerprint": mark}).encode())
+
+    def resume(self) -> None:
+        """Take up the result in its file, if that is whole and of the same data and settings."""
+        if self.row or not self.path.is_file():
+            return
+        try:
+            document = read_document(self.path)
+            if document.get("fingerprint") not in (self.fingerprint, self.fingerprint + _SEARCHED):
+                return
+            result = from_document(self.path, document)
+        except InputError:
+            return
+        self.is_searched = True
+        if document["fingerprint"] == self.fingerprint:
+            self.settle(result)
 
     def settle(self, result: Result) -> None:
         columns = Results((result,)).columns(derived=bool(result.units))
@@ -120,7 +140,8 @@ def batch(
     entries = [entry for source in sources(paths, out) for entry in _entries(source, reader, job)]
     require(bool(entries), "nothing here can be fitted; `stabjax list FILE` says what one holds.")
     _place(entries, out, summary)
-    _take_finished(entries)
+    for entry in entries:
+        entry.resume()
     if not overwrite:
         _refuse_to_overwrite(entries, summary)
 
@@ -184,15 +205,6 @@ def _place(entries: Sequence[_Entry], out: Path, summary: Path) -> None:
         require(os.path.realpath(path) not in inputs, f"{path} is an input; choose another --out.")
 
 
-def _take_finished(entries: Sequence[_Entry]) -> None:
-    for entry in entries:
-        if entry.row is None and entry.path.is_file():
-            stored = _stored_result(entry.path, entry.fingerprint)
-            entry.is_searched = stored is not None
-            if stored and stored.is_finished:
-                entry.settle(stored.result)
-
-
 def _refuse_to_overwrite(entries: Sequence[_Entry], summary: Path) -> None:
     foreign = [summary] if summary.is_file() and not _is_summary(summary) else []
     foreign += [
@@ -212,13 +224,13 @@ def _work_on(chunk: Sequence[_Entry], reader: _Reader, job: Job, size: int) -> N
     """Every search is saved before anything follows from it."""
     searched = [(entry, load_result(entry.path)) for entry in chunk if entry.is_searched]
     for entry, result in _search([one for one in chunk if not one.is_searched], reader, job, size):
-        _store(_Stored(result, not job.has_sequels), entry.path, entry.fingerprint)
+        entry.store(result, is_finished=not job.has_sequels)
         searched.append((entry, result))
     for entry, result in searched:
         try:
             if job.has_sequels:
                 *_, result = job.sequels(result)
-                _store(_Stored(result, True), entry.path, entry.fingerprint)
+                entry.store(result, is_finished=True)
             entry.settle(result)
         except InputError as error:
             entry.fail(f"{error} The search's result is in {entry.path}.")
@@ -336,7 +348,6 @@ def _skipped(file: str, items: Sequence[Item], job: Job) -> Iterator[str]:
 _LONGEST_STEM = 230
 _GRID = ("coulomb_radius", "step", "matching_radius", "lmax")
 _AFTER_THE_SEARCH = ("shape_free", "knots", "posterior", "draws", "compare")
-_SEARCHED = ", searched"  # ends the fingerprint of a result that still lacks those
 
 
 def _result_names(parts: Sequence[tuple[str, str]]) -> list[str]:
@@ -377,25 +388,6 @@ def _fingerprint(data: Sequence[Data], job: Job) -> str:
     for one in numbers:  # only an error model uses it
         one.pop("systematic_error", None)
     return _digest(run)
-
-
-class _Stored(NamedTuple):
-    result: Result
-    is_finished: bool  # or else it is the search's, and its sequels are still to come
-
-
-def _stored_result(path: Path, expected: str) -> _Stored | None:
-    """The result at `path`, if it is whole and comes from the same data and settings."""
-    with contextlib.suppress(InputError):
-        document = read_document(path)
-        if (mark := document.get("fingerprint")) in (expected, expected + _SEARCHED):
-            return _Stored(from_document(path, document), mark == expected)
-    return None
-
-
-def _store(stored: _Stored, path: Path, mark: str) -> None:
-    mark += "" if stored.is_finished else _SEARCHED
-    write_atomically(path, to_json(write_result(stored.result) | {"fingerprint": mark}).encode())
 
 
 def _digest(content: object) -> str:

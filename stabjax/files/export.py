@@ -125,14 +125,9 @@ class Choice:
     def provenance(self) -> list[str]:
         """Which fit, likelihood and prior an export holds, as plain sentences."""
         result, number = self.result, self.number or 1
-        fit = (
-            f"chi2 {self.family.chi2:.4g}"
-            if self.family.chi2 is not None
-            else f"misfit {self.family.misfit:.2g}"
-        )
-        excluded = (
-            ", which only the prior excludes, fitted without it" * self.family.excluded_by_prior
-        )
+        family = self.family
+        fit = f"misfit {family.misfit:.2g}" if family.chi2 is None else f"chi2 {family.chi2:.4g}"
+        excluded = ", which only the prior excludes, fitted without it" * family.excluded_by_prior
         which = f"Family {number} of {len(result.families)}{excluded}, with {fit}"
         return [f"{which}; the verdict is {result.verdict}.", self.likelihood(), self.prior()]
 
@@ -386,9 +381,8 @@ def _csv(choice: Choice) -> str:
         said = " ".join(choice.provenance()).replace(",", ";")
         columns[f"family ({said})"] = np.full(len(best), choice.number or 1)
     # All digits, since the two sides of a layer's edge differ only in the last ones.
-    rows = (
-        ",".join(map(repr, row)) for row in (np.column_stack([*columns.values()]) + 0.0).tolist()
-    )
+    table = np.column_stack([*columns.values()]) + 0.0
+    rows = (",".join(map(repr, row)) for row in table.tolist())
     return "\n".join([",".join(columns), *rows, ""])
 
 

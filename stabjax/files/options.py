@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args, get_origin
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from stabjax.scattering.collision import Collision
 
 # Enough for an energy that is typed with three or four digits.
 TOLERANCE = 1e-3
+_OTHER_NAMES = {"ay": "analyzing_power", "a_y": "analyzing_power", "s_matrix": "phase_shift"}
 
 
 class Level(NamedTuple):
@@ -32,30 +33,164 @@ class Levels(NamedTuple):
     analyzing_power: Level | None = None
 
 
+# Each parser takes the name of a flag, for its messages, and the value that was given.
+
+
+def numbers(flag: str, value: object) -> tuple[float, ...]:
+    if isinstance(value, str):
+        parsed = [to_number(part.strip()) for part in value.split(",")]
+        if None in parsed:
+            raise InputError(f"{flag} takes numbers, not {value!r:.60}.")
+        value = parsed
+    return tuple(np.ravel(finite(flag, value)).tolist())
+
+
+def _number(flag: str, value: object) -> float:
+    parsed = numbers(flag, value)
+    if len(parsed) != 1:
+        raise InputError(f"{flag} takes one number, not {value!r:.60}.")
+    return parsed[0]
+
+
+def _wave_number(flag: str, value: object) -> float:
+    return float(positive(flag, _number(flag, value)))
+
+
+def _energies(flag: str, value: object) -> tuple[float, ...] | Literal["all"]:
+    if isinstance(value, str) and value.strip().lower() == "all":
+        return "all"
+    parsed = tuple(positive(flag, numbers(flag, value)).tolist())
+    if not parsed:
+        raise InputError(f"{flag} takes one energy, several, or all.")
+    return parsed
+
+
+def names(flag: str, value: str | Sequence[str | None]) -> tuple[str, ...]:
+    parts = value.split(",") if isinstance(value, str) else value
+    if not isinstance(parts, Sequence) or not parts:
+        raise InputError(f"{flag} takes names such as l,delta,error, not {value!r:.60}.")
+    return tuple(str(part or "").strip() for part in parts)
+
+
+def _switch(flag: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{flag.lstrip('-')} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+def _text(flag: str, value: object) -> str:
+    return str(value).strip()
+
+
+def _unit(flag: str, value: object) -> str:
+    given = _text(flag, value).lower()
+    scaled = units.scaled_unit(given)
+    parsed = scaled[1] if scaled else units.unit_or_ratio(given)
+    if parsed is None or parsed not in (*units.MILLIBARNS, units.RATIO, units.ARBITRARY):
+        known = ", ".join(units.MILLIBARNS)
+        raise InputError(
+            f"{flag} is {value!r:.60}; give one of {known}, arbitrary, or ratio (to Rutherford)."
+        )
+    return parsed
+
+
+def _frame(flag: str, value: object) -> str:
+    parsed = _text(flag, value).lower()
+    if parsed not in ("cm", "lab"):
+        raise InputError(f"{flag} must be cm or lab, not {value!r:.60}.")
+    return parsed
+
+
+def _level(flag: str, value: object) -> Level:
+    parts = re.fullmatch(r"(?:([^%]+)%\+?)?([^%]*)", _text(flag, value).replace(" ", ""))
+    percent, absolute = (to_number(part or "0") for part in parts.groups()) if parts else (0, 0)
+    if percent is None or absolute is None or min(percent, absolute) < 0 or not percent + absolute:
+        raise InputError(
+            f"{flag} is {value!r:.60}; give a positive percentage (10%), an amount in the unit "
+            "of the file (0.02), or both (10%+0.02)."
+        )
+    return Level(percent / 100, absolute)
+
+
+def _fraction(flag: str, value: object) -> float:
+    given = _text(flag, value)
+    parsed = (to_number(given.removesuffix("%").strip()) or 0.0) / (100 if "%" in given else 1)
+    if not 0 < parsed < 1:
+        raise InputError(f"{flag} is {value!r:.60}; give a fraction below 1, as 5% or 0.05.")
+    return parsed
+
+
+def _levels(flag: str, value: object) -> Levels:
+    parts = re.fullmatch(r"(.*?)[,; ]*(?:a_?y *[=:](.*))?", _text(flag, value), re.I | re.S)
+    general, own = parts.groups() if parts else (value, None)
+    if own is None:
+        return Levels(_level(flag, general))
+    return Levels(_level(flag, general) if general else None, _level(flag, own))
+
+
+def _subentries(flag: str, value: object) -> tuple[str, ...]:
+    parts = value if isinstance(value, list | tuple) else str(value).split(",")
+    labels = tuple(dict.fromkeys(_text(flag, part) for part in parts))
+    if not labels or not all(labels):
+        raise InputError(f"{flag} takes a number such as 002, several, or all, not {value!r:.60}.")
+    return labels
+
+
+def _observables(flag: str, value: Any) -> tuple[str, ...]:
+    chosen = []
+    for name in names(flag, value):
+        key = re.sub(r"[ -]", "_", name.lower()).replace("analys", "analyz").removesuffix("s")
+        key = _OTHER_NAMES.get(key, key.removesuffix("_cross_section"))
+        if key == "all":
+            return tuple(OBSERVABLES)
+        if key not in OBSERVABLES:
+            raise InputError(f"{flag} is {name!r:.60}; give all, or of {', '.join(OBSERVABLES)}.")
+        chosen.append(key)
+    return tuple(chosen)
+
+
+def _width(flag: str, value: object) -> float:
+    parsed = 0.0 if str(value).strip().lower() == "none" else _number(flag, value)
+    if parsed < 0:
+        raise InputError(f"{flag} is {value!r:.60}; give a full width in degrees, or none.")
+    return parsed
+
+
+def _name_or_switch(flag: str, value: object) -> str | bool:
+    return value if isinstance(value, bool) else _text(flag, value)
+
+
+def _switch_or_auto(flag: str, value: object) -> bool | Literal["auto"]:
+    return "auto" if isinstance(value, str) and value == "auto" else _switch(flag, value)
+
+
 @dataclass(frozen=True)
 class ReadOptions:
-    k: float | None = None
-    projectile: str | None = None
-    target: str | None = None
-    energy: tuple[float, ...] | Literal["all"] | None = None
-    masses: tuple[float, ...] | None = None
-    columns: tuple[str, ...] | None = None
-    degrees: bool | None = None
-    unit: str | None = None
+    """The arguments of `read`, each with its parser, and settings that only the readers use."""
+
+    k: Annotated[float | None, _wave_number] = None
+    projectile: Annotated[str | None, _text] = None
+    target: Annotated[str | None, _text] = None
+    energy: Annotated[tuple[float, ...] | Literal["all"] | None, _energies] = None
+    masses: Annotated[tuple[float, ...] | None, numbers] = None
+    columns: Annotated[tuple[str, ...] | None, names] = None
+    degrees: Annotated[bool | None, _switch] = None
+    unit: Annotated[str | None, _unit] = None
     unit_factor: float | None = None  # as in "1e-16 cm^2/sr"
-    frame: str | None = None
-    subentry: tuple[str, ...] | None = None
-    min_angle: float | None = None
-    max_angle: float | None = None
-    add_error: Levels = Levels()  # noqa: RUF009 (a tuple is immutable)
-    normalization_error: float | None = None
-    observables: tuple[str, ...] | None = None
-    companions: bool = False
-    relativistic: bool | Literal["auto"] = False
-    identical: bool | None = None
-    spin: float | None = None
-    resolution: float | None = None  # in place of the file's; 0 for none
-    experiment: str | bool = False  # True names it after the entry or the file
+    frame: Annotated[str | None, _frame] = None
+    subentry: Annotated[tuple[str, ...] | None, _subentries] = None
+    min_angle: Annotated[float | None, _number] = None
+    max_angle: Annotated[float | None, _number] = None
+    add_error: Annotated[Levels, _levels] = Levels()  # noqa: RUF009 (a tuple is immutable)
+    normalization_error: Annotated[float | None, _fraction] = None
+    observables: Annotated[tuple[str, ...] | None, _observables] = None
+    companions: Annotated[bool, _switch] = False
+    relativistic: Annotated[bool | Literal["auto"], _switch_or_auto] = False
+    identical: Annotated[bool | None, _switch] = None
+    spin: Annotated[float | None, _number] = None
+    resolution: Annotated[float | None, _width] = None  # in place of the file's; 0 for none
+    # True names the experiment after the entry or the file.
+    experiment: Annotated[str | bool, _name_or_switch] = False
     fewest_points: int = 0  # at an energy; those with fewer are passed over in silence
     fit_only: bool = False  # whether to leave out data that the solver cannot predict
     energy_tolerance: float = TOLERANCE
@@ -63,13 +198,13 @@ class ReadOptions:
 
     @classmethod
     def of(cls, **arguments: Any) -> "ReadOptions":
-        if unknown := sorted(arguments.keys() - _PARSERS.keys()):
-            raise TypeError(f"{unknown[0]!r} is not an argument of read.")
-        parsed: dict[str, Any] = {
-            name: _PARSERS[name]("--" + name.replace("_", "-"), value)
-            for name, value in arguments.items()
-            if value is not None
-        }
+        parsed = {}
+        for name, value in arguments.items():
+            if get_origin(hint := cls.__annotations__.get(name)) is not Annotated:
+                raise TypeError(f"{name!r} is not an argument of read.")
+            if value is not None:
+                _, parse = get_args(hint)
+                parsed[name] = parse("--" + name.replace("_", "-"), value)
         if scaled := units.scaled_unit(str(arguments.get("unit"))):
             parsed["unit_factor"] = scaled[0]
         return cls(**parsed)
@@ -89,160 +224,6 @@ class ReadOptions:
         """The flags in use that mean nothing for phase shifts."""
         names = ("unit", "frame", "min_angle", "max_angle", "normalization_error", "resolution")
         return ["--" + name.replace("_", "-") for name in names if getattr(self, name) is not None]
-
-
-def numbers(flag: str, value: object) -> tuple[float, ...]:
-    if isinstance(value, str):
-        parsed = [to_number(part.strip()) for part in value.split(",")]
-        if None in parsed:
-            raise InputError(f"{flag} takes numbers, not {value!r:.60}.")
-        value = parsed
-    return tuple(np.ravel(finite(flag, value)).tolist())
-
-
-def number(flag: str, value: object) -> float:
-    parsed = numbers(flag, value)
-    if len(parsed) != 1:
-        raise InputError(f"{flag} takes one number, not {value!r:.60}.")
-    return parsed[0]
-
-
-def wave_number(flag: str, value: object) -> float:
-    return float(positive(flag, number(flag, value)))
-
-
-def energies(flag: str, value: object) -> tuple[float, ...] | Literal["all"]:
-    if isinstance(value, str) and value.strip().lower() == "all":
-        return "all"
-    parsed = tuple(positive(flag, numbers(flag, value)).tolist())
-    if not parsed:
-        raise InputError(f"{flag} takes one energy, several, or all.")
-    return parsed
-
-
-def names(flag: str, value: str | Sequence[str | None]) -> tuple[str, ...]:
-    parts = value.split(",") if isinstance(value, str) else value
-    if not isinstance(parts, Sequence) or not parts:
-        raise InputError(f"{flag} takes names such as l,delta,error, not {value!r:.60}.")
-    return tuple(str(part or "").strip() for part in parts)
-
-
-def switch(flag: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{flag.lstrip('-')} must be True or False, not {value!r:.60}.")
-    return bool(value)
-
-
-def text(flag: str, value: object) -> str:
-    return str(value).strip()
-
-
-def unit(flag: str, value: object) -> str:
-    given = text(flag, value).lower()
-    scaled = units.scaled_unit(given)
-    parsed = scaled[1] if scaled else units.unit_or_ratio(given)
-    if parsed is None or parsed not in (*units.MILLIBARNS, units.RATIO, units.ARBITRARY):
-        known = ", ".join(units.MILLIBARNS)
-        raise InputError(
-            f"{flag} is {value!r:.60}; give one of {known}, arbitrary, or ratio (to Rutherford)."
-        )
-    return parsed
-
-
-def frame(flag: str, value: object) -> str:
-    parsed = text(flag, value).lower()
-    if parsed not in ("cm", "lab"):
-        raise InputError(f"{flag} must be cm or lab, not {value!r:.60}.")
-    return parsed
-
-
-def level(flag: str, value: object) -> Level:
-    parts = re.fullmatch(r"(?:([^%]+)%\+?)?([^%]*)", text(flag, value).replace(" ", ""))
-    percent, absolute = (to_number(part or "0") for part in parts.groups()) if parts else (0, 0)
-    if percent is None or absolute is None or min(percent, absolute) < 0 or not percent + absolute:
-        raise InputError(
-            f"{flag} is {value!r:.60}; give a positive percentage (10%), an amount in the unit "
-            "of the file (0.02), or both (10%+0.02)."
-        )
-    return Level(percent / 100, absolute)
-
-
-def fraction(flag: str, value: object) -> float:
-    given = text(flag, value)
-    parsed = (to_number(given.removesuffix("%").strip()) or 0.0) / (100 if "%" in given else 1)
-    if not 0 < parsed < 1:
-        raise InputError(f"{flag} is {value!r:.60}; give a fraction below 1, as 5% or 0.05.")
-    return parsed
-
-
-def levels(flag: str, value: object) -> Levels:
-    parts = re.fullmatch(r"(.*?)[,; ]*(?:a_?y *[=:](.*))?", text(flag, value), re.I | re.S)
-    general, own = parts.groups() if parts else (value, None)
-    if own is None:
-        return Levels(level(flag, general))
-    return Levels(level(flag, general) if general else None, level(flag, own))
-
-
-def subentries(flag: str, value: object) -> tuple[str, ...]:
-    parts = value if isinstance(value, list | tuple) else str(value).split(",")
-    labels = tuple(dict.fromkeys(text(flag, part) for part in parts))
-    if not labels or not all(labels):
-        raise InputError(f"{flag} takes a number such as 002, several, or all, not {value!r:.60}.")
-    return labels
-
-
-def observables(flag: str, value: Any) -> tuple[str, ...]:
-    chosen = []
-    for name in names(flag, value):
-        key = re.sub(r"[ -]", "_", name.lower()).replace("analys", "analyz").removesuffix("s")
-        key = _OTHER_NAMES.get(key, key.removesuffix("_cross_section"))
-        if key == "all":
-            return tuple(OBSERVABLES)
-        if key not in OBSERVABLES:
-            raise InputError(f"{flag} is {name!r:.60}; give all, or of {', '.join(OBSERVABLES)}.")
-        chosen.append(key)
-    return tuple(chosen)
-
-
-def width(flag: str, value: object) -> float:
-    parsed = 0.0 if str(value).strip().lower() == "none" else number(flag, value)
-    if parsed < 0:
-        raise InputError(f"{flag} is {value!r:.60}; give a full width in degrees, or none.")
-    return parsed
-
-
-def name_or_switch(flag: str, value: object) -> str | bool:
-    return value if isinstance(value, bool) else text(flag, value)
-
-
-def switch_or_auto(flag: str, value: object) -> bool | Literal["auto"]:
-    return "auto" if isinstance(value, str) and value == "auto" else switch(flag, value)
-
-
-_OTHER_NAMES = {"ay": "analyzing_power", "a_y": "analyzing_power", "s_matrix": "phase_shift"}
-_PARSERS: dict[str, Callable[[str, Any], Any]] = {
-    "k": wave_number,
-    "projectile": text,
-    "target": text,
-    "energy": energies,
-    "masses": numbers,
-    "columns": names,
-    "degrees": switch,
-    "unit": unit,
-    "frame": frame,
-    "subentry": subentries,
-    "min_angle": number,
-    "max_angle": number,
-    "add_error": levels,
-    "normalization_error": fraction,
-    "observables": observables,
-    "companions": switch,
-    "relativistic": switch_or_auto,
-    "identical": switch,
-    "spin": number,
-    "resolution": width,
-    "experiment": name_or_switch,
-}
 
 
 # FILE:SUBENTRY@ENERGY gives the path and two of those arguments in one word.

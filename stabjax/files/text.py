@@ -30,12 +30,13 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+|\d+,\d+))(?:[ed]([+-]?\d+))?
 _BARE_EXPONENT = re.compile(r"([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{1,3})", re.A)
 # Thousands are told from decimals only where a number shows both marks.
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[,.]\d+", re.A)
+
+# Files that are not text, by their first bytes.
 _AS_CSV = "save the table as CSV or .xlsx"
-_UNPACK = "a compressed archive; unpack it first"
 _BINARY = {
     rb"\xd0\xcf\x11\xe0": f"an old Excel (.xls) or Word file; {_AS_CSV}",
     rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": f"an OpenDocument file; {_AS_CSV}",
-    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf": _UNPACK,
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf": "a compressed archive; unpack it first",
     rb"%PDF-": "a PDF; copy its table into a text file",
     rb"\x89PNG|\xff\xd8\xff": "a picture; read its points off into a table",
     rb"\x89HDF|\x93NUMPY|root\x00": "binary data (HDF5, NumPy or ROOT); write its table as CSV",

@@ -18,12 +18,13 @@ from stabjax.files.results import batch
 from stabjax.files.results.archive import DOCUMENT, read_study, write_study
 from stabjax.files.results.document import (
     FORMAT_VERSION,
+    is_posterior,
+    migrated,
     read_posterior,
     read_result,
     write_posterior,
     write_result,
 )
-from stabjax.files.results.earlier import is_posterior, migrated
 from stabjax.files.results.node import DamageError, Document, Functions, Node
 from stabjax.inversion.batch import Results
 from stabjax.inversion.posterior import Posterior

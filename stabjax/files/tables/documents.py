@@ -168,10 +168,8 @@ def latex_blocks(file: File, options: ReadOptions) -> list[Block]:
 
 
 def _end_of_tabular(text: str, begin: re.Match[str]) -> int | None:
-    depth = 1
-    for mark in re.compile(rf"\\(begin|end)\{{{re.escape(begin[1])}\}}").finditer(
-        text, begin.end()
-    ):
+    depth, marks = 1, re.compile(rf"\\(begin|end)\{{{re.escape(begin[1])}\}}")
+    for mark in marks.finditer(text, begin.end()):
         depth += 1 if mark[1] == "begin" else -1
         if not depth:
             return mark.start()

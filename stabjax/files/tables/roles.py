@@ -12,6 +12,10 @@ from stabjax.files.sheet import OBSERVABLES
 from stabjax.files.tables.grid import CellGrid
 from stabjax.files.text import listed, problem, to_number
 
+_CURE = (
+    "name the columns with --columns, such as l,delta,error or angle,cross_section,error "
+    "or energy,delta0,error0,delta1,error1 (skip leaves one out)."
+)
 _SKIP = ("-", "", "_", "skip")
 _REST = "..."
 LOWER_ERROR = "lower error"
@@ -25,6 +29,7 @@ _OF_WAVES = {"l", *_WAVE_VALUES}
 _ANGLES = {"angle", "cosine"}
 _BY_ANGLE = {"cross_section", "analyzing_power"}
 _BY_ENERGY = {"reaction", "total", "elastic"}
+_AREAS = {"cross_section", *_BY_ENERGY}
 
 
 def observable_of(heading: Heading) -> str | None:
@@ -99,10 +104,7 @@ def _refuse_factors(
     name: str, grid: CellGrid, headings: list[Heading], options: ReadOptions
 ) -> None:
     for heading in headings:
-        is_settled = options.unit_factor and observable_of(heading) in {
-            "cross_section",
-            *_BY_ENERGY,
-        }
+        is_settled = options.unit_factor and observable_of(heading) in _AREAS
         if (heading.role or not heading.named) and has_unread_factor(heading) and not is_settled:
             words = re.sub(r"\S*\d\S*|[×*]|\bx\b", " ", heading.text)
             if heading.role or understand(words).role in _BY_ANGLE | _BY_ENERGY | {"sigma"}:
@@ -331,10 +333,6 @@ def _check(name: str, grid: CellGrid, headings: list[Heading]) -> None:
 
 # What the columns of a table without a header are, where its numbers leave no doubt.
 
-_CURE = (
-    "name the columns with --columns, such as l,delta,error or angle,cross_section,error "
-    "or energy,delta0,error0,delta1,error1 (skip leaves one out)."
-)
 _INTEGRAL = re.compile(
     r"\b(total|reaction|non-?elastic|integrated)[ -](?:cross.section|xs|sig)", re.I
 )
