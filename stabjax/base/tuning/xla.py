@@ -79,13 +79,29 @@ def as_one_kernel(function: Callable[..., list[Array]]) -> Callable[..., list[Ar
 
 
 def _small_call(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    # The spare output keeps the result a tuple, which XLA does not try to split among threads.
-    call = offered("jax.experimental.scheduling_groups", "xla_metadata_call")(
-        lambda *arrays: (function(*arrays), jnp.zeros(())),
-        xla_cpu_small_call="true",
-        inlineable="false",
-    )
-    return lambda *arrays: jax.lax.optimization_barrier(call(*arrays))[0]
+    """XLA aborts the process if such a kernel has an argument that nothing in it reads.
+
+    An argument ends up unread if the function has no use for it, if it is empty, or if it is a
+    constant, which XLA copies into the kernel. Under a caller's `jit` the whole mesh is constant.
+    """
+
+    def call(*arrays: Array) -> list[Array]:
+        def reading_all(*filled: Array) -> tuple[list[Array], Array]:
+            given = iter(filled)
+            own = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in arrays]
+            # This spare output reads every argument. It also keeps the result a tuple, which XLA
+            # does not try to split among threads.
+            spare = sum((a[(0,) * a.ndim].real for a in filled), jnp.zeros(()))
+            return function(*own), spare
+
+        kernel = offered("jax.experimental.scheduling_groups", "xla_metadata_call")(
+            reading_all, xla_cpu_small_call="true", inlineable="false"
+        )
+        # Behind a barrier, XLA cannot see that an argument is a constant.
+        hidden = jax.lax.optimization_barrier([a for a in arrays if a.size])
+        return jax.lax.optimization_barrier(kernel(*hidden))[0]
+
+    return call
 
 
 @cache
