@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.smooth import Part, Smooth, is_closed
@@ -27,6 +27,10 @@ from stabjax.scattering.solvers.waves import Channels, Waves
 
 Parameters = dict[str, Array]  # all real
 WIDTH = len(Part)  # after the parts of a potential, one more thing that a parameter can move
+# Derivatives in closed form need a table of every step for every number that varies. Past this
+# size, as for thousands of layers under a tail, JAX differentiates the steps themselves.
+_LARGEST_TABLE = 2**22
+_FEW_LAYERS = 64  # up to this many, comparing all pairs beats a search
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,7 @@ class Plan:
     moved: tuple[tuple[str, tuple[int, ...]], ...]  # the parts that each parameter moves
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def scatter(plan: Plan, mesh: Mesh, parameters: Parameters) -> Waves:
+def _solved(plan: Plan, mesh: Mesh, parameters: Parameters) -> Waves:
     return _matched(mesh, _propagate(plan, mesh, plan.steps(mesh, parameters), ()))[0]
 
 
@@ -85,12 +88,17 @@ def _derivatives(
         waves = scatter(plan, mesh, parameters)
         return waves, jax.tree.map(jnp.zeros_like, waves)
 
+    varied = {name: parameters[name] for name in changes}
+    count = mesh.r.size + np.size(parameters.get("radii", ()))  # of the steps
+    if sum(array.size for array in varied.values()) * count > _LARGEST_TABLE:
+        return jax.jvp(lambda own: _solved(plan, mesh, parameters | own), (varied,), (changes,))
+
     def parts(varied: Parameters) -> tuple[dict[int, Array], Steps]:
         steps = plan.steps(mesh, parameters | varied)
         return _real_parts(steps), steps
 
     # Each number that varies has a real direction for each part that it moves.
-    tables, steps = jax.jacfwd(parts, has_aux=True)({name: parameters[name] for name in changes})
+    tables, steps = jax.jacfwd(parts, has_aux=True)(varied)
     columns: tuple[list[Any], list[Any]] = ([], [])  # of values, and of widths
     for name, moved in plan.moved:
         for part in sorted(tables.keys() & set(moved)) if name in changes else ():
@@ -117,6 +125,7 @@ def _derivatives(
     return waves, Waves(result, flux)
 
 
+scatter = jax.custom_jvp(_solved, nondiff_argnums=(0,))
 scatter.defjvp(_derivatives, symbolic_zeros=True)
 
 
@@ -220,9 +229,14 @@ def _merged(mesh: Mesh, parameters: Parameters) -> Steps:
     radii = parameters["radii"] / mesh.unit
     radii = radii + lax.stop_gradient(jnp.maximum(first - radii, 0.0))
 
+    def count_below(ordered: ArrayLike, limits: ArrayLike) -> Array:
+        if len(radii) > _FEW_LAYERS:
+            return jnp.searchsorted(ordered, limits)
+        return jnp.sum(ordered < jnp.expand_dims(limits, 1), axis=1)
+
     slots = np.arange(len(radii) + len(edges))
-    places = np.arange(len(radii)) + jnp.sum(edges < radii[:, None], axis=1)
-    layer = jnp.sum(places < slots[:, None], axis=1)
+    places = np.arange(len(radii)) + count_below(edges, radii)
+    layer = count_below(places, slots)
     slab = jnp.minimum(slots - layer, len(edges) - 1)
     is_interface = jnp.append(places, -1)[layer] == slots
     ends = jnp.where(is_interface, jnp.append(radii, 0.0)[layer], edges[slab])

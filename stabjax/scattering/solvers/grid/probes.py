@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import ArrayLike
 
 from stabjax.base.checks import require
 from stabjax.base.rows import Blocks, RowMap
@@ -16,6 +17,8 @@ from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, as_rows, flattened, parts
 
 MOST_PROBES = 64
+# Each derivative is a curve of its own in a survey, so those of a large network would fill memory.
+_MOST_SLOPES = 512
 POINTS_AT_ONCE = 2048  # one size, so one compiled program
 
 
@@ -37,14 +40,20 @@ def choose_probes(potentials: Potential, most: int = MOST_PROBES) -> Potential:
     return flat[np.array(list(dict.fromkeys(chosen)))]
 
 
+def probed_parameters(count: int) -> np.ndarray:
+    """The places of those whose derivatives must converge: all, or an even sample of very many."""
+    return np.linspace(0, count - 1, min(count, _MOST_SLOPES)).round().astype(int)
+
+
 def with_slopes(function: Any, potential: Any) -> tuple[Any, Any]:
-    """`function(potential)`, and its derivative in each parameter on a new first axis."""
+    """`function(potential)`, and its derivative in each probed parameter on a new first axis."""
     numbers, rebuilt = ravel_pytree(potential)
 
-    def along(direction: Array) -> Any:
+    def along(place: ArrayLike) -> Any:
+        direction = jax.nn.one_hot(place, len(numbers), dtype=float)
         return jax.jvp(function, (potential,), (rebuilt(direction),))
 
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(numbers)))
+    return jax.vmap(along, out_axes=(None, 0))(probed_parameters(len(numbers)))
 
 
 def _curves(r: Array, row: tuple[Potential, Array]) -> Array:

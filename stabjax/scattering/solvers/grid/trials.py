@@ -14,7 +14,7 @@ from stabjax.base.checks import MAX_L, EitherArray, require
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.norms import Potential, as_rows
 from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.grid.probes import with_slopes
+from stabjax.scattering.solvers.grid.probes import probed_parameters, with_slopes
 from stabjax.scattering.solvers.grid.quantity import Quantity, Reading, at_most
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
@@ -145,6 +145,7 @@ class Bench:
     def _least_slopes(self) -> np.ndarray:
         """A parameter whose whole value moves S by less than rounding has no derivative to find."""
         sizes = abs(np.hstack([a.reshape(len(a), -1) for a in jax.tree.leaves(self.probes)]))
+        sizes = sizes[:, probed_parameters(sizes.shape[1])]
         return np.divide(1e-14, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-6)
 
 
