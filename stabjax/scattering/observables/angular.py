@@ -1,9 +1,9 @@
 """What is measured at an angle: the amplitude, the cross section and the analysing power."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from types import ModuleType
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
+from numpy.polynomial.chebyshev import chebinterpolate, chebval
 
-from stabjax.base.checks import (
-    MAX_LAYER_WAVES,
-    EitherArray,
-    InputError,
-    Numbers,
-    finite,
-    is_traced,
-    require,
-)
+from stabjax.base.checks import MAX_LAYER_WAVES, InputError, Numbers, finite, is_traced, require
 from stabjax.base.pytree import pytree, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.partial import PartialWaves
@@ -36,45 +29,51 @@ from stabjax.scattering.solvers.grid.quantity import (
 )
 from stabjax.scattering.solvers.grid.survey import SMALLEST_SHIFT
 from stabjax.scattering.solvers.mesh import Grid
-from stabjax.scattering.solvers.waves import Channels, Waves
+from stabjax.scattering.solvers.waves import Channels, Waves, WaveTable
 
-# Legendre functions of the scattering angle, in NumPy unless the angles are traced.
+# Functions of the scattering angle. They are plain arithmetic, so that known angles need no
+# program, and traced ones have derivatives.
 
 _LARGEST_KEPT = 2**18  # numbers in a table
 
 
-def legendre(theta: EitherArray, count: int, order: int = 0) -> Any:
+def _cos_sin(theta: Any) -> tuple[Any, Any]:
+    turn = np.e ** (1j * theta)
+    return turn.real, turn.imag
+
+
+def legendre(theta: Any, count: int, order: int = 0) -> Any:
     """sin(theta)^m times the m-th derivative of P_l, with a row for each l below `count`."""
-    if isinstance(theta, np.ndarray) and count * len(theta) < _LARGEST_KEPT:
-        return _kept(theta.tobytes(), count, order)
-    return _table(theta, count, order)
+    if is_traced(theta):
+        return _scanned(theta, count, order)
+    tabulate = _tabulated if count * len(theta) < _LARGEST_KEPT else _tabulated.__wrapped__
+    return tabulate(theta.tobytes(), count, order)
 
 
 @lru_cache(maxsize=16)  # the trials of a grid ask for the same ones again
-def _kept(theta: bytes, count: int, order: int) -> np.ndarray:
-    return _table(np.frombuffer(theta), count, order)
+def _tabulated(of_theta: bytes, count: int, order: int) -> np.ndarray:
+    ascend, pair = _recurrence(np.frombuffer(of_theta), order)
+    rows = np.zeros((count, len(pair[0])))
+    for l in range(order, count):
+        pair, rows[l] = ascend(pair, l)
+    return rows
 
 
-def _table(theta: EitherArray, count: int, order: int) -> Any:
-    xp: ModuleType = np if isinstance(theta, np.ndarray) else jnp
-    cosine = xp.cos(theta)
-    lowest = math.prod(range(1, 2 * order, 2)) * xp.sin(theta) ** order
-    ascend = partial(_ascend, cosine, order)
-    pair, orders = (0 * cosine, lowest), np.arange(order, max(count, order + 1), dtype=float)
-    if xp is jnp:
-        rows = jax.jit(partial(lax.scan, ascend))(pair, orders)[1]
-    else:
-        rows = np.empty((len(orders), len(theta)))
-        for place, l in enumerate(orders.tolist()):
-            pair, rows[place] = ascend(pair, l)
-    return xp.pad(rows, ((order, 0), (0, 0)))[:count]
+@partial(jax.jit, static_argnums=(1, 2))
+def _scanned(theta: Array, count: int, order: int) -> Array:
+    rows = lax.scan(*_recurrence(theta, order), np.arange(order, count, dtype=float))[1]
+    return jnp.pad(rows, ((order, 0), (0, 0)))[:count]
 
 
-def _ascend(
-    cosine: EitherArray, order: int, pair: tuple[Any, Any], l: Any
-) -> tuple[tuple[Any, Any], Any]:
-    lower, this = pair
-    return (this, ((2 * l + 1) * cosine * this - (l + order) * lower) / (l + 1 - order)), this
+def _recurrence(theta: Any, order: int) -> tuple[Callable[..., Any], tuple[Any, Any]]:
+    """A step from the functions at l - 1 and l to the next pair, and the pair at l = `order`."""
+    cos, sin = _cos_sin(theta)
+
+    def ascend(pair: tuple[Any, Any], l: Any) -> tuple[tuple[Any, Any], Any]:
+        lower, this = pair
+        return (this, ((2 * l + 1) * cos * this - (l + order) * lower) / (l + 1 - order)), this
+
+    return ascend, (0 * cos, math.prod(range(1, 2 * order, 2)) * sin**order)
 
 
 # The amplitudes of a projectile with spin on a target without, and what follows from them.
@@ -112,7 +111,7 @@ def spin_amplitudes(channels: Channels) -> list[Amplitude]:
     return [Amplitude(order, weight, np.transpose(by_j) * exist) for order, weight, by_j in terms]
 
 
-def asymmetry(f: list[Any]) -> EitherArray:
+def asymmetry(f: list[Any]) -> Any:
     """A_y times the cross section, with y along k_in x k_out (the Madison convention)."""
     if len(f) == 2:
         return 2 * (f[0] * f[1].conj()).imag
@@ -130,11 +129,23 @@ _LOG_STEP = 0.04  # of the integral over l
 # Beyond l theta of this, J_0 oscillates too fast to add anything.
 _LAST_PHASE = 30.0
 _J0_ANGLES = np.pi / 2 * (np.arange(24) + 0.5) / 24  # J_0(x) is the mean of cos(x sin t)
+_J0_DEGREE = 44  # of the series, which is then good to rounding
 
 
-def passing_waves(field: Field, outer: float, lmax: int, theta: EitherArray) -> Any:
+@cache
+def _faded_bessel() -> np.ndarray:
+    """J_0(x), faded out before the last phase, as Chebyshev's series in 2 (x / last)^2 - 1."""
+
+    def faded(variable: np.ndarray) -> np.ndarray:
+        share = np.sqrt((variable + 1) / 2)
+        bessel = np.cos(_LAST_PHASE * share[:, None] * np.sin(_J0_ANGLES)).mean(axis=-1)
+        return bessel * np.exp(-((2.2 * share) ** 4))
+
+    return chebinterpolate(faded, _J0_DEGREE)
+
+
+def passing_waves(field: Field, outer: float, lmax: int, theta: Any) -> Any:
     """The matrix from q at the distant nodes to the amplitude of all l above `lmax`."""
-    xp: ModuleType = theta.__array_namespace__()
     count = max(_FEWEST_WAVES, 4 * (lmax + 1))
 
     def summed(l: np.ndarray) -> np.ndarray:
@@ -151,10 +162,9 @@ def passing_waves(field: Field, outer: float, lmax: int, theta: EitherArray) -> 
     first, last = count / distant.WINDOW, distant.highest_wave(field, outer)
     order = np.exp(np.arange(np.log(first), np.log(last), _LOG_STEP))  # l + 1/2
     weights = 2 * order**2 * _LOG_STEP * (1 - summed(order - 0.5)) / field.k
-    phase = xp.minimum(order[:, None] * theta, _LAST_PHASE)
-    bessel = xp.cos(phase[..., None] * np.sin(_J0_ANGLES)).mean(axis=-1)
-    fading = xp.exp(-((2.2 * phase / _LAST_PHASE) ** 4))
-    return matrix + (distant.turns(field, outer, order - 0.5).T * weights) @ (bessel * fading)
+    share = (order[:, None] * theta / _LAST_PHASE).clip(max=1.0)
+    bessel = chebval(2 * share**2 - 1, _faded_bessel())
+    return matrix + (distant.turns(field, outer, order - 0.5).T * weights) @ bessel
 
 
 AMPLITUDE, CROSS_SECTION, ANALYZING_POWER = "amplitude", "cross_section", "analyzing_power"
@@ -172,15 +182,15 @@ class Detector:
 
     functions: tuple[Float[Array, "waves angles"], ...]  # Legendre's, of each order
     weights: Complex[Array, " waves"]  # exp(2i sigma_l) / 2ik
-    known: Complex[EitherArray, " angles"]  # Coulomb's amplitude, and that of a distant tail
+    known: Complex[Array, " angles"]  # Coulomb's amplitude, and that of a distant tail
     passing: Complex[Array, "nodes angles"] | None  # from a distant potential to its amplitude
-    scale: EitherArray  # from |f|^2 to what is measured
+    scale: Float[np.ndarray, " measured"]  # from |f|^2 to what is measured
     exchange: Any  # None for distinguishable particles
-    averaging: Float[EitherArray, "measured nodes"] | None  # the quadrature's weights
+    averaging: Float[np.ndarray, "measured nodes"] | None  # the quadrature's weights
     channels: Channels = static()
     measures: str = static()
 
-    def __call__(self, waves: Waves) -> EitherArray | float:
+    def __call__(self, waves: Waves | WaveTable) -> Any:
         terms, f = spin_amplitudes(self.channels), self._amplitudes(waves)
         if self.measures == AMPLITUDE:
             return sum(t.weight * one for t, one in zip(terms, f, strict=True) if t.order == 0)
@@ -193,14 +203,14 @@ class Detector:
         square = square if self.exchange is None else _mixed(f[0], self.exchange)
         return self.scale * self._mean(square)
 
-    def _mean(self, values: Any) -> EitherArray:
+    def _mean(self, values: Any) -> Any:
         if self.averaging is None:
             return values
         return (values.reshape(*values.shape[:-1], *self.averaging.shape) * self.averaging).sum(-1)
 
-    def _amplitudes(self, waves: Waves) -> list[Any]:
-        scattered = waves.scattered.reshape(*waves.result.shape[:-1], *self.channels.shape)
-        known = self.known
+    def _amplitudes(self, waves: Waves | WaveTable) -> list[Any]:
+        scattered, known = waves.scattered, self.known
+        scattered = scattered.reshape(*scattered.shape[:-1], *self.channels.shape)
         if self.passing is not None and waves.distant is not None:
             known = known + waves.distant @ self.passing
         amplitudes = []
@@ -213,11 +223,11 @@ class Detector:
         return amplitudes
 
 
-def _square(f: EitherArray) -> EitherArray:
+def _square(f: Any) -> Any:
     return f.real**2 + f.imag**2
 
 
-def _mixed(f: EitherArray, exchange: EitherArray | float) -> EitherArray:
+def _mixed(f: Any, exchange: Any) -> Any:
     """The cross section of identical particles, from f at the angles and at their supplements."""
     half = f.shape[-1] // 2
     direct, crossed = f[..., :half], f[..., half:]
@@ -226,7 +236,7 @@ def _mixed(f: EitherArray, exchange: EitherArray | float) -> EitherArray:
     )
 
 
-def check_angles(angles: Numbers, charged: bool, identical: bool = False) -> EitherArray:
+def check_angles(angles: Numbers, charged: bool, identical: bool = False) -> Any:
     angles = finite("angles", angles)
     inside = (angles >= 0) & (angles <= 180)
     require(inside, "angles are degrees from 0 to 180, but one is {:g}.", angles)
@@ -253,7 +263,7 @@ class Angular(Quantity):
     """
 
     measures: str
-    angles: EitherArray
+    angles: Any
     ratio: bool = False
     deepest: float = 0.0  # smaller values than this share of the largest converge as if they had it
     resolution: Resolution = None
@@ -279,20 +289,21 @@ class Angular(Quantity):
         exchanges = bool(field.exchange) and self.measures == CROSS_SECTION
         angles = check_angles(self.angles, bool(field.eta), exchanges).ravel()
         count, lmax = channels.lmax + 1, highest_summed(grid, channels)
-        xp: ModuleType = angles.__array_namespace__()
 
-        def coulomb(degrees: EitherArray) -> tuple[EitherArray, EitherArray]:
+        def coulomb(degrees: Any) -> tuple[Any, Any]:
             """The angles in radians, with any supplements, and the amplitude of point charges."""
-            theta = xp.radians(xp.concatenate([degrees, 180 - degrees]) if exchanges else degrees)
+            if exchanges:
+                degrees = (np.array([[0.0], [180.0]]) + np.array([[1.0], [-1.0]]) * degrees).ravel()
+            theta = degrees * (np.pi / 180)
             if not field.eta:
                 return theta, 0j * theta
-            half = xp.sin(theta / 2) ** 2
-            turn = xp.exp(2j * phases[0] - 1j * field.eta * xp.log(half))
+            half = _cos_sin(theta / 2)[1] ** 2
+            turn = np.exp(2j * phases[0]) * half ** (-1j * field.eta)
             return theta, turn * (-field.eta / (2 * field.k * half))
 
         phases = coulomb_phases(field.eta, count) if field.eta else np.zeros(count)
         (theta, known), averaging = coulomb(angles), None
-        scale = field.area_scale * xp.ones_like(angles)
+        scale = field.area_scale * np.ones(angles.shape)
         if self.ratio:
             scale = 1 / (_mixed(known, field.exchange) if exchanges else _square(known))
         if (widths := as_resolution(self.resolution, self.angles)) is not None:
@@ -305,7 +316,7 @@ class Angular(Quantity):
 
         passing, layout = None, grid.layout
         if layout and (layout.distant_tail or layout.distant_potential):
-            passing = passing_waves(field, layout.outer, lmax, xp.abs(theta))
+            passing = passing_waves(field, layout.outer, lmax, abs(theta))
             known = known + field.of_tails(distant.nodes(layout.outer)) @ passing
         return Detector(
             tuple(legendre(theta, count, order) for order in range(channels.shape[1])),

@@ -318,13 +318,13 @@ def read_each(potential: Potential, solver: Solver, reading: Reading) -> Array:
             as_rows(flattened(potential))
         )
         return jax.device_put(values.reshape(*shape, -1))
-    if np.ndim(solver.k):
+    if of_k := np.shape(solver.k):
         own = len(shape)
         try:
-            shape = np.broadcast_shapes(shape, solver.k.shape)
+            shape = np.broadcast_shapes(shape, of_k)
         except ValueError:
             raise InputError(
-                f"k has shape {solver.k.shape} and the batch {shape}; give one k, or one for each."
+                f"k has shape {of_k} and the batch {shape}; give one k, or one for each."
             ) from None
         k, solver = jnp.broadcast_to(solver.k, shape), replace(solver, k=None)
         potential = jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape[own:]), potential)

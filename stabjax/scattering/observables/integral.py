@@ -1,10 +1,11 @@
 """Cross sections over all angles."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from stabjax.base.checks import EitherArray, require
+from stabjax.base.checks import require
 from stabjax.base.pytree import pytree
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.quantity import (
@@ -15,7 +16,7 @@ from stabjax.scattering.solvers.grid.quantity import (
 )
 from stabjax.scattering.solvers.grid.survey import SMALLEST_SHIFT
 from stabjax.scattering.solvers.mesh import Grid
-from stabjax.scattering.solvers.waves import Channels, Waves
+from stabjax.scattering.solvers.waves import Channels, Waves, WaveTable
 
 INTEGRALS = ("reaction", "total", "elastic")
 # Up to this eta, Gamow's factor exp(-2 pi eta) keeps any absorption far above rounding.
@@ -26,10 +27,10 @@ HIGH_BARRIER = 3.0
 class IntegralReading:
     """Sums of 1 - |S|^2 and of |S - 1|^2. Together they are 2 (1 - Re S), without its rounding."""
 
-    of_absorbed: EitherArray
-    of_scattered: EitherArray
+    of_absorbed: np.ndarray
+    of_scattered: np.ndarray
 
-    def __call__(self, waves: Waves) -> EitherArray:
+    def __call__(self, waves: Waves | WaveTable) -> Any:
         scattered = waves.scattered.real**2 + waves.scattered.imag**2
         return (waves.absorbed @ self.of_absorbed + scattered @ self.of_scattered)[..., None]
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree, static
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.quantity import Quantity, at_most
 from stabjax.scattering.solvers.grid.survey import SMALLEST_SHIFT
 from stabjax.scattering.solvers.mesh import Grid
-from stabjax.scattering.solvers.waves import Channels, Waves
+from stabjax.scattering.solvers.waves import Channels, Waves, WaveTable
 
 # Tiny shifts converge to this multiple of the tolerance, as a share of themselves.
 _TINY_SHARE = 100.0
@@ -25,7 +24,7 @@ class WaveReading:
     channel: Any  # None for all
     as_phase: bool = static()
 
-    def __call__(self, waves: Waves) -> EitherArray:
+    def __call__(self, waves: Waves | WaveTable) -> Any:
         values = waves.phase_shifts if self.as_phase else waves.scattered
         return values if self.channel is None else values[..., self.channel]
 
@@ -40,7 +39,7 @@ class PartialWaves(Quantity):
     lmax: int | None = None
     as_phase: bool = True
     is_relative: bool = False
-    l: EitherArray | None = None
+    l: np.ndarray | None = None
     j: Any = None
 
     def shape(self, channels: Channels) -> tuple[int, ...]:

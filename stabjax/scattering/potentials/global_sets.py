@@ -7,10 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from stabjax.base.checks import InputError, require
-from stabjax.base.programs import namespace
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
 from stabjax.scattering.potentials.tails import Coulomb
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
+from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, either
 
 # Published global optical potentials, as formulas in the energy and the target.
 #
@@ -18,6 +17,7 @@ from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 # parameters of `WoodsSaxon` and the Coulomb radius Rc, in MeV and absolute fm. Throughout, c is
 # A^(1/3) and `excess` is (N - Z) / A. The coefficients were compared between public programs and
 # not with the papers; docs/global-potentials.md says where those disagree.
+# They use operators alone, so that floats need no program and traced numbers have derivatives.
 
 Number = Any  # a float; or an array, where the energy or the target is traced
 Parameters = dict[str, Number]
@@ -50,13 +50,13 @@ def koning_delaroche(E: float, A: float, Z: int, *, proton: bool) -> Parameters:
         **_term("W Rw aw", w1 * x**2 / (x**2 + w2**2), R, a),
         **_term(
             "Wd Rd ad",
-            d1 * namespace(x).exp(-d2 * x) * x**2 / (x**2 + 11.5**2),
+            d1 * math.e ** (-d2 * x) * x**2 / (x**2 + 11.5**2),
             (1.3424 - 0.01585 * c) * c,
             ad,
         ),
         **_term(
             "Vso Rso aso",
-            (5.922 + 0.0030 * A) * namespace(x).exp(-0.0040 * x),
+            (5.922 + 0.0030 * A) * math.e ** (-0.0040 * x),
             1.1854 * c - 0.647,
             0.59,
         ),
@@ -136,7 +136,7 @@ def avrigeanu(E: float, A: float, Z: int) -> Parameters:
     It is Nolte's set, with less absorption up to 73 MeV.
     """
     values, weaker = nolte(E, A, Z), 12.64 - 1.706 * A ** (1 / 3) + 0.20 * E
-    return values | {"W": namespace(E).where(E <= 73, weaker, values["W"])[()]}
+    return values | {"W": either(E <= 73, weaker, values["W"])}
 
 
 def akyuz_winther(A1: float, Z1: int, A2: float, Z2: int) -> Parameters:
@@ -162,7 +162,8 @@ def _term(names: str, depth: float, radius: float, diffuseness: float) -> Parame
 
 def _fermi(x: float) -> float:
     """1 / (1 + exp(x)), which cannot overflow in this form."""
-    return (1 - namespace(x).tanh(x / 2)) / 2
+    small = math.e ** -abs(x)
+    return either(x < 0, 1.0, small) / (1 + small)
 
 
 Range = tuple[float, float]
@@ -182,11 +183,10 @@ class GlobalSet(NamedTuple):
 
     def within_its_range(self, energy: Number, A: Number, Z: Number) -> Parameters:
         """A formula runs wild beyond its energies, so it is held at the edge."""
-        xp = namespace(energy, A)
-        values = self.formula(xp.clip(energy, *self.energies), A, Z)
-        return values | {
-            name: xp.maximum(values[name], 0.0) for name in values.keys() & {"W", "Wd"}
-        }
+        low, high = self.energies
+        values = self.formula(either(energy < low, low, either(energy > high, high, energy)), A, Z)
+        absorption = values.keys() & {"W", "Wd"}
+        return values | {name: either(values[name] > 0, values[name], 0.0) for name in absorption}
 
 
 def _nucleon(

@@ -62,7 +62,7 @@ class Layers:
             raise InputError(f"{shapes}; give them the same batch axes.") from None
         for name, array in arrays.items():
             if array.shape != shape:
-                arrays[name] = array.__array_namespace__().broadcast_to(array, shape)
+                arrays[name] = array + np.zeros(shape)
         assign(self, **{"spin_orbit": None} | arrays)
 
     @classmethod

@@ -1,6 +1,5 @@
 """Volume integrals and root-mean-square radii, of the central part of any potential."""
 
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from stabjax.base.checks import EitherArray, require_x64
-from stabjax.base.programs import namespace
+from stabjax.base.checks import as_numbers, require_x64
 from stabjax.base.rows import RowMap
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import (
@@ -57,29 +55,39 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
     """The integrals of U and of U r^2 over space, for the real part and any imaginary part."""
     require_x64()
     require_potential(potential)
-    xp = namespace(potential)
     if isinstance(potential, WoodsSaxon):
-        rows = [xp.stack(radial_integrals(potential.parameters, n), axis=-1) for n in (2, 4)]
-        return 4 * np.pi * xp.stack(rows, axis=-2)
-    if not isinstance(potential, Layers):
+        integrals = radial_integrals(potential.parameters, _POWERS - 1)
+    elif isinstance(potential, Layers):
+        integrals = _of_layers(potential)
+    else:
         rows = RowMap(_moments, None, SCANS)(as_rows(flattened(potential.pinned())))
         return rows.reshape(potential.batch_shape + rows.shape[1:])
-    powers = _POWERS[:, None]
-    shells = xp.diff(potential.radii[..., None, :] ** powers, axis=-1, prepend=0.0) / powers
-    return 4 * np.pi * shells @ _parts(potential.values, xp)
+    # These closed forms are plain arithmetic, so a batch of any length needs no program.
+    to_parts = np.array([1, -1j] if np.iscomplexobj(integrals) else [1])
+    return 4 * np.pi * (integrals[..., None] * to_parts).real
 
 
-def radii_of(integrals: Float[EitherArray, "*batch 2 parts"]) -> Float[EitherArray, "*batch parts"]:
-    xp: ModuleType = np if isinstance(integrals, np.ndarray) else jnp
+def _of_layers(layers: Layers) -> Inexact[Any, "*batch 2"]:
+    radii, values = (
+        as_numbers("layers", array, complex_ok=True)[..., None, :]
+        for array in (layers.radii, layers.values)
+    )
+    balls = radii ** _POWERS[:, None]
+    shells = (balls[..., 1:] - balls[..., :-1]) * values[..., 1:]
+    return ((balls[..., :1] * values[..., :1]).sum(axis=-1) + shells.sum(axis=-1)) / _POWERS
+
+
+def radii_of(integrals: Float[Any, "*batch 2 parts"]) -> Float[Any, "*batch parts"]:
     volume, second = integrals[..., 0, :], integrals[..., 1, :]
+    # For a part that is absent this takes the root of 1 / 1, whose derivative is finite.
     absent = (volume == 0) & (second == 0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        square = xp.where(absent, 1.0, second) / xp.where(absent, 1.0, volume)
-        return xp.where(absent, 0.0, xp.sqrt(square))
+        square = (second + absent) / (volume + absent)
+        return square.clip(min=-1.0) ** 0.5 * ~absent  # a power of -inf would not be NaN
 
 
-def _parts(values: Any, xp: ModuleType = jnp) -> EitherArray:
-    return xp.stack([values.real, values.imag] if xp.iscomplexobj(values) else [values], axis=-1)
+def _parts(values: Array) -> Array:
+    return jnp.stack([values.real, values.imag] if jnp.iscomplexobj(values) else [values], axis=-1)
 
 
 def _joined(parts: PyTree) -> Array:

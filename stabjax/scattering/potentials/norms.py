@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from stabjax.base.checks import EitherArray, InputError, finite, require
-from stabjax.base.programs import namespace
+from stabjax.base.checks import InputError, as_numbers, finite, require
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials import layers
 from stabjax.scattering.potentials.layers import Layers
@@ -47,12 +46,13 @@ def parts(potential: Any) -> list[Any]:
 
 def flattened(potentials: Potential, shape: tuple[int, ...] | None = None) -> Potential:
     """With one batch axis. They are first broadcast to the batch `shape`, if that is given."""
-    xp, own = namespace(potentials), potentials.batch_shape
+    own = potentials.batch_shape
     shape = own if shape is None else shape
 
-    def flat(array: EitherArray) -> EitherArray:
-        inner = np.shape(array)[len(own) :]
-        return xp.broadcast_to(array, shape + inner).reshape(math.prod(shape), *inner)
+    def flat(leaf: ArrayLike) -> Any:
+        array = as_numbers("a potential", leaf, complex_ok=True)
+        inner = array.shape[len(own) :]
+        return (array + np.zeros(shape + inner)).reshape(math.prod(shape), *inner)
 
     return jax.tree.map(flat, potentials)
 
@@ -91,7 +91,7 @@ def _root_of_squares(sizes: list[Array]) -> Array:
     return sizes[0] if len(sizes) == 1 else jnp.hypot(*sizes)
 
 
-def _size(curves: list[Potential], beyond: EitherArray | float) -> Array:
+def _size(curves: list[Potential], beyond: Any) -> Array:
     """The norm of one central curve, or of the difference of two."""
     beyond = finite("beyond", beyond)
     require(beyond.ndim == 0 and beyond >= 0, "beyond must be one radius, of 0 or more.")
@@ -106,7 +106,7 @@ def _size_of_layers(curves: list[Layers]) -> Array:
     return layers.norm(*curves) if len(curves) == 1 else layers.distance(*curves)
 
 
-def _outside(curve: Layers, beyond: EitherArray) -> Layers:
+def _outside(curve: Layers, beyond: ArrayLike) -> Layers:
     """An empty layer, out to `beyond`, takes the place of whatever lay there."""
     padding = [(0, 0)] * len(curve.batch_shape) + [(1, 0)]
     return Layers(

@@ -13,10 +13,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
-from stabjax.base.checks import EitherArray, InputError, finite
-from stabjax.base.programs import namespace
-
-Vectors = Float[EitherArray, "*batch numbers"]
+from stabjax.base.checks import InputError, finite
 
 
 @dataclass(frozen=True)
@@ -46,11 +43,11 @@ class Shape:
         shape = np.shape(jax.tree.leaves(tree)[0])
         return shape[: len(shape) - len(self.leaves[0])]
 
-    def flattened(self, tree: PyTree) -> Vectors:
-        batch, xp = self.batch_shape(tree), namespace(tree)
-        return xp.concatenate([xp.reshape(a, (*batch, -1)) for a in jax.tree.leaves(tree)], axis=-1)
+    def flattened(self, tree: PyTree) -> Float[np.ndarray, "*batch numbers"]:
+        batch = self.batch_shape(tree)
+        return np.concatenate([np.reshape(a, (*batch, -1)) for a in jax.tree.leaves(tree)], axis=-1)
 
-    def unflattened(self, numbers: Vectors) -> PyTree:
+    def unflattened(self, numbers: Any) -> PyTree:
         if self == SCALAR:
             return numbers[..., 0]
         ends = np.cumsum([0, *map(math.prod, self.leaves)])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from stabjax.base.checks import EitherArray, InputError, finite, is_traced, require, require_x64
+from stabjax.base.checks import InputError, finite, is_traced, require, require_x64
 from stabjax.base.functions import pin
 from stabjax.base.pytree import assign, pytree, replace, static
 from stabjax.scattering.potentials.shapes import SCALAR, Shape, Shapes, as_arrays, shapes_of
@@ -179,7 +179,7 @@ _RADIUS, _PARAMETER = frozenset({"r"}), frozenset({"parameter"})
 def _trace(potential: Smooth) -> Any:
     """Of its parts, as functions of r and then of each parameter."""
 
-    def parts(r: EitherArray, parameters: dict[str, Any]) -> Any:
+    def parts(r: Array, parameters: dict[str, Any]) -> Any:
         one = replace(potential, parameters=parameters)
         return [part(r) for part in (one, one.spin_orbit_part()) if part]
 

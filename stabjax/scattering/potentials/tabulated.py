@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from stabjax.base.checks import MAX_ROWS, EitherArray, Numbers, finite, is_traced, require
-from stabjax.base.programs import namespace
+from stabjax.base.checks import MAX_ROWS, Numbers, finite, is_traced, require
 from stabjax.base.pytree import assign, pytree
 from stabjax.scattering.potentials.smooth import Part, Smooth
 from stabjax.scattering.potentials.woods_saxon import (
@@ -39,10 +38,10 @@ class Curve:
     """
 
     r: Float[np.ndarray, " points"]
-    values: Inexact[EitherArray, " points"]
+    values: Any  # one for each point, which may be traced
 
     @cached_property
-    def _slopes(self) -> EitherArray:
+    def _slopes(self) -> Any:
         from scipy.interpolate import CubicSpline
 
         if is_traced(self.values):  # a spline is linear in its values
@@ -62,19 +61,18 @@ class Curve:
 
     def _part(self, r: Array, take: Any) -> Array:
         knots, y, slopes = self.r, take(self.values), take(self._slopes)
-        xp, steps = namespace(y), np.diff(knots)
+        steps = np.diff(knots)
         # Each piece as a cubic in t, between 0 and 1, from the values and slopes at its ends.
-        rise, first, last = xp.diff(y), steps * slopes[:-1], steps * slopes[1:]
+        rise, first, last = y[1:] - y[:-1], steps * slopes[:-1], steps * slopes[1:]
         cubics = [y[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise]
         inside = jnp.clip(r, knots[0], knots[-1])
-        inside = jnp.where(
-            (r >= knots[0]) & (r <= knots[-1]), r, inside
-        )  # whole slopes at the ends
+        # At the end points themselves, `clip` alone would halve the derivative in r.
+        inside = jnp.where((r >= knots[0]) & (r <= knots[-1]), r, inside)
         if np.allclose(steps, steps[0], rtol=1e-9, atol=0):
             place = ((inside - knots[0]) / steps[0]).astype(int)
         else:
             place = jnp.searchsorted(knots, inside, "right", method="scan_unrolled") - 1
-        table = jnp.asarray(xp.stack([knots[:-1], steps, *cubics], axis=-1))
+        table = jnp.stack([knots[:-1], steps, *cubics], axis=-1)
         start, step, a, b, c, d = jnp.moveaxis(table[jnp.clip(place, 0, len(steps) - 1)], -1, 0)
         t = (inside - start) / step
         values = a + t * (b + t * (c + t * d))
@@ -82,8 +80,8 @@ class Curve:
             values += slopes[0] * (jnp.minimum(r, knots[0]) ** 2 - knots[0] ** 2) / (2 * knots[0])
         # A tail that does not fall, as rounding may leave it, fades within a step.
         falls = y[-1] * slopes[-1] < 0
-        rate = xp.where(falls, -slopes[-1] / xp.where(falls, y[-1], 1.0), 1 / steps[-1])
-        rate = xp.maximum(rate, 1 / knots[-1])
+        rate = jnp.where(falls, -slopes[-1] / jnp.where(falls, y[-1], 1.0), 1 / steps[-1])
+        rate = jnp.maximum(rate, 1 / knots[-1])
         return values * jnp.exp(-rate * jnp.where(r > knots[-1], r - knots[-1], 0.0))
 
     @cached_property
@@ -175,7 +173,7 @@ class Tabulated(Smooth):
         return self.function.r.copy()  # type: ignore[attr-defined]
 
     @property
-    def values(self) -> Inexact[EitherArray, " points"]:
+    def values(self) -> Inexact[Array, " points"]:
         """Its values at them."""
         return self.function.values.copy()  # type: ignore[attr-defined]
 

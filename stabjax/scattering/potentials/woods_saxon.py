@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stabjax.base.checks import EitherArray, InputError, Numbers, finite, positive, require
-from stabjax.base.programs import namespace
+from stabjax.base.checks import InputError, Numbers, as_numbers, finite, positive, require
 from stabjax.base.pytree import assign, pytree
 from stabjax.scattering.potentials.smooth import Formula, Part, Smooth
 
@@ -33,8 +32,11 @@ _TERMS = {
     "Wso": (Part.SPIN_ORBIT_IMAGINARY, ("so", "")),
 }
 
-# Twice Dirichlet's eta function at 0, 2 and 4.
-_SOMMERFELD = (1.0, math.pi**2 / 6, 7 * math.pi**4 / 360)
+_FACTORIALS = np.array([math.factorial(n) for n in range(6)])
+# Twice Dirichlet's eta function, where it has an even argument.
+_TWICE_ETA = {0: 1.0, 2: math.pi**2 / 6, 4: 7 * math.pi**4 / 360}
+# Row n holds the coefficients of x^0 to x^5 in Sommerfeld's polynomial of that order.
+_SOMMERFELD = [[_TWICE_ETA.get(n + 1 - p, 0.0) for p in range(6)] for n in range(5)] / _FACTORIALS
 # Weights that sum an alternating series by Euler's transformation: the mean of its partial sums,
 # weighted by a binomial distribution. The error is under 2^-52.
 _ALTERNATING = np.array(
@@ -78,36 +80,40 @@ def woods_saxon(r: Array, **parameters: Any) -> Array:
     return jax.lax.complex(well, -sum(absorption[1:], absorption[0])) if absorption else well
 
 
-def radial_integrals(parameters: Mapping[str, EitherArray], n: int) -> list[EitherArray]:
-    """The integral of U r^n dr for the real part and any imaginary part, with n from 1 to 4."""
-
-    def of_form(depth: str, n: int) -> EitherArray:
-        radius, diffuseness = (parameters[name] for name in _shape_names(depth, parameters))
-        return math.factorial(n) * diffuseness ** (n + 1) * _fermi_dirac(n, radius / diffuseness)
-
-    absorption = []
-    if "W" in parameters:
-        absorption.append(parameters["W"] * of_form("W", n))
-    if "Wd" in parameters:  # f (1 - f) is -a df/dr, so integrate by parts
-        diffuseness = parameters[_shape_names("Wd", parameters)[1]]
-        absorption.append(4 * parameters["Wd"] * diffuseness * n * of_form("Wd", n - 1))
-    well = -parameters["V"] * of_form("V", n)
-    return [well, -sum(absorption[1:], absorption[0])] if absorption else [well]
+def either(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One of two finite values. As arithmetic, it takes floats as well as traced arrays."""
+    return condition * if_true + (1 - condition) * if_false
 
 
-def _fermi_dirac(n: int, x: EitherArray) -> EitherArray:
+def radial_integrals(parameters: Mapping[str, Any], orders: np.ndarray) -> Any:
+    """The integral of U r^n dr, with a last axis for the `orders` n, which are from 1 to 4."""
+    given = {name: as_numbers(name, value)[..., None] for name, value in parameters.items()}
+
+    def of_form(depth: str, n: np.ndarray) -> Any:
+        radius, diffuseness = (given[name] for name in _shape_names(depth, given))
+        return _FACTORIALS[n] * diffuseness ** (n + 1.0) * _fermi_dirac(n, radius / diffuseness)
+
+    total = -given["V"] * of_form("V", orders)
+    if "W" in given:
+        total = total - 1j * (given["W"] * of_form("W", orders))
+    if "Wd" in given:  # f (1 - f) is -a df/dr, so integrate by parts
+        diffuseness = given[_shape_names("Wd", given)[1]]
+        total = total - 4j * (given["Wd"] * diffuseness * orders * of_form("Wd", orders - 1))
+    return total
+
+
+def _fermi_dirac(n: np.ndarray, x: Any) -> Any:
     """F_n(x), the integral of t^n / n! / (1 + exp(t - x)) over t > 0 (DLMF 25.12.14).
 
     For x < 0 it is the sum of (-1)^(k+1) exp(kx) / k^(n+1). Sommerfeld's polynomial,
-    F_n(x) - (-1)^n F_n(-x), gives the other sign.
+    F_n(x) - (-1)^n F_n(-x), gives the other sign. The last axis of `x` is 1, and becomes that of n.
     """
-    xp, k = namespace(x), np.arange(1.0, len(_ALTERNATING) + 1)
-    series = xp.exp(xp.where(x < 0, x, -x)[..., None] * k) @ (_ALTERNATING / k ** (n + 1))
-    powers = range(n + 1, -1, -2)
-    sommerfeld = sum(
-        c * x**p / math.factorial(p) for c, p in zip(_SOMMERFELD, powers, strict=False)
-    )
-    return xp.where(x < 0, series, sommerfeld + (-1) ** n * series)
+    k = np.arange(1.0, len(_ALTERNATING) + 1)
+    series = np.e ** (-abs(x) * k) @ (_ALTERNATING[:, None] / k[:, None] ** (n + 1))
+    sommerfeld = 0.0
+    for coefficients in _SOMMERFELD[n].T[::-1]:
+        sommerfeld = sommerfeld * x + coefficients
+    return either(x < 0, series, sommerfeld + (-1.0) ** n * series)
 
 
 def thomas_term(r: Array, **parameters: Any) -> Array:

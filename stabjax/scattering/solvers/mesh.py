@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stabjax.base.checks import MAX_L, EitherArray, constant, require, whole
+from stabjax.base.checks import MAX_L, constant, require, whole
 from stabjax.base.pytree import assign
 from stabjax.scattering.solvers import distant
 from stabjax.scattering.solvers.arithmetic import polynomial
@@ -84,21 +84,24 @@ _DEEPEST_STEP = -6.0  # T; beyond it a wave has under three nodes in a wavelengt
 
 
 class Mesh(NamedTuple):
-    """A wave is (value, slope) for each channel, in the scheme's own form."""
+    """The host makes it, and a program takes it as an argument.
+
+    A wave is (value, slope) for each channel, in the scheme's own form.
+    """
 
     r: Any  # where the potential is sampled
     weight: Any  # from the potential there to the scheme's units
     known: Steps  # its `central` has the charged sphere and the tails
     blocks: Any  # that are not padding
-    start: EitherArray  # the regular wave of point charges, at the inner end
-    regular: EitherArray  # the same at the outer end
-    irregular: EitherArray
+    start: np.ndarray  # the regular wave of point charges, at the inner end
+    regular: np.ndarray  # the same at the outer end
+    irregular: np.ndarray
     wronskian: Any  # of those two; it is tiny where a wave is far under its barrier
-    unit: EitherArray | float = 1.0  # of the cells' lengths
-    reach: EitherArray | float = np.inf  # the radius up to which the potential counts
+    unit: float = 1.0  # of the cells' lengths
+    reach: float = np.inf  # the radius up to which the potential counts
 
 
-def softplus_position(r: EitherArray | float, knee: EitherArray | float) -> Any:
+def softplus_position(r: np.ndarray | float, knee: np.ndarray | float) -> Any:
     """The inverse of r = knee softplus(position / knee). Numerov's nodes are even in it."""
     return r + knee * np.log(-np.expm1(-r / knee))
 
@@ -132,7 +135,7 @@ def _without_tails(field: Field, layout: Layout, steps: int, channels: Channels)
     knee, step = layout.knee, span(layout) / (steps + 1)
     first = softplus_position(layout.inner, knee)
 
-    def place(node: EitherArray) -> tuple[Any, Any]:
+    def place(node: np.ndarray) -> tuple[Any, Any]:
         """r and its step."""
         r = knee * np.logaddexp(0.0, (first + step * node) / knee)
         return r, -step * np.expm1(-r / knee)

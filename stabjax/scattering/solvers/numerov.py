@@ -13,7 +13,6 @@ carried as (w[n], w[n] - w[n - 1]), which keeps rounding from piling up over man
 import math
 from dataclasses import dataclass
 from operator import itemgetter
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -96,7 +95,8 @@ class Numerov:
     def free_wave(self, steps: Steps, channels: Channels, start: np.ndarray) -> np.ndarray:
         """On the host, the wave without a potential at the end, with the error of this scheme."""
         rows = jax.tree.map(lambda a: a[:, None], _differences(steps))
-        factors = _factor(*_free_terms(rows, _barrier(rows.values, channels)))
+        barrier = np.minimum(rows.values.centrifugal * channels.centrifugal, HIGHEST_BARRIER)
+        factors = _factor(*_free_terms(rows, barrier))
         w, rise = start
         for block in factors.reshape(-1, BLOCK, len(w)):
             for factor in block:
@@ -117,10 +117,9 @@ def _differences(steps: Steps) -> _Rows:
     return _Rows(values, slopes, bends)
 
 
-def _barrier(values: Steps, channels: Channels) -> Any:
-    xp: ModuleType = np if isinstance(values.centrifugal, np.ndarray) else jnp
+def _barrier(values: Steps, channels: Channels) -> Array:
     barrier = values.centrifugal * channels.centrifugal
-    return xp.where(barrier < HIGHEST_BARRIER, barrier, HIGHEST_BARRIER)
+    return jnp.where(barrier < HIGHEST_BARRIER, barrier, HIGHEST_BARRIER)
 
 
 def _free_terms(rows: _Rows, barrier: Array) -> tuple[Array, Array]:

@@ -19,9 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from stabjax.base.checks import EitherArray
 from stabjax.base.tuning.lanes import in_lanes
 from stabjax.scattering.solvers.arithmetic import Number, Split, joined, size
 from stabjax.scattering.solvers.waves import Channels
@@ -37,7 +36,7 @@ class Steps(NamedTuple):
     """The terms of u'' / u at each step, in a scheme's own units."""
 
     free: Any  # of point charges, less k^2
-    centrifugal: EitherArray  # to be multiplied by l (l + 1)
+    centrifugal: Any  # to be multiplied by l (l + 1)
     central: Number
     spin_orbit: Number | None
     width: Any = None  # of each slab, in `slabs`
@@ -86,7 +85,7 @@ def propagate(
     channels: Channels,
     steps: Steps,
     start: Any,
-    blocks: EitherArray,
+    blocks: ArrayLike,
     directions: tuple[Array, ...] = (),
     *,
     careful: bool,

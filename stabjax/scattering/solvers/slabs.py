@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stabjax.base.checks import EitherArray
 from stabjax.base.tuning.lanes import unrolling
 from stabjax.scattering.solvers.arithmetic import Number, Split, cos_sin, polynomial, size, where
 from stabjax.scattering.solvers.propagate import Crossing, Pair, Steps, wronskian
@@ -32,11 +31,11 @@ _MOST_GROWTH = 20.0
 _SLIGHT = 1e-7
 
 
-def halves(at_points: EitherArray) -> Any:
+def halves(at_points: Any) -> Any:
     """The values of the slabs, from those at each cell's Gauss points."""
     first, second = at_points
     mean, tilt = (first + second) / 2, (second - first) / 3**0.5
-    return mean.__array_namespace__().stack([mean - tilt, mean + tilt], axis=1).ravel()
+    return (mean[:, None] + tilt[:, None] * np.array([-1.0, 1.0])).ravel()
 
 
 class _Slab(NamedTuple):

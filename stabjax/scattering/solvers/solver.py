@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike
 
-from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, EitherArray, is_traced, require
+from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, is_traced, require
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
@@ -28,12 +29,12 @@ from stabjax.scattering.solvers.waves import Channels, Waves
 class Solver:
     """The partial waves of one potential at a time. This one is exact, for layers alone."""
 
-    k: EitherArray
-    energy_scale: EitherArray | float
+    k: ArrayLike
+    energy_scale: ArrayLike
     channels: Channels = static()
 
     def __call__(self, potential: Any) -> Waves:
-        def run(values: EitherArray) -> Any:
+        def run(values: Array) -> Any:
             values = values / self.energy_scale
             return scatter_layers(potential.radii, values, self.k, self.channels.lmax)
 
@@ -49,9 +50,9 @@ class Solver:
 class _Distant:
     """What turns the phases beyond the mesh; see `distant`."""
 
-    known: EitherArray  # the tails' turn of each channel
-    r: EitherArray | None = None  # where a long-range potential is sampled
-    turns: EitherArray | None = None  # from its q there to each channel's turn
+    known: np.ndarray  # the tails' turn of each channel
+    r: np.ndarray | None = None  # where a long-range potential is sampled
+    turns: np.ndarray | None = None  # from its q there to each channel's turn
 
     def added(self, waves: Waves, potential: Potential, energy_scale: Any) -> Waves:
         turn, values = self.known, None

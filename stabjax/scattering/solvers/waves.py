@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
-from stabjax.base.checks import EitherArray
 from stabjax.base.pytree import pytree
 
 
@@ -51,7 +52,7 @@ class Channels:
         """The weight of each channel in an unpolarised sum, which is 2l + 1 without spin."""
         return self.exist * (2 * self.j + 1) / self.shape[1]
 
-    def potential(self, parts: PyTree) -> EitherArray:
+    def potential(self, parts: PyTree) -> Any:
         """What each channel feels of a `central` and a `spin_orbit` part."""
         if parts.spin_orbit is None:
             return parts.central
@@ -59,8 +60,18 @@ class Channels:
 
 
 @pytree
+class WaveTable:
+    """`Waves` with each property worked out, so that the host can read them without JAX."""
+
+    phase_shifts: Inexact[np.ndarray, "*probes channels"]
+    scattered: Complex[np.ndarray, "*probes channels"]
+    absorbed: Float[np.ndarray, "*probes channels"]
+    distant: Inexact[np.ndarray, "*probes nodes"] | None
+
+
+@pytree
 class Waves:
-    """One potential's partial waves, in NumPy or JAX arrays.
+    """One potential's partial waves, inside a compiled program.
 
     `result` holds the phase shifts of a real potential, or S - 1 of a complex one. Both keep their
     relative precision where they are tiny, which S itself would not.
@@ -74,15 +85,15 @@ class Waves:
     def phase_shifts(self) -> Inexact[Array, " channels"]:
         if not np.iscomplexobj(self.result):
             return self.result
-        xp: ModuleType = self.result.__array_namespace__()
-        delta = xp.log1p(self.result) / 2j
-        return xp.where(delta.real <= -np.pi / 2, delta + np.pi, delta)
+        # The parts are set apart, since dividing by 2i would give NaN where S is 0.
+        logarithm = jnp.log1p(self.result)
+        phase = jnp.where(logarithm.imag <= -np.pi, logarithm.imag + 2 * np.pi, logarithm.imag)
+        return lax.complex(phase / 2, -logarithm.real / 2)
 
     @property
     def scattered(self) -> Complex[Array, " channels"]:
         """S - 1."""
-        xp: ModuleType = self.result.__array_namespace__()
-        return self.result if np.iscomplexobj(self.result) else xp.expm1(2j * self.result)
+        return self.result if np.iscomplexobj(self.result) else jnp.expm1(2j * self.result)
 
     @property
     def absorbed(self) -> Float[Array, " channels"]:
@@ -92,3 +103,7 @@ class Waves:
         if not np.iscomplexobj(self.result):
             return 0 * self.result
         return -self.result.real * (2 + self.result.real) - self.result.imag**2
+
+    def tabulated(self) -> WaveTable:
+        values: Any = self.phase_shifts, self.scattered, self.absorbed, self.distant
+        return WaveTable(*values)

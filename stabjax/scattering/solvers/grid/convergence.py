@@ -202,7 +202,7 @@ def _refined(bench: Bench, design: Designer, demand: Demand) -> tuple[Trial, Tri
 
         between = bench.run(grid_at(cut, finer(grid)))
         of_step, of_cut = bench.compare(trial, between).size, bench.compare(between, reference).size
-        if not has_gained and abs(trial.waves.result - between.waves.result).max() < 1e-11:
+        if not has_gained and abs(trial.waves.scattered - between.waves.scattered).max() < 2e-11:
             # Rounding has been reached, and only the integrals can get below it.
             stalled, careful = stalled + careful, True
         if of_step > _MESH_SHARE / 2:

@@ -8,10 +8,11 @@ import numpy as np
 
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.mesh import Grid
-from stabjax.scattering.solvers.waves import Channels, Waves
+from stabjax.scattering.solvers.waves import Channels, Waves, WaveTable
 
-# A pytree that takes NumPy or JAX waves, with any leading axes.
-Reading = Callable[[Waves], Any]
+# A pytree that is called with waves, which may have leading axes. It needs only arithmetic and
+# indexing, so a trial reads a table of them with no program to compile for each number of angles.
+Reading = Callable[[Waves | WaveTable], Any]
 
 
 class Quantity:

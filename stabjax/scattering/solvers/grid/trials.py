@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from stabjax.base.checks import MAX_L, EitherArray, require
+from stabjax.base.checks import MAX_L, require
 from stabjax.base.rows import Blocks, RowMap
 from stabjax.scattering.potentials.norms import Potential, as_rows
 from stabjax.scattering.solvers.field import Field
@@ -18,7 +18,7 @@ from stabjax.scattering.solvers.grid.probes import probed_parameters, with_slope
 from stabjax.scattering.solvers.grid.quantity import Quantity, Reading, at_most
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
-from stabjax.scattering.solvers.waves import Channels, Waves
+from stabjax.scattering.solvers.waves import Channels, WaveTable
 
 WAVES_AT_A_TIME = 8  # one vector of a CPU
 # Nearly every nuclear problem fits in the second, so an inversion compiles one program for trials.
@@ -29,9 +29,9 @@ _FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most p
 _SLOPE_SHARE = 10.0
 
 
-def enough_waves(k: EitherArray, radius: float) -> int:
+def enough_waves(k: float, radius: float) -> int:
     """Past l = kr, phase shifts fall faster than exponentially, on the scale (kr)^(1/3)."""
-    size = np.max(k) * radius
+    size = k * radius
     lmax = int((size + 5 * size ** (1 / 3) + 3) // WAVES_AT_A_TIME + 1) * WAVES_AT_A_TIME - 1
     require(lmax <= MAX_L, f"this needs {lmax:,} partial waves, over the limit; check k and units.")
     return lmax
@@ -41,7 +41,7 @@ def enough_waves(k: EitherArray, radius: float) -> int:
 class Trial:
     grid: Grid
     channels: Channels
-    waves: Waves  # with a row for each probe
+    waves: WaveTable  # with a row for each probe
     slopes: np.ndarray | None  # of S, with the axes (probe, parameter, channel)
     readings: list[Reading]
 
@@ -52,10 +52,10 @@ class Trial:
 
     def up_to(self, lmax: int) -> "Trial":
         """As if no higher wave were scattered."""
-        kept = self.channels.l <= lmax
-        arrays = (self.waves.result, self.waves.flux, self.slopes)
-        result, flux, slopes = jax.tree.map(lambda array: array * kept, arrays)
-        waves = Waves(result, flux, self.waves.distant)
+        kept, waves = self.channels.l <= lmax, self.waves
+        arrays = (waves.phase_shifts, waves.scattered, waves.absorbed, self.slopes)
+        shifts, scattered, absorbed, slopes = jax.tree.map(lambda a: np.where(kept, a, 0.0), arrays)
+        waves = WaveTable(shifts, scattered, absorbed, waves.distant)
         return dataclasses.replace(self, waves=waves, slopes=slopes)
 
 
@@ -74,13 +74,13 @@ class Miss(NamedTuple):
         return self.quantity.describe(factor * self.error, self.value)
 
 
-def _waves(solver: Solver, row: tuple[Potential, Array]) -> tuple[Waves, None]:
-    return solver(row[0]), None
+def _waves(solver: Solver, row: tuple[Potential, Array]) -> tuple[WaveTable, None]:
+    return solver(row[0]).tabulated(), None
 
 
-def _waves_with_slopes(solver: Solver, row: tuple[Potential, Array]) -> tuple[Waves, Array]:
+def _waves_with_slopes(solver: Solver, row: tuple[Potential, Array]) -> tuple[WaveTable, Array]:
     (waves, _), (_, slopes) = with_slopes(lambda p: (w := solver(p), w.scattered), row[0])
-    return waves, slopes
+    return waves.tabulated(), slopes
 
 
 @dataclass(frozen=True)
