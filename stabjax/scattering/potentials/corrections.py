@@ -16,14 +16,14 @@ from stabjax.scattering.potentials.global_sets import (
     light_ion,
     usual_set,
 )
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
+from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII, SPIN_ORBIT_NAMES, WoodsSaxon
 
 # The name of the correction to each parameter of a Woods-Saxon space. Those that begin with N
 # multiply a depth, and the others are added to a reduced radius or a diffuseness, in fm.
 CORRECTIONS = {"V": "NV", "W": "NW", "Wd": "NWd", "Vso": "NVso"} | {
     name: f"d{name}" for name in ("r0", "a", "rw", "aw", "rd", "ad", "rso", "aso")
 }
-_RADII = {"R": "dr0", "Rw": "drw", "Rd": "drd", "Rso": "drso"}
+_RADII = {radius: CORRECTIONS[reduced] for reduced, radius in REDUCED_RADII.items()}
 _AKYUZ_WINTHER = "Akyuz-Winther"
 _LEAST_DIFFUSENESS = 0.05  # fm
 
@@ -66,7 +66,7 @@ class Corrected:
         A, Z, share = self.projectile or (A, Z, 1.0)
         chosen = choose_set(LightIon(self.ion, 0.0, 0.0, 0), self.name)
         values = chosen.within_its_range(share * energy, A, Z)
-        kept = (name for name in values if self.has_spin_orbit or not name.endswith("so"))
+        kept = (name for name in values if self.has_spin_orbit or name not in SPIN_ORBIT_NAMES)
         return {name: values[name] for name in kept if name != "Rc"}, scale
 
     def __call__(self, energy: Array, A: Array, Z: Array, **corrections: Array) -> WoodsSaxon:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from stabjax.base.checks import InputError, require
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
 from stabjax.scattering.potentials.tails import Coulomb
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, either
+from stabjax.scattering.potentials.woods_saxon import SPIN_ORBIT_NAMES, WoodsSaxon, either
 
 # Published global optical potentials, as formulas in the energy and the target.
 #
@@ -171,7 +171,6 @@ Range = tuple[float, float]
 # By the numbers of protons and nucleons.
 _LIGHT_IONS = {(0, 1): "n", (1, 1): "p", (1, 2): "d", (1, 3): "t", (2, 3): "3He", (2, 4): "alpha"}
 _SPINS = {"n": 0.5, "p": 0.5, "d": 1.0, "t": 0.5, "3He": 0.5, "alpha": 0.0}
-_SPIN_ORBIT = ("Vso", "Wso", "Rso", "aso")
 
 
 class GlobalSet(NamedTuple):
@@ -270,7 +269,7 @@ def systematics(collision: Collision, name: str | None = None) -> Systematics:
             parameters[depth] = 0.0
             doubts.append(f"{chosen.name} gives a negative {depth} here, which is set to 0.")
     if "Vso" in parameters and (collision.spin != _SPINS[ion.name] or collision.exchange):
-        parameters = {key: value for key, value in parameters.items() if key not in _SPIN_ORBIT}
+        parameters = {key: x for key, x in parameters.items() if key not in SPIN_ORBIT_NAMES}
         doubts.append(
             f"the spin-orbit term of {chosen.name} is left out; it needs a distinguishable pair "
             f"and spin={_SPINS[ion.name]:g} or --spin {_SPINS[ion.name]:g}."

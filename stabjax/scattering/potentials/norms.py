@@ -96,10 +96,15 @@ def _size(curves: list[Potential], beyond: Any) -> Array:
     beyond = finite("beyond", beyond)
     require(beyond.ndim == 0 and beyond >= 0, "beyond must be one radius, of 0 or more.")
     if not any(isinstance(curve, Smooth) for curve in curves):
-        return _size_of_layers([_outside(curve, beyond) for curve in curves])  # type: ignore[arg-type]
+        return _size_beyond(curves, beyond)
     shape = np.broadcast_shapes(*(curve.batch_shape for curve in curves))
     rows = [flattened(curve.pinned(), shape) for curve in curves], np.zeros(math.prod(shape))
     return jnp.asarray(RowMap(_size_of_one, beyond, SCANS, "norm")(rows)).reshape(shape)
+
+
+@jax.jit  # called plainly, each of its operations would be compiled on its own
+def _size_beyond(curves: list[Layers], beyond: Array) -> Array:
+    return _size_of_layers([_outside(curve, beyond) for curve in curves])
 
 
 def _size_of_layers(curves: list[Layers]) -> Array:

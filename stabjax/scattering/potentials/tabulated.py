@@ -3,7 +3,7 @@
 import hashlib
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from stabjax.scattering.potentials.smooth import Part, Smooth
 from stabjax.scattering.potentials.woods_saxon import (
     WOODS_SAXON_NAMES,
     parts_moved_by,
+    spin_orbit_formula,
     thomas_term,
     woods_saxon,
 )
@@ -52,37 +53,17 @@ class Curve:
         _ = self._slopes  # now, so that no later trace leaves its tracers here
 
     def __call__(self, r: Array) -> Array:
-        parts = [self._part(r, take) for take in (np.real, np.imag)[: 1 + self.is_complex]]
-        return jax.lax.complex(*parts) if self.is_complex else parts[0]
+        steps = np.diff(self.r)
+        is_even = np.allclose(steps, steps[0], rtol=1e-9, atol=0)
+        part = partial(_spline, r, self.r, is_even=is_even, starts_late=bool(self.r[0] > 0))
+        real = part(self.values.real, self._slopes.real)
+        if not self.is_complex:
+            return real
+        return jax.lax.complex(real, part(self.values.imag, self._slopes.imag))
 
     @property
     def is_complex(self) -> bool:
         return self.values.dtype.kind == "c"
-
-    def _part(self, r: Array, take: Any) -> Array:
-        knots, y, slopes = self.r, take(self.values), take(self._slopes)
-        steps = np.diff(knots)
-        # Each piece as a cubic in t, between 0 and 1, from the values and slopes at its ends.
-        rise, first, last = y[1:] - y[:-1], steps * slopes[:-1], steps * slopes[1:]
-        cubics = [y[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise]
-        inside = jnp.clip(r, knots[0], knots[-1])
-        # At the end points themselves, `clip` alone would halve the derivative in r.
-        inside = jnp.where((r >= knots[0]) & (r <= knots[-1]), r, inside)
-        if np.allclose(steps, steps[0], rtol=1e-9, atol=0):
-            place = ((inside - knots[0]) / steps[0]).astype(int)
-        else:
-            place = jnp.searchsorted(knots, inside, "right", method="scan_unrolled") - 1
-        table = jnp.stack([knots[:-1], steps, *cubics], axis=-1)
-        start, step, a, b, c, d = jnp.moveaxis(table[jnp.clip(place, 0, len(steps) - 1)], -1, 0)
-        t = (inside - start) / step
-        values = a + t * (b + t * (c + t * d))
-        if knots[0] > 0:
-            values += slopes[0] * (jnp.minimum(r, knots[0]) ** 2 - knots[0] ** 2) / (2 * knots[0])
-        # A tail that does not fall, as rounding may leave it, fades within a step.
-        falls = y[-1] * slopes[-1] < 0
-        rate = jnp.where(falls, -slopes[-1] / jnp.where(falls, y[-1], 1.0), 1 / steps[-1])
-        rate = jnp.maximum(rate, 1 / knots[-1])
-        return values * jnp.exp(-rate * jnp.where(r > knots[-1], r - knots[-1], 0.0))
 
     @cached_property
     def _identity(self) -> object:
@@ -98,6 +79,34 @@ class Curve:
 
     def __repr__(self) -> str:
         return f"<table of {len(self.r)} points, r = {self.r[0]:g} to {self.r[-1]:g}>"
+
+
+@partial(jax.jit, static_argnames=("is_even", "starts_late"))  # one program for a plain call
+def _spline(
+    r: Array, knots: Array, y: Array, slopes: Array, *, is_even: bool, starts_late: bool
+) -> Array:
+    """A real `Curve` at `r`, from its values `y` and its slopes at the knots."""
+    # Each piece as a cubic in t, between 0 and 1, from the values and slopes at its ends.
+    steps = jnp.diff(knots)
+    rise, first, last = jnp.diff(y), steps * slopes[:-1], steps * slopes[1:]
+    cubics = [y[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise]
+    # At the end points themselves, `clip` alone would halve the derivative in r.
+    inside = jnp.where((r >= knots[0]) & (r <= knots[-1]), r, jnp.clip(r, knots[0], knots[-1]))
+    if is_even:
+        place = ((inside - knots[0]) / steps[0]).astype(int)
+    else:
+        place = jnp.searchsorted(knots, inside, "right", method="scan_unrolled") - 1
+    table = jnp.stack([knots[:-1], steps, *cubics], axis=-1)
+    start, step, a, b, c, d = jnp.moveaxis(table[jnp.clip(place, 0, len(steps) - 1)], -1, 0)
+    t = (inside - start) / step
+    values = a + t * (b + t * (c + t * d))
+    if starts_late:
+        values += slopes[0] * (jnp.minimum(r, knots[0]) ** 2 - knots[0] ** 2) / (2 * knots[0])
+    # A tail that does not fall, as rounding may leave it, fades within a step.
+    falls = y[-1] * slopes[-1] < 0
+    rate = jnp.where(falls, -slopes[-1] / jnp.where(falls, y[-1], 1.0), 1 / steps[-1])
+    rate = jnp.maximum(rate, 1 / knots[-1])
+    return values * jnp.exp(-rate * jnp.where(r > knots[-1], r - knots[-1], 0.0))
 
 
 def checked_curve(r: Numbers, values: Numbers, name: str = "values") -> Curve:
@@ -198,7 +207,7 @@ class Scaled:
         own = NO_WELL | {name: x for name, x in parameters.items() if name in WOODS_SAXON_NAMES}
         values = 0.0 if self.table is None else self.table(r)
         if self.is_spin_orbit:
-            return values + (thomas_term(r, **own) if own.keys() & {"Vso", "Wso"} else 0 * r)
+            return values + (thomas_term(r, **own) if spin_orbit_formula(own) else 0 * r)
         total = parameters["N"] * jnp.real(values) + woods_saxon(r, **own)
         if "Nw" not in parameters:
             return total

@@ -14,6 +14,7 @@ from stabjax.base.pytree import assign, pytree
 from stabjax.scattering.potentials.smooth import Formula, Part, Smooth
 
 WOODS_SAXON_NAMES = ("V", "R", "a", "W", "Rw", "aw", "Wd", "Rd", "ad", "Vso", "Wso", "Rso", "aso")
+SPIN_ORBIT_NAMES = ("Vso", "Wso", "Rso", "aso")
 # Each reduced radius, and the radius that it stands for.
 REDUCED_RADII = {"r0": "R", "rw": "Rw", "rd": "Rd", "rso": "Rso"}
 

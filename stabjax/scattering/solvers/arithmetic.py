@@ -29,13 +29,6 @@ _QUARTER_TURN = (1.5707963109016418, 1.5893254773528196e-08, 6.36831716351095e-2
 _OFF_THE_POLE = 1e-30
 
 
-def _series(coefficients: Sequence[float], z: Array) -> Array:
-    total = coefficients[-1] * z
-    for coefficient in coefficients[-2:0:-1]:
-        total = (total + coefficient) * z
-    return total + coefficients[0]
-
-
 def divide(numerator: Array | float, denominator: Array) -> Array:
     """A quotient of dimensionless numbers that stays finite at a pole."""
     denominator = denominator + _OFF_THE_POLE
@@ -47,7 +40,7 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
 
 def cos_sinc_of_root(z: Array) -> tuple[Array, Array]:
     """cos(x) and sin(x) / x for x^2 = z, where |x| <= pi / 4. Both are smooth at z = 0."""
-    return _series(_COSINE, z), _series(_SINC, z)
+    return polynomial(_COSINE, z), polynomial(_SINC, z)
 
 
 def cos_sin(x: Array) -> tuple[Array, Array]:
@@ -72,7 +65,7 @@ def arctan_of_ratio(numerator: Array, denominator: Array | float) -> Array:
         flat, run, jnp.where(steep, rise, rise + run)
     )
     angle = jnp.where(flat, 0.0, jnp.where(steep, math.pi / 2, math.pi / 4))
-    angle = angle + x * _series(_ARCTANGENT, x * x)
+    angle = angle + x * polynomial(_ARCTANGENT, x * x)
     negative = ((numerator < 0) != (denominator < 0)) & (angle < math.pi / 2)
     return jnp.where(negative, 0.0 - angle, angle)
 
@@ -132,6 +125,11 @@ def joined(number: Number) -> Array:
 def size(number: Number) -> Array:
     """Within a factor of sqrt(2) of the modulus, without a root."""
     return abs(number.real) + abs(number.imag) if isinstance(number, Split) else abs(number)
+
+
+def wronskian(first: Any, second: Any) -> Any:
+    """Of two waves, each of which begins with its value and its slope."""
+    return first[1] * second[0] - first[0] * second[1]
 
 
 def where(condition: Array, if_true: Number, if_false: Number) -> Number:

@@ -11,7 +11,7 @@ integrals give what the wave at the end cannot, since there it is lost to roundi
 Inside the kernel, arrays have the axes (step, lane, channel); see `base.tuning.lanes`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -74,10 +74,6 @@ class Propagated(NamedTuple):
     overlap: Number | None
     flux: Array | None
     slopes: tuple[Number, ...]  # for each kind of density, with a row for each direction
-
-
-def wronskian(first: Any, second: Any) -> Any:
-    return first[1] * second[0] - first[0] * second[1]
 
 
 def propagate(
@@ -208,7 +204,7 @@ def _in_lanes(kernel: _Kernel, *arrays: Array) -> tuple[Array, ...]:
 
 
 def _differentiate(kernel: _Kernel, arrays: tuple[Array, ...], tangents: PyTree) -> Any:
-    padded = _Kernel(kernel.scheme, kernel.channels, kernel.inputs, kernel.careful, False)
+    padded = replace(kernel, skips_padding=False)
     return jax.jvp(lambda *a: _in_lanes(padded, *a), arrays, tangents)
 
 

@@ -15,8 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from stabjax.base.tuning.lanes import unrolling
-from stabjax.scattering.solvers.arithmetic import Number, Split, cos_sin, polynomial, size, where
-from stabjax.scattering.solvers.propagate import Crossing, Pair, Steps, wronskian
+from stabjax.scattering.solvers.arithmetic import (
+    Number,
+    Split,
+    cos_sin,
+    polynomial,
+    size,
+    where,
+    wronskian,
+)
+from stabjax.scattering.solvers.propagate import Crossing, Pair, Steps
 from stabjax.scattering.solvers.waves import Channels
 
 GAUSS = 0.5 + np.array([[-1.0], [1.0]]) / 12**0.5  # two points, as shares of a cell

@@ -6,7 +6,6 @@ complex q. So one pass through the mesh gives the derivatives in all parameters.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +17,17 @@ from jaxtyping import ArrayLike, PyTree
 
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.smooth import Part, Smooth, is_closed
-from stabjax.scattering.solvers.arithmetic import Number, Split, arctan_of_ratio, divide, split
+from stabjax.scattering.solvers.arithmetic import (
+    Number,
+    Split,
+    arctan_of_ratio,
+    divide,
+    split,
+    wronskian,
+)
 from stabjax.scattering.solvers.mesh import Mesh
 from stabjax.scattering.solvers.numerov import HIGHEST_BARRIER, Numerov
-from stabjax.scattering.solvers.propagate import Propagated, Scheme, Steps, propagate, wronskian
+from stabjax.scattering.solvers.propagate import Propagated, Scheme, Steps, propagate
 from stabjax.scattering.solvers.slabs import halves
 from stabjax.scattering.solvers.waves import Channels, Waves
 
@@ -72,11 +78,9 @@ def _matched(mesh: Mesh, end: Propagated) -> tuple[Waves, Array]:
 
 
 def _real_parts(steps: Steps) -> dict[int, Array]:
-    parts = {WIDTH: steps.width}
-    for first, number in ((Part.REAL, steps.central), (Part.SPIN_ORBIT_REAL, steps.spin_orbit)):
-        pair = (number.real, number.imag) if isinstance(number, Split) else (number,)
-        parts |= {first + offset: part for offset, part in enumerate(pair)}
-    return {int(part): values for part, values in parts.items() if values is not None}
+    named = _as_real(steps.central, steps.spin_orbit)
+    parts = {int(Part[name]): values for name, values in named.items()}
+    return parts if steps.width is None else parts | {WIDTH: steps.width}
 
 
 def _derivatives(

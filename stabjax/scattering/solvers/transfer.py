@@ -31,7 +31,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree
 from stabjax.base.programs import product
 from stabjax.base.tuning.lanes import along_lanes, in_lanes, unrolling, written_out
 from stabjax.scattering.solvers import riccati
-from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide
+from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide, wronskian
 from stabjax.scattering.solvers.riccati import STRIDE, LowestOrder, Solution
 
 # Stands in for a radius of 0. What lies inside it changes no digit.
@@ -76,10 +76,6 @@ class Passage(NamedTuple):
     factors: Array  # on the wave at each interface but the last, so that it continues the next
     sine: Array
     cosine: Array
-
-
-def wronskian(first: Wave | Solution, second: Wave | Solution) -> Array:
-    return first.slope * second.value - first.value * second.slope
 
 
 def _inverse_size(first: Array, second: Array) -> Array:

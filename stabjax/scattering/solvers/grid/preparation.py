@@ -23,7 +23,7 @@ from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, require_potential
 from stabjax.scattering.potentials.smooth import Smooth, is_closed, may_move_a_jump
 from stabjax.scattering.potentials.tails import Tail, Tails, as_tails, charge_radius, field_warnings
-from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
+from stabjax.scattering.potentials.woods_saxon import SPIN_ORBIT_NAMES, WoodsSaxon
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.convergence import EMISSION, Demand, blind_grid, converge
 from stabjax.scattering.solvers.grid.quantity import Quantity
@@ -31,7 +31,6 @@ from stabjax.scattering.solvers.grid.trials import Trial
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.scattering.solvers.solver import is_exact
 
-_SPIN_ORBIT_NAMES = ("Vso", "Wso", "Rso", "aso")
 _SWITCH = (
     "The potential's function switches at a radius that is traced. If it jumps there, derivatives "
     "leave out the movement of the jump; use Layers, or give the edge a width."
@@ -67,7 +66,7 @@ def without_idle_spin_orbit(potential: Potential, collision: Collision | None) -
     depths = [potential.parameters.get(name, 0.0) for name in ("Vso", "Wso")]
     if (collision.spin and not collision.exchange) or is_traced(depths) or any(map(np.any, depths)):
         return potential
-    kept = {n: value for n, value in potential.parameters.items() if n not in _SPIN_ORBIT_NAMES}
+    kept = {n: value for n, value in potential.parameters.items() if n not in SPIN_ORBIT_NAMES}
     return replace(potential, parameters=kept, spin_orbit=None)
 
 
