@@ -1,5 +1,9 @@
 """However `vmap` is nested, a kernel sees one flat batch and each case gets its own answer."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stabjax.base.tuning.lanes import CPU_CHUNK, in_lanes
-from stabjax.search.linear import triangle_of
+from stabjax.base.tuning.xla import as_one_kernel
+from stabjax.search.linear import solve, triangle_of
 
 WIDTHS = []
 
@@ -70,3 +75,30 @@ def test_long_tables_are_factored_under_a_plain_jit_and_without_lapack(shape):
     np.testing.assert_allclose(
         abs(jax.jit(triangle_of)(tables)), abs(np.linalg.qr(tables, "r")), atol=1e-10
     )
+
+
+def test_many_systems_of_200_unknowns_under_a_plain_jit():
+    matrices = RANDOM.normal(size=(3, 200, 200))
+    matrices = matrices @ matrices.transpose(0, 2, 1) + np.eye(200)
+    columns = RANDOM.normal(size=(200, 2))
+    found = jax.jit(jax.vmap(lambda matrix: solve(matrix, columns)))(matrices)
+    assert_allclose(found, np.linalg.solve(matrices, columns), atol=1e-10)
+
+
+def with_unread_arguments(x, constant):
+    """XLA copies the constant into the kernel, and finds that the other two are not needed."""
+
+    def kernel(x, constant, unused, empty):
+        x = jnp.concatenate([x, unused])[: len(x)] + empty.sum()
+        return [jax.lax.fori_loop(0, 3, lambda _, x: x * constant, x)]
+
+    return as_one_kernel(kernel)(x, jnp.asarray(constant), x[:77] + 1, x[:0])[0]
+
+
+def test_an_argument_that_a_kernel_does_not_read_leaves_the_process_alive():
+    subprocess.run([sys.executable, __file__], env=os.environ | {"JAX_ENABLE_X64": "1"}, check=True)
+
+
+if __name__ == "__main__":
+    x, constant = RANDOM.normal(size=(2, 5000))  # XLA has no trouble with a constant under 10 kB
+    assert_allclose(jax.jit(lambda x: with_unread_arguments(x, constant))(x), x * constant**3)
