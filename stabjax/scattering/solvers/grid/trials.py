@@ -1,7 +1,7 @@
 """Solve the probes on a grid, and say by how much two such trials differ."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,10 +29,15 @@ _FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most p
 _SLOPE_SHARE = 10.0
 
 
+def _whole_vectors(lmax: float) -> int:
+    """The next lmax whose number of waves is a multiple of those that are solved at a time."""
+    return int(lmax // WAVES_AT_A_TIME + 1) * WAVES_AT_A_TIME - 1
+
+
 def enough_waves(k: float, radius: float) -> int:
     """Past l = kr, phase shifts fall faster than exponentially, on the scale (kr)^(1/3)."""
     size = k * radius
-    lmax = int((size + 5 * size ** (1 / 3) + 3) // WAVES_AT_A_TIME + 1) * WAVES_AT_A_TIME - 1
+    lmax = _whole_vectors(size + 5 * size ** (1 / 3) + 3)
     require(lmax <= MAX_L, f"this needs {lmax:,} partial waves, over the limit; check k and units.")
     return lmax
 
@@ -52,11 +57,17 @@ class Trial:
 
     def up_to(self, lmax: int) -> "Trial":
         """As if no higher wave were scattered."""
-        kept, waves = self.channels.l <= lmax, self.waves
-        arrays = (waves.phase_shifts, waves.scattered, waves.absorbed, self.slopes)
-        shifts, scattered, absorbed, slopes = jax.tree.map(lambda a: np.where(kept, a, 0.0), arrays)
-        waves = WaveTable(shifts, scattered, absorbed, waves.distant)
+        kept = self.channels.l <= lmax
+        waves, slopes = _changed(lambda array: np.where(kept, array, 0.0), self.waves, self.slopes)
         return dataclasses.replace(self, waves=waves, slopes=slopes)
+
+
+def _changed(
+    change: Callable[[np.ndarray], np.ndarray], waves: WaveTable, slopes: np.ndarray | None
+) -> tuple[WaveTable, np.ndarray | None]:
+    """With `change` applied to each array whose last axis is the channels."""
+    changed, slopes = jax.tree.map(change, (dataclasses.replace(waves, distant=None), slopes))
+    return dataclasses.replace(changed, distant=waves.distant), slopes
 
 
 class Miss(NamedTuple):
@@ -115,11 +126,14 @@ class Bench:
         while room < steps_needed(self.probes, grid):
             room *= 4
         careful = any(one.is_relative for one in self.quantities)
-        solver = build(self.probes, self.field, grid, lmax, room=room, careful=careful)
+        solved = min(_whole_vectors(lmax), MAX_L)
+        solver = build(self.probes, self.field, grid, solved, room=room, careful=careful)
         function = _waves_with_slopes if self.slopes else _waves
         waves, slopes = RowMap(function, solver, _BLOCKS, "solver")(as_rows(self.probes))
-        readings = [one.reading(self.field, grid, solver.channels) for one in self.quantities]
-        return Trial(grid, solver.channels, waves, slopes, readings)
+        channels = Channels(lmax, self.field.spin)
+        waves, slopes = _changed(lambda array: array[..., : len(channels.l)], waves, slopes)
+        readings = [one.reading(self.field, grid, channels) for one in self.quantities]
+        return Trial(grid, channels, waves, slopes, readings)
 
     def compare(self, trial: Trial, reference: Trial, *, lenient: bool = False) -> Miss:
         tables: list[tuple[Quantity | None, Any, Any, Any]] = []
