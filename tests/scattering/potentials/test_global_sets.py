@@ -1,10 +1,12 @@
 import json
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import stabjax as sj
-from stabjax.scattering.potentials.global_sets import global_potential, systematics
+from stabjax.scattering.potentials.global_sets import SETS, global_potential, systematics
 
 REFERENCE = Path(__file__).parents[2] / "reference" / "global-potentials.json"
 POINTS = [
@@ -57,6 +59,21 @@ def test_warns_outside_the_range(collision, name, words):
 def test_absorption_never_turns_negative():
     found = systematics(sj.Collision("t", "208Pb", 100))
     assert found.parameters["W"] == 0 and "negative W" in found.warnings[-1]
+
+
+def test_a_traced_energy_is_held_at_the_edges_of_a_range_as_a_float_is():
+    energies = np.array([0.0, 20.0, 73.0, 1e6])
+
+    def every_set(energy):
+        return [one.within_its_range(energy, 58.0, 28) for one in SETS]
+
+    traced = jax.device_get(jax.jit(jax.vmap(every_set))(energies))
+    for place, energy in enumerate(energies.tolist()):
+        for one, found, plain in zip(SETS, traced, every_set(energy), strict=True):
+            expected = one.formula(np.clip(energy, *one.energies), 58.0, 28)
+            expected |= {name: max(expected[name], 0) for name in expected.keys() & {"W", "Wd"}}
+            assert plain == pytest.approx(expected)
+            assert {name: row[place] for name, row in found.items()} == pytest.approx(expected)
 
 
 def test_inverse_kinematics_has_the_same_potential():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stabjax as sj
-from stabjax.scattering.potentials.moments import rms_radius, volume_integral
+from stabjax.scattering.potentials.moments import moments, radii_of, rms_radius, volume_integral
 
 
 def fermi_moment(power, R, a):
@@ -81,14 +81,23 @@ def test_layers_are_exact_in_each_part_and_in_batches():
     assert np.allclose(rms_radius(layers), 0.6**0.5 * np.array([2 + 1j, 1]))
 
 
+def test_closed_forms_of_any_number_of_potentials_compile_nothing(compilations):
+    radii = np.linspace(1, 2, 37)
+    with compilations() as names:
+        for batch in (sj.Layers(radii[:, None], [-1j]), sj.WoodsSaxon(1.0, radii, 1e-9, 1.0)):
+            assert radii_of(moments(batch))[:, 1] == pytest.approx(0.6**0.5 * radii)
+    assert not names
+
+
 def test_moments_have_derivatives():
     def gaussian(r, b):
         return -jnp.exp(-((r / b) ** 2))
 
-    slope = jax.grad(lambda b: volume_integral(sj.Smooth(gaussian, {"b": b})))(2.0)
+    slope = jax.jit(jax.grad(lambda b: volume_integral(sj.Smooth(gaussian, {"b": b}))))(2.0)
     assert slope == pytest.approx(-3 * np.pi**1.5 * 2.0**2)
-    assert jax.grad(lambda R: rms_radius(sj.Layers([R], [-1.0])))(2.0) == pytest.approx(0.6**0.5)
-    slope = jax.grad(lambda R: volume_integral(sj.WoodsSaxon(1.0, R, 0.6)))(4.0)
+    slope = jax.jit(jax.grad(lambda R: rms_radius(sj.Layers([R], [-1.0]))))(2.0)
+    assert slope == pytest.approx(0.6**0.5)
+    slope = jax.jit(jax.grad(lambda R: volume_integral(sj.WoodsSaxon(1.0, R, 0.6))))(4.0)
     assert slope == pytest.approx(-8 * np.pi * fermi_moment(1, 4.0, 0.6))
 
 

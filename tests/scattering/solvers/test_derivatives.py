@@ -1,3 +1,5 @@
+from functools import cache
+
 import jax
 import numpy as np
 import oracle
@@ -23,21 +25,20 @@ def shifts(x):
     return sj.phase_shifts(sj.Layers(x[:2], x[2:4]), x[4], 3)
 
 
+@cache
+def exact_jacobian(name):
+    x, orders = POINTS[name], np.eye(5, dtype=int).tolist()
+    return [[oracle.derivative(x[:2], x[2:4], x[4], l, n).real for n in orders] for l in WAVES]
+
+
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_first_derivatives_against_mpmath(mode):
     found = jax.jit(jax.vmap(mode(shifts)))(np.array(list(POINTS.values()), float))
-    for (name, x), jacobian in zip(POINTS.items(), np.asarray(found), strict=True):
-        expected = [
-            [
-                oracle.derivative(x[:2], x[2:4], x[4], l, n).real
-                for n in np.eye(5, dtype=int).tolist()
-            ]
-            for l in WAVES
-        ]
-        assert_allclose(jacobian[WAVES], expected, rtol=1e-6, atol=1e-10, err_msg=name)
+    for name, jacobian in zip(POINTS, np.asarray(found), strict=True):
+        assert_allclose(jacobian[WAVES], exact_jacobian(name), rtol=1e-6, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 def test_second_derivatives_against_mpmath(outer):
     points = np.array(list(POINTS.values()), float)
     found = np.asarray(jax.jit(jax.vmap(outer(jax.grad(lambda x: shifts(x)[3]))))(points))

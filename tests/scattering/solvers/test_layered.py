@@ -20,7 +20,8 @@ def reference(name):
 @reference("real-layers.json")
 def test_real_references(case):
     delta = sj.phase_shifts(sj.Layers(case["radii"], case["values"]), case["k"], case["lmax"])
-    assert np.abs(oracle.modulo_pi(np.asarray(delta) - case["delta"])).max() < 1e-9
+    delta = np.asarray(delta)
+    assert np.abs(oracle.modulo_pi(delta - case["delta"])).max() < 1e-9
     assert np.all((delta > -np.pi / 2) & (delta <= np.pi / 2))
 
 

@@ -134,6 +134,17 @@ def test_a_batch_too_large_for_one_call_keeps_its_order():
     assert_allclose(found[..., 0], 2 / 5 * depths, rtol=1e-5)  # Born's 2k / (1 + 4k^2)
 
 
+def test_one_more_wave_or_angle_compiles_nothing(compilations):
+    def ask(lmax):
+        sj.phase_shifts(NICKEL, lmax=lmax, **PROTONS)
+        sj.cross_section(NICKEL, np.linspace(10, 90, lmax), **PROTONS)
+
+    ask(9)
+    with compilations() as names:
+        ask(10)
+    assert not names
+
+
 def test_an_interface_on_the_edge_of_a_cell_keeps_its_derivative():
     def shift(radius):
         tail, grid = sj.Tail(lambda r: -3 / r**4, start=1), sj.Grid(0.125, 3.0)
