@@ -146,7 +146,8 @@ class _Kernel:
         last = lax.fori_loop(
             0,
             jnp.max(blocks).astype(int) if self.skips_padding and on_cpu else count,
-            advance,
+            # A reverse pass works each block out again, where it would keep every array of it.
+            advance if self.skips_padding else jax.checkpoint(advance, prevent_cse=False),
             first,
         )
         return tuple(jnp.swapaxes(array, -1, -2) for array in jax.tree.leaves(last))
