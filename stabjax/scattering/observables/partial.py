@@ -39,7 +39,7 @@ class PartialWaves(Quantity):
     lmax: int | None = None
     as_phase: bool = True
     is_relative: bool = False
-    l: np.ndarray | None = None
+    l: Any = None
     j: Any = None
 
     def shape(self, channels: Channels) -> tuple[int, ...]:
