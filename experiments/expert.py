@@ -21,7 +21,7 @@ from scipy.optimize import least_squares
 
 import stabjax as sj
 from stabjax.cli.options import spell_parameters
-from stabjax.files import contents
+from stabjax.files.reader import contents
 from stabjax.scattering.potentials.tails import charge_radius
 
 BEAMS = {(0, 1): "n", (1, 1): "p", (1, 2): "d", (1, 3): "t", (2, 3): "3He", (2, 4): "alpha"}

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 import optical_peer as peer
 import pandas as pd
+from stabjax.search.evaluation import Evaluator
 
 import stabjax as sj
-from stabjax.files import contents
-from stabjax.search.evaluation import Evaluator
+from stabjax.files.reader import contents
 
 KEY = jax.random.key(0)
 BATCH = 256

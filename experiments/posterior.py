@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import special, stats
 
 import stabjax as sj
-from stabjax.analysis.posterior import sample
+from stabjax.analysis.posterior.sampling import sample
 
 # Finer than the peer's search needs, since a change of 0.1 in chi2 changes a weight by 5%.
 MESH = peer.Mesh(15.0, 200, 60)

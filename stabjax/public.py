@@ -4,14 +4,15 @@ import stabjax.plot as plot
 from stabjax.analysis.bench.compare import compare_methods
 from stabjax.analysis.bench.study import Study
 from stabjax.analysis.comparison import compare_with_global
-from stabjax.analysis.posterior import sample
+from stabjax.analysis.posterior.sampling import sample
 from stabjax.analysis.prediction import predict
 from stabjax.analysis.suggestion import suggest
 from stabjax.base.checks import InputError
-from stabjax.batches import invert_batch
-from stabjax.files import contents, load, read, save
+from stabjax.batches.invert import invert_batch
 from stabjax.files.export import export
 from stabjax.files.potentials import read_potential
+from stabjax.files.reader import contents, read
+from stabjax.files.results.storage import load, save
 from stabjax.inversion.batch import Results
 from stabjax.inversion.data import (
     AnalyzingPowers,

@@ -8,7 +8,6 @@ import pytest
 from hypothesis import settings
 
 import stabjax as sj
-from stabjax.base import programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -29,6 +28,7 @@ def _one_new_cache(tmp_path_factory):
     cache = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache")
     cache = os.getenv("STABJAX_TEST_CACHE", cache)
     jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
     os.environ["MPLBACKEND"] = "agg"
 
@@ -64,27 +64,21 @@ def measure():
 
 
 @pytest.fixture
-def compilations(monkeypatch):
+def compilations():
     """A context that lists the programs that are made in it, whether compiled or loaded."""
 
     @contextlib.contextmanager
     def listing():
-        names, make = [], programs.Executable.__init__
+        names = []
 
         def hear(event, _, fun_name=""):
-            if "backend_compile" in event and "stabjax" not in fun_name:
-                names.append(fun_name)
-
-        def made(self, function, name, *rest):
-            names.append(name)
-            make(self, function, name, *rest)
+            if "backend_compile" in event:
+                names.append(fun_name.removeprefix("jit(stabjax_").removesuffix(")"))
 
         jax.monitoring.register_event_duration_secs_listener(hear)
-        with monkeypatch.context() as patch:
-            patch.setattr(programs.Executable, "__init__", made)
-            try:
-                yield names
-            finally:
-                jax.monitoring.unregister_event_duration_listener(hear)
+        try:
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(hear)
 
     return listing

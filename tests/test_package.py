@@ -1,3 +1,4 @@
+import graphlib
 import re
 import subprocess
 import sys
@@ -5,19 +6,19 @@ from pathlib import Path
 
 import stabjax as sj
 
-BELOW_INVERSION = {"base", "scattering", "search", "uncertainty", "report"}
+CORE = {"base", "scattering", "search", "uncertainty", "inversion"}
 MAY_IMPORT = {
     "base": set(),
     "scattering": {"base"},
     "search": {"base"},
     "uncertainty": {"base", "search"},
-    "report": BELOW_INVERSION,
-    "inversion": BELOW_INVERSION,
-    "analysis": BELOW_INVERSION | {"inversion"},
-    "files": BELOW_INVERSION | {"inversion", "analysis"},
-    "batches": BELOW_INVERSION | {"inversion", "files"},
-    "library": BELOW_INVERSION | {"files"},
-    "plot": BELOW_INVERSION | {"inversion", "analysis"},
+    "inversion": CORE,
+    "analysis": CORE,
+    "report": CORE | {"analysis"},
+    "files": CORE | {"analysis", "report"},
+    "batches": CORE | {"files"},
+    "library": CORE | {"files"},
+    "plot": CORE | {"analysis", "report"},
 }
 PACKAGE = Path(sj.__file__).parent
 
@@ -25,9 +26,20 @@ PACKAGE = Path(sj.__file__).parent
 def test_imports_point_one_way():
     for part, allowed in MAY_IMPORT.items():
         for path in (PACKAGE / part).rglob("*.py"):
-            # A report may name the types of what it is given.
-            text = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text())
-            assert set(re.findall(r"from stabjax\.(\w+)", text)) <= allowed | {part}, path
+            assert set(re.findall(r"from stabjax\.(\w+)", path.read_text())) <= allowed | {part}, (
+                path
+            )
+
+
+def test_no_modules_import_one_another():
+    """Imports inside functions count, and so do those for types."""
+    imports = {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): set(
+            re.findall(r"from stabjax\.([\w.]+) import", path.read_text())
+        )
+        for path in PACKAGE.rglob("*.py")
+    }
+    assert len([*graphlib.TopologicalSorter(imports).static_order()]) == len(imports)
 
 
 def test_private_and_experimental_parts_of_jax_are_used_in_one_place():

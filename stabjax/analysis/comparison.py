@@ -13,7 +13,7 @@ from stabjax.inversion.spaces import WoodsSaxonSpace
 from stabjax.scattering.potentials.global_sets import Systematics, systematics
 from stabjax.scattering.potentials.tails import Coulomb
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.objective import fits_at
 
 
 @dataclass(frozen=True)
@@ -67,4 +67,4 @@ def _chi2(data: Data, found: Systematics) -> float:
     box: dict[str, Any] = found.parameters | {"V": (depth - 1, depth + 1)}
     space = WoodsSaxonSpace(**box, tail=Coulomb(found.charge_radius))
     objective = ScatteringProblem(data, space).objective(space.settings("gradient", None))
-    return float(Evaluator(objective).fits(np.array([[depth]])).cost[0])
+    return float(fits_at(objective, np.array([[depth]])).cost[0])

@@ -13,7 +13,7 @@ from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
-from stabjax.search.evaluation import Evaluator, projected
+from stabjax.search.objective import fits_at, projected
 
 # Diffraction from a radius R has a period of 180 / (k R) degrees. A space's extent is about twice
 # the radius that diffracts, so this gives each period a dozen points.
@@ -84,7 +84,8 @@ def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:
     for name, grid in zip(axes, grids, strict=True):
         points[..., result.space.names.index(name)] = grid
     rows = points.reshape(-1, points.shape[-1])
-    inside = np.all(projected(objective.bounds, rows) == rows, axis=1).reshape(grids[0].shape)
+    inside = np.all(projected(objective.domain, rows) == rows, axis=1)
     with doing("mapping the misfit"):
-        fits = Evaluator(objective).fits(points, inside)
-    return np.where(inside, fits.cost if objective.has_errors else fits.misfit, np.nan)
+        fits = fits_at(objective, rows, inside)
+    values = np.where(inside, fits.cost if objective.has_errors else fits.misfit, np.nan)
+    return values.reshape(grids[0].shape)

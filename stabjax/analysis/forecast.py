@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from stabjax.analysis.observables import observable_of
-from stabjax.base.checks import EitherArray, require_x64
+from stabjax.base.checks import require_x64
 from stabjax.base.progress import doing
-from stabjax.base.pytree import pytree, replace
+from stabjax.base.pytree import Array, pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.model import Readout
 from stabjax.inversion.provenance import problem_of
@@ -18,8 +18,9 @@ from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.domain import Point, Points
-from stabjax.search.evaluation import Evaluator, Linearized
+from stabjax.search.linear import Linear
 from stabjax.search.objective import Objective
+from stabjax.search.slide import linearized
 from stabjax.uncertainty.extremes import spread_out, survey
 
 _TINY = 1e-300
@@ -75,8 +76,8 @@ def of_draws(result: Result, sets: Sequence[Data], draws: np.ndarray) -> list[np
     """For each data set, what each family's best fit and then each of the draws predicts."""
     forecaster = Forecaster.of(result, sets, draws)
     with doing("predicting for each draw"):
-        values = forecaster.at(np.vstack([forecaster.leaders, draws])).values
-    tables = zip(sets, forecaster.by_set(values[:, draws.shape[1] :]), strict=True)
+        values = forecaster.at(np.vstack([forecaster.leaders, draws])).quantities
+    tables = zip(sets, forecaster.by_set(values), strict=True)
     return [np.exp(table) if observable_of(one).logarithmic else table for one, table in tables]
 
 
@@ -85,7 +86,7 @@ def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     with doing("profiling the predictions"):
         forecaster, allowed = Forecaster.of(result, sets), len(result.allowed_families)
         points = forecaster.leaders
-        values = forecaster.at(points).values[:, points.shape[1] :]
+        values = np.asarray(forecaster.at(points).quantities)
         if result.noise:
             count = sum(one.residual_count for one in sets)
             found = survey(
@@ -108,7 +109,7 @@ class Forecaster(NamedTuple):
     objective: Objective
     sets: Sequence[Data]
     leaders: np.ndarray  # of all the families
-    seeds: np.ndarray  # good fits that lie far apart, the allowed families' best first
+    seeds: Array  # good fits that lie far apart, the allowed families' best first
 
     @classmethod
     def of(cls, result: Result, sets: Sequence[Data], fits: np.ndarray | None = None) -> Self:
@@ -116,21 +117,21 @@ class Forecaster(NamedTuple):
         require_x64()
         leaders = np.array([family.point for family in result.families])
         allowed, fits = len(result.allowed_families), result.points if fits is None else fits
-        seeds = leaders[:allowed]
+        seeds: Array = leaders[:allowed]
         if fits is not None:
             seeds = spread_out(np.vstack([seeds, fits]), result.space.width, _MOST_SEEDS, allowed)
         near = np.vstack([seeds[:_TYPICAL], leaders[allowed:]])
         problem, readout = problem_of(result).predicting(sets, near)
         scaled = _Scaled.of(readout, sets)
         objective = replace(problem.objective(result.settings), quantities=scaled)
-        centres = Evaluator(objective).linearized(leaders[:1]).values[0, leaders.shape[1] :]
+        centres = linearized(objective, leaders[:1], with_quantities=True).quantities[0]
         objective = replace(objective, quantities=replace(scaled, centres=centres))
         return cls(problem, objective, sets, leaders, seeds)
 
-    def at(self, points: Points) -> Linearized:
-        return Evaluator(self.objective).linearized(points)
+    def at(self, points: Points) -> Linear:
+        return linearized(self.objective, points, with_quantities=True)
 
-    def by_set(self, values: Float[EitherArray, "*points quantities"]) -> list[np.ndarray]:
+    def by_set(self, values: Float[Array, "*points quantities"]) -> list[np.ndarray]:
         ends = np.cumsum([one.residual_count for one in self.sets])
         tables = zip(self.sets, np.split(np.asarray(values), ends, axis=-1), strict=False)
         return [np.asarray(one.by_point(table.T).T + one.offset) for one, table in tables]
@@ -145,7 +146,9 @@ class _Scaled:
     periods: Float[Array, " values"]  # 0 where there is none
     centres: Float[Array, " values"]
 
-    name = "predictions"
+    @property
+    def counts(self) -> tuple[int, int]:
+        return 0, self.readout.size
 
     @classmethod
     def of(cls, readout: Readout, sets: Sequence[Data]) -> "_Scaled":

@@ -13,12 +13,11 @@ import numpy as np
 from stabjax.analysis.forecast import Forecast, Forecaster
 from stabjax.analysis.observables import alike, beam_of, describe, observable_of
 from stabjax.base.checks import InputError, require
-from stabjax.base.pytree import replace
-from stabjax.base.rows import take
+from stabjax.base.pytree import replace, take
 from stabjax.inversion.data.base import Data, scale_groups
 from stabjax.inversion.errors.fitted import linearized
+from stabjax.inversion.errors.hyperparameters import BOX, Linearization
 from stabjax.inversion.errors.model import SetErrors, Vector, is_relative
-from stabjax.inversion.errors.sizes import BOX, Linearization
 from stabjax.inversion.result import Result
 
 # Standard deviations that hold 95%: of a normal distribution, and of Student's with 10 degrees of
@@ -38,15 +37,18 @@ def further_points(result: Result, blanks: Sequence[Data]) -> list[Forecast]:
     places = [_experiment(result, blank) for blank in blanks]
     forecaster = Forecaster.of(result, blanks)
     at, variance = forecaster.at(forecaster.leaders), result.noise.level**2
-    costs = at.linear.cost[: len(result.allowed_families)]
+    costs = at.cost[: len(result.allowed_families)]
     likely = np.flatnonzero(costs <= costs.min() + _UNLIKELY * variance)
-    fitted = result.data, forecaster.problem.data, forecaster.objective.likelihood
-    near = [linearized(*fitted, take(at, n)) for n in range(len(forecaster.leaders))]
+    first_prior = len(forecaster.objective.likelihood.weights)
+    near = [
+        linearized(result.data, result.error_model, take(at, n), first_prior)
+        for n in range(len(at.cost))
+    ]
     reach = _FITTED_ERRORS if result.error_model else _KNOWN_ERRORS
     unknowns, forecasts = len(result.parameters), []
     model = [_errors(result, place) for place in range(len(result.data))]
-    values = forecaster.by_set(at.values[:, unknowns:])
-    gradients = forecaster.by_set(at.gradients[:, unknowns:].mT)
+    values = forecaster.by_set(at.quantities)
+    gradients = forecaster.by_set(at.slopes.mT)
     for blank, place, curves, slopes in zip(blanks, places, values, gradients, strict=True):
         means, spreads = [], []
         for n, (sets, _) in enumerate(near):

@@ -22,7 +22,7 @@ from stabjax.base.checks import Numbers, finite, require
 from stabjax.base.pytree import Record
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result, require_fit
-from stabjax.report.warnings import inherited
+from stabjax.inversion.solution import inherited
 
 _MOST_PRINTED = 24
 # Evaluations at most: with a dozen parameters, the last tenth of a band comes slowly.

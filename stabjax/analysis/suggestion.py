@@ -29,7 +29,7 @@ from stabjax.analysis.observables import (
 from stabjax.base.checks import MAX_L, Numbers, constant, finite, positive, require, whole
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result, require_fit
-from stabjax.report.warnings import inherited
+from stabjax.inversion.solution import inherited
 from stabjax.scattering.collision import Collision
 
 # The measurements that could be made next, and how well.

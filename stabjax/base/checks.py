@@ -17,8 +17,6 @@ from stabjax.base.errors import InputError as InputError
 
 # What a user may give for an array: a number, nested lists, or an array of NumPy's or JAX's.
 Numbers: TypeAlias = npt.ArrayLike
-# Much of the code runs both on the host, with NumPy's arrays, and in programs, with JAX's.
-EitherArray: TypeAlias = jax.Array | np.ndarray
 
 
 def require_x64() -> None:

@@ -28,10 +28,6 @@ _CONTAINERS = (tuple, list, dict)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 
 
-class Foreign(Exception):
-    """Something whose behaviour neither this package's source nor a trace fixes."""
-
-
 class Pinned:
     """A function that equals any other which does the same, as of the moment when it was pinned.
 
@@ -40,7 +36,6 @@ class Pinned:
 
     def __init__(self, function: Callable[..., Any], traces: object) -> None:
         self.__wrapped__, self._traces = function, traces  # kept, so that no address is used again
-        self.is_portable = True
         self.digest = hashlib.sha256(repr(self._described(traces)).encode()).hexdigest()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
@@ -55,7 +50,6 @@ class Pinned:
     def _described(self, value: object) -> object:
         """Nested tuples whose repr holds every operation and constant of a trace."""
         if isinstance(value, jax.core.Tracer):  # a caller's, whose value cannot be known
-            self.is_portable = False
             return uuid.uuid4().hex
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
@@ -70,10 +64,7 @@ class Pinned:
         if hasattr(value, "__array__") and not isinstance(value, type):
             array = np.asarray(value)
             return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
-        text = repr(value)
-        if " at 0x" in text:  # as a callback is, which runs afresh at each evaluation
-            self.is_portable = False
-        return text
+        return repr(value)  # a callback's has its address, so it equals no other
 
     def _equations(self, jaxpr: Any) -> Iterator[object]:
         numbers: dict[int, int] = {}
@@ -98,7 +89,7 @@ def pin(function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bo
 
     With `slopes` its derivative counts too, since a custom rule may read what the value does not.
     """
-    if isinstance(function, Pinned) or is_fixed(function):
+    if is_fixed(function):
         return function
 
     # Both are new each time, so that JAX cannot answer from its own memory.
@@ -123,57 +114,27 @@ def pin(function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bo
     return Pinned(function, traces)
 
 
-def digest(value: object) -> str:
-    """A name that is the same in any process, and differs for all that could behave otherwise."""
-    return hashlib.sha256(repr(_described(value)).encode()).hexdigest()
-
-
-def _described(value: Any) -> object:
-    kind = type(value)
-    if kind in _PLAIN or isinstance(value, np.dtype):
-        return value
-    if kind is Pinned and value.is_portable:
-        return "traced", value.digest
-    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-        return kind.__name__, value.dtype, value.shape, value.tobytes()
+def is_fixed(value: Any) -> bool:
+    """Whether it holds no function or class of a user's, or only traced ones."""
+    if type(value) in _PLAIN or isinstance(value, np.ndarray | np.generic | np.dtype | Pinned):
+        return True
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return _described((value.node_data(), value.children()))
-    if isinstance(value, jax.Device):
-        return value.platform, value.id
+        return is_fixed((value.node_data(), value.children()))
     if isinstance(value, type | types.FunctionType):
-        return _name(value)
-    if kind in (functools.partial, jax.tree_util.Partial):
-        return "partial", _described((value.func, value.args, value.keywords))
-    if kind is dict:
-        return "dict", *map(_described, value.items())
-    if isinstance(value, tuple | list):
-        return _name(kind), *map(_described, value)
-    if isinstance(value, enum.Enum):
-        return _name(kind), value.name
-    if dataclasses.is_dataclass(value):
-        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return _name(kind), _described(fields)
-    raise Foreign(kind)
+        return value in (*_PLAIN, *_CONTAINERS) or _is_ours(value)
+    if isinstance(value, functools.partial):
+        return is_fixed((value.func, value.args, value.keywords))
+    if isinstance(value, _CONTAINERS):
+        members = value.items() if isinstance(value, dict) else value
+    elif dataclasses.is_dataclass(value):
+        members = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    else:
+        return isinstance(value, enum.Enum)
+    return is_fixed(type(value)) and all(map(is_fixed, members))
 
 
-def is_fixed(value: object) -> bool:
-    """Whether it holds no function of a user's, or only pinned ones."""
-    try:
-        _described(value)
-    except Foreign:
-        return False
-    return True
-
-
-def _name(definition: Any) -> str:
-    if definition not in (*_PLAIN, *_CONTAINERS) and not _is_ours(definition):
-        raise Foreign(definition)
-    return f"{definition.__module__}.{definition.__qualname__}"
-
-
-def _is_ours(definition: object) -> bool:
-    """Only what is defined at the top of one of our modules is known by its name."""
-    module, name = getattr(definition, "__module__", "") or "", getattr(definition, "__name__", "")
-    named = getattr(sys.modules.get(module), name, None)
-    is_named = definition is named or definition is getattr(named, "__wrapped__", None)
-    return module.partition(".")[0] == "stabjax" and is_named
+def _is_ours(definition: Any) -> bool:
+    """Only what is defined at the top of one of our modules cannot change."""
+    module = definition.__module__ or ""
+    named = getattr(sys.modules.get(module), definition.__name__, None)
+    return module.partition(".")[0] == "stabjax" and definition is named

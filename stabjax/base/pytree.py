@@ -1,16 +1,21 @@
 """Frozen dataclasses that JAX can trace, and that compare by value."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
+
+from stabjax.base.checks import is_traced
+from stabjax.base.page import Reported
 
 T = TypeVar("T")
+# For annotations. A compiled step takes NumPy's arrays too, and the host keeps those between steps.
+Array: TypeAlias = jax.Array | np.ndarray
 
 
 def static(**options: Any) -> Any:
@@ -25,14 +30,13 @@ def static_if_known(**options: Any) -> Any:
 
 def assign(instance: object, **fields: Any) -> None:
     """Set fields of a frozen instance, while it is being built."""
-    for name, value in fields.items():
-        object.__setattr__(instance, name, value)
+    vars(instance).update(fields)
 
 
 def replace(instance: T, **fields: Any) -> T:
     """A copy with other fields, without the constructor's checks."""
     copy = object.__new__(type(instance))
-    assign(copy, **{**vars(instance), **fields})
+    vars(copy).update(vars(instance), **fields)
     return copy
 
 
@@ -65,9 +69,47 @@ def _says_equal(one: object, other: object) -> bool:
 
 
 def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
-    """`where` on two pytrees, in NumPy if the condition is."""
-    where: Any = np.where if isinstance(condition, np.ndarray | np.bool_) else jnp.where
-    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
+    """`where` on two pytrees. The condition is one flag, or has one for each of their rows."""
+
+    def where(first: ArrayLike, second: ArrayLike) -> jax.Array:
+        later_axes = range(np.ndim(condition), np.ndim(second))
+        return jnp.where(jnp.expand_dims(condition, tuple(later_axes)), first, second)
+
+    return jax.tree.map(where, if_true, if_false)
+
+
+def take(rows: T, index: Any) -> T:
+    """The same rows of every array of a pytree."""
+    return jax.tree.map(lambda array: array[index], rows)
+
+
+def joined(*parts: T) -> T:
+    """The rows of several pytrees of one structure, one after another.
+
+    It only moves numbers, so it leaves NumPy's arrays on the host, and nothing is compiled.
+    """
+    concatenate: Any = jnp.concatenate if is_traced(parts) else np.concatenate
+    return jax.tree.map(lambda *arrays: concatenate(arrays), *parts)
+
+
+def stacked(trees: Iterable[T]) -> T:
+    """Pytrees of one structure, as the rows of one."""
+
+    def as_a_row(leaf: Any) -> Any:
+        return (leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf))[None]
+
+    return joined(*(jax.tree.map(as_a_row, tree) for tree in trees))
+
+
+def magnitude(array: Array) -> Array:
+    """`abs`, whose result a type checker cannot infer for a union."""
+    return array.__abs__()
+
+
+def signature(tree: PyTree) -> Hashable:
+    """The same for arguments that one compiled program can take."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
 
 
 @dataclass_transform(
@@ -80,7 +122,8 @@ def pytree(cls: type[T]) -> type[T]:
     and the checks in it.
     """
     own_init = "__init__" in vars(cls)
-    record: Any = dataclasses.dataclass(frozen=True, eq=False, init=not own_init)(cls)
+    plain = not issubclass(cls, Reported)
+    record: Any = dataclasses.dataclass(frozen=True, eq=False, init=not own_init, repr=plain)(cls)
     register(record)
     record.__eq__ = same
     record.__hash__ = None
@@ -95,8 +138,10 @@ def register(record: type[T]) -> type[T]:
     traced = [field.name for field in fields if field.name not in fixed + either]
 
     def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children, settings = ([getattr(instance, n) for n in names] for names in (traced, fixed))
-        for value in (getattr(instance, name) for name in either):
+        children = [getattr(instance, name) for name in traced]
+        settings = [getattr(instance, name) for name in fixed]
+        for name in either:
+            value = getattr(instance, name)
             settings.append(_hashable(value))
             children.append(None if settings[-1] else value)
         return children, tuple(settings)
@@ -118,6 +163,13 @@ def _hashable(value: object) -> tuple[Any, ...]:
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, value.tobytes()
     return (value,) if value is None or isinstance(value, float) else ()
+
+
+@pytree
+class Static:
+    """A hashable argument that is part of the compiled program."""
+
+    value: Any = static()
 
 
 # Records that compare by value, and fields of them that are computed when first read.

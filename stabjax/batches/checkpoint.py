@@ -18,9 +18,8 @@ from stabjax.batches.rows import Rows
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results import inputs, statistics
 from stabjax.files.results.storage import load, save
-from stabjax.inversion.attempts import Row
 from stabjax.inversion.batch import Part, Results, Single
-from stabjax.inversion.data.base import BY_ROW
+from stabjax.inversion.data.base import BY_ROW, Row
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.quadrature import sampled
 from stabjax.scattering.potentials.norms import ALL_LENGTHS
@@ -76,6 +75,8 @@ class Checkpoint:
     def _live(self, part: Part, row: int, spaces: dict[object, Space]) -> Part:
         """With the caller's own functions, of which a file holds only the names."""
         space, data, settings = self._rows.space(row), self._rows.data(row), self._rows.settings
+        if is_fixed(jax.tree.structure(settings)):  # the saved ones say what a name meant then
+            settings = part.own.settings if isinstance(part, Single) else part.settings
         if isinstance(part, Single):
             return Single(replace(part.own, space=space, settings=settings))
         if is_fixed(jax.tree.structure(space)):
@@ -108,7 +109,7 @@ def _fingerprint(rows: Rows) -> str:
         digest.update(_values_of_functions(space, rows.data(row)))
     adds_error, model, _ = rows.options
     errors = statistics.write_error_model(model) if isinstance(model, tuple) else model
-    add([inputs.write_settings(rows.settings), adds_error, errors, _prior(rows)])
+    add([inputs.settings_for_a_fingerprint(rows.settings), adds_error, errors, _prior(rows)])
     return digest.hexdigest()
 
 
@@ -132,7 +133,7 @@ def _prior(rows: Rows) -> object:
         return rows.options.prior
     for row in range(len(rows)):
         try:
-            prior, _ = rows.options.resolved(rows.data(row), rows.space(row))
+            prior, _ = rows.options.resolved(rows.data(row), rows.space(row), rows.settings)
         except InputError:
             continue
         return prior and statistics.write_prior(prior)

@@ -1,23 +1,30 @@
 """`invert_batch`: the rows in chunks, each of which is kept as soon as it ends."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from stabjax.base.checks import require_x64, whole
+from stabjax.base.checks import InputError, require_x64, whole
+from stabjax.base.compiled import on_the_host
 from stabjax.base.progress import counting, doing
+from stabjax.base.pytree import stacked
+from stabjax.base.rows import on_all_processes
 from stabjax.batches.checkpoint import Checkpoint
 from stabjax.batches.paging import Chunk, paged
 from stabjax.batches.rows import Rows
-from stabjax.batches.seating import Seating, seating
-from stabjax.batches.staged import Stages
-from stabjax.batches.whole import can_be_whole, start_whole
-from stabjax.inversion.batch import Results
-from stabjax.inversion.course import GivenErrors, Options
+from stabjax.batches.side_by_side import can_share_a_program, side_by_side, usual_chunk_size
+from stabjax.inversion.batch import Part, Results, Stack
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.driver import NO_FINITE_VALUE
+from stabjax.inversion.findings import Findings
+from stabjax.inversion.invert import found_on_the_host
+from stabjax.inversion.options import GivenErrors, Options
+from stabjax.inversion.packing import Packed
 from stabjax.inversion.priors.choice import GivenPrior
-from stabjax.inversion.scattering_problem import DataSets
+from stabjax.inversion.scattering_problem import DataSets, ScatteringProblem
 from stabjax.inversion.spaces.base import Space
 from stabjax.search.settings import IRRS
 
@@ -51,26 +58,22 @@ def invert_batch(
     """
     require_x64()
     rows = Rows.of(keys, data, space, method, tolerance, Options.of(add_error, error_model, prior))
-    if chunk_size is not None:
-        whole("chunk_size", chunk_size, 1, 100_000)
-    is_costly = any(one.is_smooth or one.tail for one in rows.spaces)
-    with (
-        counting(progress, total=len(rows), unit="row") as advance,
-        doing("inverting the batch"),
-        seating(chunk_size, is_costly) as seats,
-    ):
+    if chunk_size is None:
+        chunk_size = usual_chunk_size(any(one.is_smooth or one.tail for one in rows.spaces))
+    size = whole("chunk_size", chunk_size, 1, 100_000)
+    with counting(progress, total=len(rows), unit="row") as advance, doing("inverting the batch"):
         folder = None if checkpoint is None else Checkpoint(checkpoint, rows)
         done = dict(paged(folder.finished() if folder else ()))
         advance(sum(map(len, done)))
 
-        def kept(chunk: Chunk) -> Chunk:
+        def inverted(numbers: range) -> Chunk:
+            results = _inverted(rows, numbers, size)
             if folder:
-                folder.keep(*chunk)
-            advance(len(chunk[0]))
-            return chunk
+                folder.keep(numbers, results)
+            advance(len(numbers))
+            return numbers, results
 
-        left = _chunks(len(rows), list(done), seats.chunk_size)
-        done.update(paged(map(kept, _in_turn(rows, left, seats))))
+        done.update(paged(map(inverted, _chunks(len(rows), list(done), size))))
     return Results._joined([done[numbers] for numbers in sorted(done, key=min)])
 
 
@@ -82,16 +85,50 @@ def _chunks(count: int, done: list[range], size: int) -> Iterator[range]:
         yield from (range(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def _in_turn(rows: Rows, chunks: Iterator[range], seats: Seating) -> Iterator[Chunk]:
-    if not can_be_whole(rows):
-        stages = Stages(rows, seats)
-        yield from ((numbers, stages.results(numbers)) for numbers in chunks)
-        return
-    # The next chunk is under way while this one is read, so the devices do not wait for the host.
-    begun: list[tuple[range, Callable[[], Results]]] = []
-    for following in chunks:
-        begun.append((following, start_whole(rows, following, seats)))
-        if begun[1:]:
-            numbers, wait = begun.pop(0)
-            yield numbers, wait()
-    yield from ((numbers, wait()) for numbers, wait in begun)
+def _inverted(rows: Rows, numbers: range, chunk_size: int) -> Results:
+    """Side by side where the rows allow it, and otherwise each as `invert` would."""
+    apart: dict[int, Part] = dict(rows.refusals(numbers))
+    together = [row for row in numbers if row not in apart]
+    parts: list[Part] = []
+    if together and can_share_a_program(rows):
+        with contextlib.suppress(InputError):  # a row in trouble must not spoil the others
+            parts.append(side_by_side(rows, together, chunk_size))
+    if not parts:
+        apart, together = apart | _one_by_one(rows, together), []
+    for place in np.flatnonzero(parts[0].summary.failed) if parts else ():
+        apart[together[place]] = rows.failure(together[place], InputError(NO_FINITE_VALUE))
+
+    places = {row: (0, place) for place, row in enumerate(together)}
+    places |= {row: (len(parts) + place, 0) for place, row in enumerate(apart)}
+    return Results._of([*parts, *apart.values()], np.array([places[row] for row in numbers]))
+
+
+def _one_by_one(rows: Rows, numbers: list[int]) -> dict[int, Part]:
+    parts: dict[int, Part] = {}
+    ready = {}
+    for row in numbers:
+        try:
+            prior, plan = rows.options.resolved(rows.data(row), rows.space(row), rows.settings)
+            ready[row] = prior, plan, rows.space(row).adapted(rows.data(row))
+        except InputError as error:
+            parts[row] = rows.failure(row, error)
+
+    def invert(row: int) -> Findings | InputError:
+        _, plan, space = ready[row]
+        try:
+            problem = ScatteringProblem(plan.first_data(rows.data(row)), space)
+            return found_on_the_host(rows.keys[row], rows.data(row), problem, plan)
+        except InputError as error:
+            return error
+
+    for row, found in zip(ready, on_all_processes(invert, [*ready]), strict=True):
+        if isinstance(found, InputError):
+            parts[row] = rows.failure(row, found)
+            continue
+        prior, _, space = ready[row]
+        summary = on_the_host(
+            found.summary(prior.confining(space) if prior else space, rows.settings)
+        )
+        keys, data, summary, found = stacked([(rows.keys[row], rows.data(row), summary, found)])
+        parts[row] = Stack(keys, data, space, rows.settings, prior, summary, Packed.of(found))
+    return parts

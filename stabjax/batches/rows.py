@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, UInt32
 
 from stabjax.base.checks import InputError, is_traced, require
-from stabjax.inversion.attempts import Row
 from stabjax.inversion.batch import Single
-from stabjax.inversion.course import Options
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, Row
 from stabjax.inversion.driver import key_data
+from stabjax.inversion.options import Options
 from stabjax.inversion.scattering_problem import DataSets, as_data_sets, require_space
 from stabjax.inversion.spaces.base import Space
 from stabjax.search.settings import IRRS
@@ -87,7 +86,7 @@ class Rows:
         for one in (sets.row(np.array(numbers)) for sets in self.stacked):
             if one.error is not None:
                 with np.errstate(divide="ignore"):
-                    shares += np.mean(abs(one.observed) / one.error, axis=1)
+                    shares += np.mean(np.abs(one.observed) / one.error, axis=1)
         return numbers[int(np.argmax(shares))]
 
 

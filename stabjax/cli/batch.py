@@ -20,7 +20,7 @@ import jax
 
 from stabjax.base.checks import InputError, require
 from stabjax.base.progress import counting
-from stabjax.batches.seating import usual_chunk_size
+from stabjax.batches.side_by_side import usual_chunk_size
 from stabjax.cli import options
 from stabjax.cli.job import Job
 from stabjax.cli.runtime import set_up_jax
@@ -377,7 +377,12 @@ def _fingerprint(data: Sequence[Data], job: Job) -> str:
     space = [flags[name] for name in _GRID] if job.space is None else inputs.write_space(job.space)
     if job.table and job.space is None:
         space = [space, saved_formula(job.table, str)]
-    search = [space, inputs.write_settings(job.settings), flags["seed"], job.chooses_layers]
+    search = [
+        space,
+        inputs.settings_for_a_fingerprint(job.settings),
+        flags["seed"],
+        job.chooses_layers,
+    ]
     numbers = [inputs.write_data(one) | {"source": ""} for one in data]
     for one, group in zip(numbers, scale_groups(data), strict=True):
         if one.pop("experiment", None) and len(data) > 1:  # it may be the name of the file

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 import stabjax as sj
-from stabjax.base.programs import cores
+from stabjax.base.page import Table, as_text
 from stabjax.base.progress import doing
+from stabjax.base.rows import cores
 from stabjax.cli.runtime import set_up_jax
-from stabjax.report.page import Table, as_text
 
 _POTENTIALS, _WAVE_NUMBER, _LMAX, _ERROR = 5000, 2.5, 30, 0.01
 _REPEATS = 5  # of a call that takes milliseconds

@@ -11,7 +11,7 @@ from typing import NoReturn
 import click
 
 from stabjax.base.errors import InputError
-from stabjax.base.tuning import collector_paused, with_room_for_frames
+from stabjax.base.tuning import collector_paused
 
 BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 2, 1, 130
 # Each command's module and function. It is imported when it is called, since JAX takes seconds.
@@ -57,8 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             warnings.simplefilter("default", UserWarning)
             warn_once = functools.cache(lambda text: click.echo(f"Warning: {text}", err=True))
             warnings.showwarning = lambda text, *_: warn_once(str(text))
-            run = functools.partial(stabjax.main, arguments, "stabjax", standalone_mode=False)
-            status: int | None = with_room_for_frames(run)
+            status: int | None = stabjax.main(arguments, "stabjax", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         status = BAD_INPUT

@@ -18,11 +18,10 @@ from stabjax.base.checks import require
 from stabjax.cli import options
 from stabjax.cli.job import Job
 from stabjax.cli.runtime import set_up_jax
-from stabjax.files import save
 from stabjax.files.atomic import write_atomically
 from stabjax.files.options import Pick
 from stabjax.files.results.document import write_result
-from stabjax.files.results.storage import load_result, to_json
+from stabjax.files.results.storage import load_result, save, to_json
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
 

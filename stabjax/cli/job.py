@@ -13,11 +13,10 @@ import jax
 from stabjax.analysis.comparison import compare_with_global
 from stabjax.analysis.posterior.sampling import MOST_DRAWS, require_samplers, sample
 from stabjax.base.checks import InputError, require, whole
-from stabjax.batches import invert_batch
+from stabjax.batches.invert import invert_batch
 from stabjax.cli import options
 from stabjax.cli.options import Flags, spell_parameters
-from stabjax.files import contents, read
-from stabjax.files.reader import Item
+from stabjax.files.reader import Item, contents, read
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert

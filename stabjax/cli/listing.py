@@ -64,7 +64,7 @@ _MOST_ENERGIES = 8  # of one subentry, each on a line of its own
 
 
 def _print_contents(file: str, notes: bool, flags: dict[str, Any]) -> None:
-    from stabjax.files import contents
+    from stabjax.files.reader import contents
 
     items = contents(file, observables="all", relativistic="auto", **flags)
     rows = [row for _, group in groupby(items, _kind) for row in _rows(list(group), file, notes)]

@@ -8,15 +8,13 @@ import os
 import re
 import tempfile
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import click
 import jax
 import platformdirs
 
-from stabjax.base.programs import IS_LAST_CALL, cores
+from stabjax.base.rows import cores
 from stabjax.base.tuning.xla import set_process_flags
 
 
@@ -32,8 +30,6 @@ def set_up_jax() -> None:
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)  # or Python would search all of JAX for garbage as it exits
-    if command := click.get_current_context(silent=True):
-        command.call_on_close(partial(IS_LAST_CALL.reset, IS_LAST_CALL.set(True)))
     use_cache()
 
 
@@ -54,8 +50,7 @@ def use_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if usable:
         # A folder that the user chose may hold other projects' programs.
-        entries = ("stabjax-*-program", "stabjax-*-draft", "jit_stabjax_*" if chosen else "*-cache")
-        trim([path for pattern in entries for path in folder.glob(pattern)], MOST_BYTES)
+        trim([*folder.glob("jit_stabjax_*" if chosen else "*")], MOST_BYTES)
         _heal_on_warning(folder)
 
 

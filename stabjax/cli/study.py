@@ -9,13 +9,14 @@ import jax
 from stabjax import plot
 from stabjax.analysis.bench.design import CONTRASTS, Part, candidates, parts
 from stabjax.base.checks import InputError, load_extra, require
+from stabjax.base.page import as_text
 from stabjax.cli import options
 from stabjax.cli.runtime import set_up_jax
-from stabjax.files import read, save
 from stabjax.files.atomic import write_atomically
+from stabjax.files.reader import read
+from stabjax.files.results.storage import save
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.optical import optical_space
-from stabjax.report.page import as_text
 from stabjax.report.study import of_a_part
 
 # Measured data does not fit within its own errors, so that a few points would rule the cost.

@@ -12,20 +12,17 @@ import jax
 import numpy as np
 
 from stabjax.base.checks import InputError, require, whole
-from stabjax.inversion.completion import derived_again
+from stabjax.base.page import PLUS_MINUS, counted, rounded
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.derived import Derived
-from stabjax.inversion.provenance import require_same_functions
+from stabjax.inversion.derived import Derived, units_of_derived
+from stabjax.inversion.provenance import derived_again, require_same_functions
 from stabjax.inversion.result import PotentialFamily, Result
-from stabjax.report import error_model, prior
-from stabjax.report.numbers import counted, rounded
-from stabjax.report.page import PLUS_MINUS
-from stabjax.report.result import units_of_derived
+from stabjax.report.errors import errors_in_words, prior_in_words
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.tails import Tail, charge_radius
 from stabjax.scattering.potentials.woods_saxon import thomas_term, woods_saxon
-from stabjax.uncertainty.errors import UNDETERMINED
+from stabjax.uncertainty.valley import UNDETERMINED
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 
@@ -105,7 +102,7 @@ class Choice:
             pairs = enumerate(zip(result.data, result.error_model, strict=True), 1)
             sizes = [
                 f"set {number}: " * (len(result.data) > 1)
-                + error_model.sizes(one, errors)
+                + errors_in_words(one, errors)
                 + f", {counted(len(errors.outliers), 'outlier')}" * bool(errors.outliers)
                 for number, (one, errors) in pairs
             ]
@@ -120,7 +117,7 @@ class Choice:
     def prior(self) -> str:
         if self.result.prior is None:
             return "There is no prior but the box."
-        return prior.description(self.result).replace(PLUS_MINUS, " +- ")
+        return prior_in_words(self.result).replace(PLUS_MINUS, " +- ")
 
     def provenance(self) -> list[str]:
         """Which fit, likelihood and prior an export holds, as plain sentences."""

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stabjax.base.checks import MAX_ROWS, InputError
+from stabjax.base.page import counted
 from stabjax.files.headings import Heading
 from stabjax.files.text import NumberedLine, listed, problem, to_number
-from stabjax.report.numbers import counted
 
 
 class NothingLeft(InputError):

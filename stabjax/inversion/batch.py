@@ -12,17 +12,17 @@ import numpy as np
 from jaxtyping import Int, UInt32
 
 from stabjax.base.checks import InputError, Numbers, require
-from stabjax.base.rows import Columns, as_table, joined, take
-from stabjax.base.runs import Runs
-from stabjax.inversion.attempts import Row
-from stabjax.inversion.course import result_of
+from stabjax.base.page import Reported
+from stabjax.base.pytree import joined, take
+from stabjax.inversion.data.base import Row
+from stabjax.inversion.derived import DERIVED
 from stabjax.inversion.estimate import Estimate
-from stabjax.inversion.findings import Findings, Summary
+from stabjax.inversion.findings import Summary
+from stabjax.inversion.packing import Packed
+from stabjax.inversion.presentation import result_of
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import Result
 from stabjax.inversion.spaces.base import Space
-from stabjax.report import batch as report
-from stabjax.report.result import DERIVED
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.search.memory import History
 from stabjax.search.settings import IRRS
@@ -41,28 +41,10 @@ class Stack:
     settings: IRRS
     prior: Prior | None
     summary: Summary
-    findings: Runs
-    columns: Columns  # how each row's findings lie
-
-    @classmethod
-    def of(
-        cls,
-        keys: np.ndarray,
-        data: Row,
-        space: Space,
-        settings: IRRS,
-        prior: Prior | None,
-        summary: Summary,
-        findings: Findings,
-    ) -> Self:
-        table, columns = as_table(findings)
-        summary = jax.tree.map(np.array, summary)  # copies, which free the device's buffers
-        return cls(keys, data, space, settings, prior, summary, Runs.of(table), columns)
+    findings: Packed
 
     def result(self, row: int) -> Result:
-        findings = self.columns.unpacked(self.findings.row(row, self.columns.width))
-        # Copies, or each of a result's arrays would keep the whole row in memory.
-        findings, data = jax.tree.map(np.array, findings), tuple(one.row(row) for one in self.data)
+        findings, data = self.findings.row(row), tuple(one.row(row) for one in self.data)
         key = tuple(self.keys[row].tolist())
         with jax.enable_x64(True):
             return result_of(findings, data, self.space, self.settings, self.prior, key)
@@ -150,7 +132,7 @@ Part = Stack | Single
 Places = Int[np.ndarray, "rows 2"]
 
 
-class Results(Sequence[Result]):
+class Results(Reported, Sequence[Result]):
     """The results of a batch, in the order of its rows.
 
     `estimate` has their numbers as arrays. An integer gives one `Result`, and a slice, a mask or an
@@ -266,12 +248,6 @@ class Results(Sequence[Result]):
             for heading, cell in _cells(result, names, derived).items():
                 columns[heading].append(cell)
         return columns
-
-    def __repr__(self) -> str:
-        return report.as_text(self)
-
-    def _repr_html_(self) -> str:
-        return report.as_html(self)
 
 
 def _among(names: tuple[str, ...], space: Space, summary: Summary) -> Summary:

@@ -13,17 +13,19 @@ from stabjax.inversion.data.base import Data
 from stabjax.inversion.groups import SAMPLE
 from stabjax.inversion.solution import Family
 from stabjax.inversion.spaces.base import Space
-from stabjax.report.result import DERIVED as NAMES
+from stabjax.scattering.collision import Units
 from stabjax.scattering.observables.integral import HIGH_BARRIER, Integral
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers.grid.preparation import known_field, prepare
 from stabjax.scattering.solvers.grid.trials import Bench
-from stabjax.uncertainty.errors import AT_BOUND, UNDETERMINED
+from stabjax.uncertainty.valley import AT_BOUND, UNDETERMINED
 
 # Of central differences, in widths of the box. They take the same program as the values.
 _STEP = 1e-4
 _ROUNDING = 1e-11  # of a value, as a share of it
+
+DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived
     return [
         {
             name: _estimate(family, space, batch, values)
-            for name, values in zip(NAMES, table.T, strict=True)
+            for name, values in zip(DERIVED, table.T, strict=True)
         }
         for family, batch, table in zip(families, batches, tables, strict=True)
     ]
@@ -71,7 +73,7 @@ def of_points(points: np.ndarray, space: Space, data: Data) -> dict[str, np.ndar
     """Each value at each point, but for those that are not finite or do not vary."""
     distinct, places = np.unique(points, axis=0, return_inverse=True)
     table = _values(distinct, space.pinned(), data)[places.ravel()]
-    columns = zip(NAMES, table.T, strict=True)
+    columns = zip(DERIVED, table.T, strict=True)
     return {
         name: column
         for name, column in columns
@@ -102,7 +104,7 @@ def _points(family: Family, space: Space) -> np.ndarray:
 
 
 def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
-    """One column for each of `NAMES`."""
+    """One column for each of `DERIVED`."""
     potentials = space.potential_for(points, data.collision)
     integrals = moments(potentials)
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
@@ -147,3 +149,11 @@ def _estimate(family: Family, space: Space, points: np.ndarray, values: np.ndarr
         # The parabola knows nothing of the box, and can be absurdly wide along a flat direction.
         error = min(error, (high - low) / 2)
     return DerivedValue(value, error, low, high, not doubt and error < np.inf)
+
+
+def units_of_derived(units: Units | None) -> dict[str, str]:
+    """The unit of each derived value; empty with a bare k."""
+    if units is None:
+        return dict.fromkeys(DERIVED, "")
+    volume, area = f"{units.energy} {units.length}^3", units.cross_section.removesuffix("/sr")
+    return dict(zip(DERIVED, (volume, volume, units.length, units.length, area), strict=True))

@@ -1,12 +1,16 @@
 """The likely cause of a poor fit, from the pattern of its whitened residuals."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import Data, whitened
 from stabjax.inversion.data.measured import CrossSections
-from stabjax.report.warnings import Cause, Normalization, Outliers, Scatter
+from stabjax.inversion.solution import (
+    how_unlikely,
+)
 from stabjax.uncertainty.verdict import POOR_CHANCE
 
 # A change explains a poor fit if it leaves a fair one, or removes this share of the excess chi2.
@@ -15,6 +19,27 @@ _MOST = 0.5
 _CLEAR = 9.0
 # A point is an outlier if it is this many times the others' scatter from the fit.
 _STRAY, _MOST_OUTLIERS = 4.0, 3
+# Errors are seldom understated by more than this factor.
+_LARGE_ERROR_FACTOR = 5.0
+
+
+class Outliers(NamedTuple):
+    places: list[tuple[int, int]]  # the data set and the point of each
+    chi2: float  # without them
+
+
+class Normalization(NamedTuple):
+    data_set: int
+    shift: float  # the share by which it is too high
+    chi2: float  # with a fitted factor
+
+
+class Scatter(NamedTuple):
+    factor: float  # on the errors, that would make the fit fair
+    has_trend: bool
+
+
+Cause = Outliers | Normalization | Scatter
 
 
 def likely_cause(
@@ -63,7 +88,10 @@ def _normalization(
     for number, one in enumerate(data):
         if isinstance(one, CrossSections) and one.normalization_error is None:
             # The whitened fit, which is what a factor changes.
-            column = residuals[number] - one.residuals(0 * one.observed, None)
+            column = (
+                residuals[number]
+                - whitened([one], [one.differences(np.zeros(len(one.observed)), None)])[0]
+            )
             rest = _beyond(column, number, slopes)
             pull, stiffness = column @ residuals[number], max(rest @ rest, 1e-12 * column @ column)
             gains[number] = pull**2 / stiffness, -pull / stiffness
@@ -98,3 +126,54 @@ def _scatter(
     # For independent residuals, this correlation is 0 within 1 / sqrt(their number).
     has_trend = alike * sum(map(len, residuals)) ** 0.5 > 2
     return Scatter((chi2 / max(freedom, 1)) ** 0.5, has_trend)
+
+
+def with_its_cause(
+    chi2: float, freedom: int, cause: Cause, data: Sequence["Data"], space: str
+) -> str:
+    """The warning of a poor fit. `space` describes what was searched."""
+    return f"The best fit is poor: {how_unlikely(chi2, freedom)}. {_cause(cause, data, space)}"
+
+
+def _cause(cause: Cause, data: Sequence["Data"], space: str) -> str:
+    if isinstance(cause, Outliers):
+        named = " and ".join(_point(data, *place) for place in cause.places)
+        return (
+            f"The likely cause is an outlier: without {named}, chi2 would be under "
+            f"{math.ceil(cause.chi2)}. "
+            f"Check {'those values' if cause.places[1:] else 'that value'}."
+        )
+    if isinstance(cause, Normalization):
+        which = f"data set {cause.data_set + 1}" if len(data) > 1 else "the data"
+        return (
+            f"The likely cause is the normalisation: {which} seems {abs(cause.shift):.0%} too "
+            f"{'high' if cause.shift > 0 else 'low'}, and a fitted factor would bring chi2 to "
+            "about "
+            f"{cause.chi2:.0f}. Give a normalization_error (--normalization-error)."
+        )
+    too_narrow = f"that {space} within these bounds cannot describe the data"
+    if cause.has_trend:
+        return (
+            f"Neighbouring points miss on the same side, so the likely cause is {too_narrow}. "
+            "Search a wider or richer space, or allow for that with add_error (--add-error)."
+        )
+    if cause.factor > _LARGE_ERROR_FACTOR:
+        return (
+            f"The points miss by {cause.factor:.3g} times their errors, so the likely cause is a "
+            f"wrong unit, energy or error, or {too_narrow}. Check those, or search a richer space."
+        )
+    return (
+        f"The misses show no trend, so the likely cause is errors that are "
+        f"{cause.factor:.2g} times "
+        "too small. Check them, add to them with add_error (--add-error), or search a richer space."
+    )
+
+
+def _point(data: Sequence["Data"], number: int, point: int) -> str:
+    one = data[number]
+    where = f"point {point + 1}"
+    if hasattr(one, "angles"):
+        where = f"the point at {one.angles[point]:g} degrees"
+    elif hasattr(one, "l"):
+        where = f"the point at l = {one.l[point]}"
+    return where + (f" of data set {number + 1}" if len(data) > 1 else "")

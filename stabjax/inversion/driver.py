@@ -2,40 +2,36 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
-from stabjax.base.checks import EitherArray, InputError, finite, is_traced, require, require_x64
-from stabjax.base.iterations import Iteration, compiled_loops, work_through
-from stabjax.base.programs import alike, is_tracing, rehearsal, times_met
+from stabjax.base.checks import InputError, finite, is_traced, require, require_x64
+from stabjax.base.compiled import on_the_device, on_the_host
+from stabjax.base.page import Reported
 from stabjax.base.progress import counting, doing
-from stabjax.base.pytree import pytree, replace
-from stabjax.base.rows import first_row
-from stabjax.inversion.attempts import Ended
+from stabjax.base.pytree import Array, joined, pytree, replace, signature
+from stabjax.base.rows import without_waiting
+from stabjax.base.tuning.tracing import is_tracing
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.solution import Solution, solution_of
-from stabjax.report.page import as_html, as_text
-from stabjax.report.state import sections
-from stabjax.search.descent import KeyWords, pinned
-from stabjax.search.domain import Point
+from stabjax.search.additions import Criterion
+from stabjax.search.descent import KeyWords, with_traced_methods
+from stabjax.search.domain import Point, Points
 from stabjax.search.irrs import Round, next_round
 from stabjax.search.likelihood import Scalar
-from stabjax.search.memory import RUNNING, History, Memory, Minimizers, Outset, blank_memory
+from stabjax.search.memory import RUNNING, History, Memory, Minimizers, blank_memory
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
-from stabjax.uncertainty.verdict import judge, polish, promising
+from stabjax.uncertainty.verdict import hopeless_cost, judge
 
-# After so many searches of one shape, the caller is taken to be in a loop over keys or data sets.
-_SEARCHES_OF_A_SERIES = 8
 NO_FINITE_VALUE = "the model gave no finite value anywhere; check it and its bounds."
 
 
 @pytree
-class State:
+class State(Reported):
     """A search between two rounds. It is a pytree, so `step` can be scanned and mapped."""
 
     problem: AbstractProblem
@@ -44,12 +40,12 @@ class State:
     _memory: Memory
 
     @property
-    def done(self) -> Bool[EitherArray, ""]:
+    def done(self) -> Bool[Array, ""]:
         """Whether the stopping criterion has been met, or the rounds have run out."""
         return self._memory.ending != RUNNING
 
     @property
-    def rounds(self) -> Int[EitherArray, ""]:
+    def rounds(self) -> Int[Array, ""]:
         return self._memory.rounds
 
     @property
@@ -84,14 +80,8 @@ class State:
         Where the rounds are traced or batched, there is room for `max_rounds`, with zeros to come.
         """
         if is_traced(self.rounds) or np.ndim(self.rounds):
-            return self._memory.history
+            return jax.tree.map(lambda a: a[..., : self.settings.max_rounds], self._memory.history)
         return self._memory.history[: int(self.rounds)]
-
-    def __repr__(self) -> str:
-        return as_text(sections(self))
-
-    def _repr_html_(self) -> str:
-        return as_html(sections(self))
 
 
 def init(
@@ -100,8 +90,9 @@ def init(
     """A search before its first round, which also starts from the points `known`, one a row."""
     require_x64()
     settings, problem = _settings(problem, method, None), problem.current()
-    objective = problem.rough_objective(settings)
-    return State(problem, settings, objective, blank_memory(objective, settings, _outset(known)))
+    objective = problem.search_objective(settings)
+    known = None if known is None else finite("known", known)
+    return State(problem, settings, objective, blank_memory(settings, len(objective.lower), known))
 
 
 def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
@@ -112,24 +103,13 @@ def step(key: PRNGKeyArray, state: State) -> tuple[State, Round]:
     """
     require_x64()
     _require_unchanged(state)
-    inputs = (
-        one_key(key),
-        state._objective,
-        with_pinned_methods(state.settings, state._objective),
-    )
-    if is_tracing(inputs, state):
-        memory, done = _traced_round(*inputs, state._memory)
-    else:
-        with doing("searching"):
-            arguments = jax.device_get((*inputs, state._memory))
-            if not times_met(*arguments):
-                with rehearsal():
-                    next_round(*arguments)
-            memory, done = next_round(*arguments)
+    settings = with_traced_methods(state.settings, state._objective)
+    with doing("searching"):
+        criterion = Criterion.of(state._objective, settings)
+        memory, done = next_round(
+            one_key(key), state._objective, settings, criterion, state._memory
+        )
     return replace(state, _memory=memory), done
-
-
-_traced_round = jax.jit(next_round)
 
 
 def conclude(state: State) -> Solution:
@@ -137,8 +117,7 @@ def conclude(state: State) -> Solution:
     require(np.ndim(state.rounds) == 0, "conclude takes one search; index a batch of them first.")
     require(state.rounds > 0, "there is nothing to conclude before the first step.")
     _require_unchanged(state)
-    with doing("judging the fits"):
-        return Search.after(jax.device_get(state), None).solution().complete()
+    return _concluded(jax.device_get(state), None)
 
 
 def solve(
@@ -158,111 +137,59 @@ def solve(
             notebook is told what a long wait is for.
         known: Points from which the first round also starts, one a row, such as an earlier fit's.
     """
-    settings = _settings(problem, method, tolerance)
+    state, words = init(problem, _settings(problem, method, tolerance), known=known), one_key(key)
+    require_untraced(words, state)
+    settings = with_traced_methods(state.settings, state._objective)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("searching"):
-        return search(key, problem, settings, _outset(known), advance).solution().complete()
+        memory = all_rounds(words, state._objective, settings, state._memory, advance)
+        return _concluded(replace(state, _memory=memory), tuple(words.tolist()))
 
 
-class Search(NamedTuple):
-    """A search that has ended, with its minimisers refitted to an accurate model."""
-
-    problem: AbstractProblem
-    settings: IRRS
-    objective: Objective
-    memory: Memory
-    key: tuple[int, ...] | None
-    is_in_a_series: bool = False
-
-    @classmethod
-    def after(cls, state: State, key: tuple[int, ...] | None) -> "Search":
-        problem, settings = state.problem, state.settings
-        objective, memory = state._objective, state._memory
-        require_finite(memory)
-        if objective.rough:
-            problem = problem.refined(promising(objective, memory))
-            objective = problem.objective(settings)
-            memory = polish(objective, settings, memory)
-            require_finite(memory)
-        return cls(problem, settings, objective, memory, key)
-
-    @property
-    def ended(self) -> Ended:
-        notes = self.problem.warnings, self.is_in_a_series
-        return Ended(self.objective, self.settings, self.memory, None, *notes)
-
-    def solution(self) -> Solution:
-        verdict, memory = self.ended.judged(), self.memory
-        history = memory.after_spending(verdict.evaluations).history[: int(memory.rounds)]
-        arrays = history, memory.minimizers.points
-        solution = solution_of(verdict, self.objective.domain, self.settings, *arrays, self.key)
-        return self.problem.present(dataclasses.replace(solution, problem=self.problem), verdict)
-
-
-def search(
-    key: PRNGKeyArray,
-    problem: AbstractProblem,
+def all_rounds(
+    key: KeyWords,
+    objective: Objective,
     settings: IRRS,
-    outset: Outset,
+    memory: Memory,
     advance: Callable[..., None],
-) -> Search:
-    """All the rounds. `advance` is told of each."""
-    state, words = init(problem, settings), one_key(key)
-    if is_tracing(words, state):
-        raise InputError(
-            "a result cannot be traced; under jit or vmap use estimate, or init and step."
-        )
-    objective = state._objective
-    memory = blank_memory(objective, settings, outset)
-    methods = with_pinned_methods(settings, objective)
-    earlier = times_met(objective, methods)
-    is_in_a_series = earlier >= _SEARCHES_OF_A_SERIES
-    with compiled_loops(is_in_a_series):
-        if earlier in (0, _SEARCHES_OF_A_SERIES):
-            _rehearse(words, state, methods)
-        while memory.ending == RUNNING:
-            with doing(f"searching, round {memory.rounds + 1}"):
-                memory, _ = next_round(words, objective, methods, memory)
-            advance(index=f"{memory.latest.index:.2g}", misfit=f"{memory.latest.misfit:.2g}")
-    ended = Search.after(replace(state, _memory=memory), tuple(words.tolist()))
-    return ended._replace(is_in_a_series=is_in_a_series)
-
-
-def traced_search(
-    words: KeyWords, objective: Objective, settings: IRRS, memory: Memory, is_wanted: EitherArray
 ) -> Memory:
-    """All the rounds. Under `vmap`, a search that has ended gives its lane to the next."""
-    one = jax.tree.map(lambda array: jnp.asarray(array)[None], (memory, is_wanted))
-    return first_row(work_through(_Rounds(words, objective, settings), None, *one, lanes=1))
+    """On the host. `advance` is told of each round."""
+    criterion, rounds = Criterion.of(objective, settings), 0
+    key, objective = on_the_device((key, objective))
+    while np.asarray(memory.ending) == RUNNING:
+        with doing(f"searching, round {rounds + 1}"), without_waiting():
+            memory, _ = next_round(key, objective, settings, criterion, memory)
+            index, misfit = on_the_host((memory.history.index, memory.history.misfit))
+        advance(index=f"{index[rounds]:.2g}", misfit=f"{misfit[rounds]:.2g}")
+        rounds += 1
+    return on_the_host(memory)
 
 
-@pytree
-class _Rounds(Iteration):
-    words: KeyWords
-    objective: Objective
-    settings: IRRS
-
-    def begin(self, task: Memory) -> Memory:
-        return task
-
-    def advance(self, task: Memory, state: Memory, answer: Array) -> tuple[Memory, Array]:
-        memory, _ = next_round(self.words, self.objective, self.settings, state, answer)
-        return memory, memory.ending != RUNNING
+def promising(objective: Objective, memory: Memory) -> Points:
+    """The minimisers, best first, for which a final grid must be accurate."""
+    points, costs, _ = joined(memory.distinct, memory.minimizers)
+    return points[costs <= hopeless_cost(objective.has_errors, costs[0], points.shape[1])]
 
 
-def _rehearse(words: KeyWords, state: State, methods: IRRS) -> None:
-    """Start to compile every step of the rounds and of the verdict."""
-    objective, memory = state._objective, state._memory
-    final = state.problem.likely_final_objective(methods) if objective.rough else objective
-    with rehearsal():
-        judge(final, methods, memory)  # first, since its steps take longest to compile
-        state.problem.rehearse()
-        next_round(words, objective, methods, memory)
-        if objective.rough:
-            polish(final, methods, memory)
-
-
-def _outset(known: ArrayLike | None) -> Outset:
-    return Outset(None if known is None else finite("known", known))
+def _concluded(state: State, key: tuple[int, ...] | None) -> Solution:
+    problem, settings, objective, memory = (
+        state.problem,
+        state.settings,
+        state._objective,
+        state._memory,
+    )
+    require_finite(memory.distinct)
+    was_drafted = problem.is_a_draft
+    if was_drafted:
+        problem = problem.refined(promising(objective, memory))
+        objective = problem.objective(settings)
+    with doing("judging the fits"):
+        verdict, minimizers, history = on_the_host(
+            judge(objective, settings, memory, was_drafted=was_drafted)
+        )
+    require_finite(verdict.solutions)
+    history = history[: int(memory.rounds)]
+    solution = solution_of(verdict, objective.domain, settings, history, minimizers, key)
+    return problem.present(dataclasses.replace(solution, problem=problem), verdict).complete()
 
 
 def _settings(problem: AbstractProblem, method: str | IRRS, tolerance: float | None) -> IRRS:
@@ -271,13 +198,15 @@ def _settings(problem: AbstractProblem, method: str | IRRS, tolerance: float | N
     return problem.settings(method, tolerance)
 
 
-def require_finite(memory: Memory) -> None:
-    require(np.isfinite(memory.distinct.costs[0]), NO_FINITE_VALUE)
+def require_finite(found: Minimizers) -> None:
+    require(np.isfinite(found.costs[0]), NO_FINITE_VALUE)
 
 
-def with_pinned_methods(settings: IRRS, objective: Objective) -> IRRS:
-    local, refine = (pinned(method, objective) for method in (settings.local, settings.refine))
-    return replace(settings, local=local, refine=refine)
+def require_untraced(*inputs: PyTree) -> None:
+    require(
+        not is_tracing(inputs),
+        "a result cannot be traced; under jit or vmap use estimate, or init and step.",
+    )
 
 
 def _require_unchanged(state: State) -> None:
@@ -285,9 +214,9 @@ def _require_unchanged(state: State) -> None:
     if is_traced(state) or np.ndim(state.rounds):
         return
     problem = state.problem.current()
-    kinds = alike([problem.rough_objective(state.settings), state._objective])
+    is_same = signature(problem.search_objective(state.settings)) == signature(state._objective)
     require(
-        problem is state.problem and len(kinds) == 1,
+        problem is state.problem and is_same,
         "a function of this problem has changed since its search began; start again with init.",
     )
 

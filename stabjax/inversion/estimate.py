@@ -3,24 +3,24 @@
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
-from stabjax.base.checks import EitherArray, is_traced, require, require_x64
-from stabjax.base.programs import is_tracing
+from stabjax.base.checks import is_traced, require, require_x64
 from stabjax.base.progress import doing
-from stabjax.base.pytree import choose, pytree, replace, static
-from stabjax.base.tuning.batching import in_groups
-from stabjax.inversion.attempts import Attempt, Ended, Row, follow, for_data
-from stabjax.inversion.course import GivenErrors, Options, Statistics, as_fitted, course_of
-from stabjax.inversion.driver import one_key, traced_search, with_pinned_methods
-from stabjax.inversion.findings import Findings, Summary
+from stabjax.base.pytree import Array, pytree, replace, static
+from stabjax.base.tuning.batching import in_turn
+from stabjax.base.tuning.tracing import is_tracing
+from stabjax.inversion.applicability import model_warnings
+from stabjax.inversion.data.base import Row, for_data
+from stabjax.inversion.driver import one_key
+from stabjax.inversion.findings import Summary
 from stabjax.inversion.invert import found_on_the_host
+from stabjax.inversion.options import GivenErrors, Options, Plan, as_fitted
 from stabjax.inversion.priors.choice import GivenPrior
 from stabjax.inversion.scattering_problem import (
     DataSets,
@@ -29,20 +29,16 @@ from stabjax.inversion.scattering_problem import (
     require_space,
 )
 from stabjax.inversion.spaces.base import Space
-from stabjax.report.applicability import model_warnings
+from stabjax.inversion.stages import Driver, checked, findings_of, first_stage
 from stabjax.scattering.potentials.norms import Potential
-from stabjax.search.descent import KeyWords
-from stabjax.search.memory import blank_memory
+from stabjax.search.descent import KeyWords, with_traced_methods
 from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.sensitivity import BestFit, following
 
-Numbers = Float[EitherArray, "*rows"]
-Flags = Bool[EitherArray, "*rows"]
-Counts = Int[EitherArray, "*rows"]
-
-# Inversions of a quick model that a CPU takes at once, so that they share its lanes.
-SIDE_BY_SIDE = 256
+Numbers = Float[Array, "*rows"]
+Flags = Bool[Array, "*rows"]
+Counts = Int[Array, "*rows"]
 
 
 @pytree
@@ -74,8 +70,8 @@ class Estimate:
     low: dict[str, PyTree]
     high: dict[str, PyTree]
     potential: Potential | None
-    point: Float[EitherArray, "*rows parameters"]
-    covariance: Float[EitherArray, "*rows parameters parameters"]
+    point: Float[Array, "*rows parameters"]
+    covariance: Float[Array, "*rows parameters parameters"]
     chi2: Numbers | None
     misfit: Numbers
     index: Numbers
@@ -94,7 +90,7 @@ class Estimate:
         cls,
         summary: Summary,
         names: tuple[str, ...],
-        by_name: Callable[[EitherArray], dict[str, PyTree]],
+        by_name: Callable[[Array], dict[str, PyTree]],
         potential: Potential | None,
         has_errors: bool,
     ) -> Self:
@@ -119,7 +115,7 @@ def estimate(
     """`invert` as a pure function, for `jit`, `vmap`, `scan`, `shard_map`, `jvp` and `grad`.
 
     The best fit, its errors, covariance, chi2 and misfit are differentiable in the data, its errors
-    and k. The verdict's numbers, the ranges, and the sizes of a fitted error model count as
+    and k. The verdict's numbers, the ranges, and a fitted error model count as
     constants. Traced data that `invert` would refuse gives an estimate that has `failed`.
 
     Under a transformation there is one grid, which is converged for the whole space. A smooth space
@@ -129,17 +125,22 @@ def estimate(
     sets, words = as_data_sets(data), one_key(key)
     require_space(space)
     settings, options = space.settings(method, tolerance), Options.of(add_error, error_model, prior)
+    require(
+        options.error_model is None
+        or not is_traced([getattr(one, "angles", None) for one in sets]),
+        "an error model is laid out over the angles, so those cannot be traced; close over them.",
+    )
+    chosen, plan = options.resolved(sets, space, settings)
     if is_tracing(words, sets, space, settings):
-        summary, space, said = _traced(words, sets, space, settings, options)
+        problem = ScatteringProblem.for_tracing(plan.first_data(sets), space)
+        summary, said = _traced(words, sets, problem, plan), problem.warnings
     else:
         with doing("inverting"):
-            found, space, chosen = found_on_the_host(
-                key, sets, space, settings, options, lambda **_: None
-            )
-        summary, said = (
-            found.summary(chosen.confining(space) if chosen else space, settings),
-            found.warnings,
-        )
+            problem = ScatteringProblem(plan.first_data(sets), space)
+            found = found_on_the_host(words, sets, problem, plan)
+        summary = found.summary(chosen.confining(space) if chosen else space, settings)
+        summary, said = jax.device_get(summary), found.warnings
+    space = problem.space
     for message in (*said, *model_warnings(sets, space)):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     has_errors = sets[0].error is not None or options.adds_error or options.error_model is not None
@@ -151,77 +152,26 @@ def estimate(
     )
 
 
-class Inversion(NamedTuple):
-    """All that a traced inversion takes, beside its key."""
+def _traced(key: KeyWords, data: Row, problem: ScatteringProblem, plan: Plan) -> Summary:
+    objective = problem.search_objective(plan.settings)
+    plan = replace(plan, settings=with_traced_methods(plan.settings, objective))
+    constants = lax.stop_gradient((plan, key, unlabelled(data, plan), objective))
+    summary, *errors = in_turn(_inverted, *constants)
 
-    data: Row
-    objective: Objective  # whose likelihood has the right shape, but may be that of other data
-    settings: IRRS
-    statistics: Statistics
-
-    @classmethod
-    def of(
-        cls, data: Row, problem: ScatteringProblem, settings: IRRS, statistics: Statistics
-    ) -> Self:
-        """Without what only labels the data, so that other files and energies compile nothing."""
-        objective = problem.rough_objective(settings)
-        labels = {"source": ""} | ({} if statistics.fits_errors else {"collision": None})
-        bare = tuple(replace(one, **labels) for one in data)
-        return cls(bare, objective, with_pinned_methods(settings, objective), statistics)
-
-    def objective_for(self, data: Row, heeds_prior: bool) -> Objective:
-        objective, prior = for_data(self.objective, data, self.settings), self.statistics.prior
-        return objective if prior is None else prior.added_to(objective, is_heeded=heeds_prior)
-
-    def run(self, words: KeyWords, is_wanted: EitherArray) -> tuple[Findings, Summary]:
-        """Under `vmap`, only quick models without a covariance gain by running side by side."""
-        is_heavy = (
-            self.objective.pace.is_costly or self.objective.likelihood.correlating is not None
-        )
-        size = 1 if is_heavy or self.statistics.fits_errors else SIDE_BY_SIDE
-        return in_groups(_inverted, size, is_wanted, self, words, is_wanted)
-
-
-def _inverted(
-    inversion: Inversion, words: KeyWords, is_wanted: EitherArray
-) -> tuple[Findings, Summary]:
-    data, _, settings, statistics = inversion
-    is_sound = (
-        is_wanted & inversion.objective_for(statistics.first_data(data), False).likelihood.is_sound
-    )
-    for one in data:
-        is_sound &= (one.k > 0) & (one.error is None or (one.error > 0).all())
-
-    def search(attempt: Attempt) -> Ended:
-        objective = inversion.objective_for(attempt.data, attempt.heeds_prior)
-        memory = blank_memory(objective, settings, attempt.outset)
-        return Ended(
-            objective, settings, traced_search(words, objective, settings, memory, is_sound)
-        )
-
-    unknowns = len(inversion.objective.lower)
-    findings = follow(course_of(data, unknowns, statistics), search)
-    summary = findings.summary(
-        inversion.objective_for(statistics.first_data(data), True).domain, settings
-    )
-    has_a_fit = is_sound & jnp.isfinite(findings.verdict.solutions.costs[0])
-    return findings, choose(has_a_fit, summary, Summary.of_a_failure(unknowns))
-
-
-def _traced(
-    words: KeyWords, data: Row, space: Space, settings: IRRS, options: Options
-) -> tuple[Summary, Space, tuple[str, ...]]:
-    require(
-        options.error_model is None
-        or not is_traced([getattr(one, "angles", None) for one in data]),
-        "an error model is laid out over the angles, so those cannot be traced; close over them.",
-    )
-    _, statistics = options.resolved(data, space)
-    problem = ScatteringProblem.for_tracing(statistics.first_data(data), space)
-    inversion = Inversion.of(data, problem, settings, statistics)
-    findings, summary = lax.stop_gradient(inversion).run(words, np.array(True))
-
-    fitted = as_fitted(inversion.data, findings.errors, findings.added_error)
+    objective = for_data(objective, as_fitted(data, *errors), plan.settings.periodic)
+    objective = objective if plan.prior is None else plan.prior.added_to(objective)
     best = BestFit(*(getattr(summary, name) for name in BestFit._fields))
-    best = following(best, inversion.objective_for(fitted, True))
-    return summary._replace(**best._asdict()), problem.space, problem.warnings
+    return summary._replace(**following(best, objective)._asdict())
+
+
+def _inverted(plan: Plan, key: KeyWords, data: Row, objective: Objective) -> tuple[Any, ...]:
+    """The summary, with any error model and added error."""
+    found = findings_of(Driver(plan), checked(first_stage(plan, key, data, objective)))
+    domain = objective.domain if plan.prior is None else plan.prior.added_to(objective).domain
+    return found.summary(domain, plan.settings), found.errors, found.added_error
+
+
+def unlabelled(data: Row, plan: Plan) -> Row:
+    """Without what only labels the data, so that other files and energies compile nothing."""
+    labels = {"source": ""} | ({} if plan.fits_errors else {"collision": None})
+    return tuple(replace(one, **labels) for one in data)

@@ -4,19 +4,22 @@ Each is divided by the same potential's prediction, which takes out the diffract
 difference in energy. What the potential misses is then common to both, and cancels.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.inversion.data.base import scale_groups
+from stabjax.inversion.data.base import name_of_set, scale_groups
 from stabjax.inversion.data.measured import CrossSections
+from stabjax.inversion.errors.hyperparameters import (
+    MEDIAN_DEVIATE,
+    WRONG_SCALE,
+    expected_scale_error,
+)
 from stabjax.inversion.errors.model import differences, stated_covariance
-from stabjax.inversion.errors.sizes import MEDIAN_DEVIATE, WRONG_SCALE, expected_scale_error
 from stabjax.inversion.result import Result
-from stabjax.report import error_model as wording
 from stabjax.scattering.collision import SAME_ENERGY
 
 Vector = Float[np.ndarray, " points"]
@@ -53,13 +56,13 @@ def disagreements(result: Result) -> Iterator[str]:
         level = np.median(apart)
         spread, expected = np.median(abs(apart - level)) / MEDIAN_DEVIATE, np.median(errors)
         allowed = np.linalg.norm([a.scale_error, b.scale_error, spread / np.sqrt(len(apart))])
-        names = [wording.name_of_set(data, n) for n in (sparse, dense)]
+        names = [name_of_set(data, n) for n in (sparse, dense)]
         span = b.angles[shared][[0, -1]]
         if abs(level) > max(WRONG_SCALE * allowed, _LEAST_DIFFERENCE):
-            yield wording.of_other_scales(names, span, float(np.exp(level)), float(allowed))
+            yield of_other_scales(names, span, float(np.exp(level)), float(allowed))
         deviates = np.median(abs(apart - level) / errors) / MEDIAN_DEVIATE
         if deviates > _OTHER_SHAPE and spread > _LEAST_DIFFERENCE:
-            yield wording.of_other_shapes(names, span, float(spread), float(expected))
+            yield of_other_shapes(names, span, float(spread), float(expected))
 
 
 def _is_one_reaction(first: CrossSections, second: CrossSections) -> bool:
@@ -78,3 +81,25 @@ def _measured(result: Result, place: int) -> _Measured:
         variances = variances + errors.scatter**2 + errors.misses_among(len(levels)) ** 2
     scale_error = expected_scale_error(data)
     return _Measured(data.abscissa[order], levels[order], variances[order], scale_error)
+
+
+def _of_a_pair(names: Sequence[str], span: np.ndarray, what: str) -> str:
+    return (
+        f"Two experiments disagree in {what}: from {span[0]:.3g} to {span[1]:.3g} degrees, where "
+        f"both measured, {names[0]}"
+    )
+
+
+def of_other_scales(names: Sequence[str], span: np.ndarray, ratio: float, expected: float) -> str:
+    return (
+        f"{_of_a_pair(names, span, 'scale')} lies at {ratio:.3g} times {names[1]}, where 1 within "
+        f"{expected:.0%} is expected. Check their units and normalisations."
+    )
+
+
+def of_other_shapes(names: Sequence[str], span: np.ndarray, spread: float, expected: float) -> str:
+    return (
+        f"{_of_a_pair(names, span, 'shape')} differs from {names[1]} by about {spread:.0%} beyond "
+        f"their scales, where their errors allow {expected:.0%}. Check their angles, energies and "
+        "resolutions, or fit each by itself."
+    )

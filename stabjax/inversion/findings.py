@@ -2,26 +2,23 @@
 
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import pytree, replace, static
-from stabjax.base.rows import only
-from stabjax.inversion.attempts import Ended
+from stabjax.base.compiled import jitted
+from stabjax.base.pytree import Array, choose, pytree, replace, static
 from stabjax.inversion.errors.added import POOR_LEVEL
 from stabjax.inversion.errors.fitted import POOR_MISS
-from stabjax.inversion.errors.model import Errors
-from stabjax.inversion.spaces.base import BandArrays
+from stabjax.inversion.errors.model import Errors, Size
 from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.likelihood import Scalar
 from stabjax.search.memory import History
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import Verdict
 
-Flag = Bool[EitherArray, ""]
-Count = Int[EitherArray, ""]
+Flag = Bool[Array, ""]
+Count = Int[Array, ""]
 
 
 class Summary(NamedTuple):
@@ -29,10 +26,10 @@ class Summary(NamedTuple):
 
     point: Point
     errors: Point
-    reliable: Bool[EitherArray, " parameters"]
+    reliable: Bool[Array, " parameters"]
     low: Point
     high: Point
-    covariance: Float[EitherArray, "parameters parameters"]
+    covariance: Float[Array, "parameters parameters"]
     chi2: Scalar  # NaN without errors
     misfit: Scalar
     index: Scalar  # type: ignore[assignment]
@@ -57,7 +54,7 @@ class Findings:
     """A saved batch holds these by name, so a change of them is a change of its format.
 
     Attributes:
-        history: As long as `max_rounds`, of which the first `rounds` count.
+        history: With room for `max_rounds`, of which the first `rounds` count.
         errors, misses: Any error model, and by how much each data set usually misses the fit.
         alone: With a prior, the findings of the data alone.
         is_excluded: Which of their solutions only the prior excludes.
@@ -69,41 +66,18 @@ class Findings:
     history: History
     rounds: Count
     errors: tuple[Errors, ...] | None = None
-    misses: Float[EitherArray, " sets"] | None = None
-    added_error: Scalar | None = None
+    misses: Float[Array, " sets"] | None = None
+    added_error: Size | None = None
     alone: "Findings | None" = None
-    is_excluded: Bool[EitherArray, " solutions"] | None = None
+    is_excluded: Bool[Array, " solutions"] | None = None
     warnings: tuple[str, ...] = static(default=())
-
-    @classmethod
-    def of(cls, ended: Ended) -> Self:
-        """What no result shows is made 0, which takes no room in a batch."""
-        verdict = ended.judged()
-
-        def of_leaders(band: BandArrays | None) -> BandArrays | None:
-            return band and replace(
-                band,
-                curves=only(verdict.is_leader, band.curves),
-                spin_orbit=of_leaders(band.spin_orbit),
-            )
-
-        normals = only(verdict.is_leader, verdict.normals)
-        verdict = verdict._replace(normals=normals, band=of_leaders(verdict.band))
-        memory = ended.memory.after_spending(verdict.evaluations)
-        return cls(
-            verdict,
-            memory.minimizers.points,
-            memory.history,
-            memory.rounds,
-            warnings=ended.warnings,
-        )
 
     @property
     def has_excused_errors(self) -> Flag:
         """Whether chi2 looks right only because the errors were made to suit the fit."""
-        excused: EitherArray = np.array(False)
+        excused: Array = jnp.array(False)
         if self.misses is not None:
-            excused = namespace(self).any(self.misses > POOR_MISS)
+            excused = jnp.any(self.misses > POOR_MISS)
         if self.added_error is not None:
             excused = (
                 (self.added_error > POOR_LEVEL)
@@ -112,33 +86,43 @@ class Findings:
             )
         return excused
 
-    def is_stable(self, settings: IRRS) -> Flag:
+    def is_stable(self, paper_rule: ArrayLike) -> Flag:
         """With a prior, only if the data alone is."""
-        stable = self.verdict.stable & (settings.paper_rule | ~self.has_excused_errors)
-        return stable if self.alone is None else stable & self.alone.is_stable(settings)
+        stable = self.verdict.stable & (paper_rule | ~self.has_excused_errors)
+        return stable if self.alone is None else stable & self.alone.is_stable(paper_rule)
 
     def summary(self, domain: Domain, settings: IRRS) -> Summary:
-        xp, verdict = namespace(self), self.verdict
-        covariance, _, doubts = verdict.valley(domain, verdict.leaders == 0)
-        unknown = np.diag(np.full(len(doubts), np.inf))
-        covariance, (low, high) = xp.where(verdict.knows_noise, covariance, unknown), verdict.ranges
-        return Summary(
-            point=verdict.solutions.points[0],
-            errors=xp.sqrt(xp.diag(covariance)),
-            reliable=verdict.knows_noise & (doubts == 0),
-            low=xp.where(verdict.knows_noise, low, -np.inf),
-            high=xp.where(verdict.knows_noise, high, np.inf),
-            covariance=covariance,
-            chi2=xp.where(verdict.has_errors, verdict.chi2[0], np.nan),
-            misfit=verdict.solutions.misfits[0],
-            index=self.history.index[self.rounds - 1],
-            uncertainty=verdict.uncertainty,
-            stable=self.is_stable(settings),
-            settled=verdict.settled,
-            poor_fit=verdict.poor_fit | self.has_excused_errors,
-            at_bound=xp.any(verdict.pressed),
-            failed=np.array(False),
-            families=verdict.is_leader.sum()
-            + (0 if self.is_excluded is None else self.is_excluded.sum()),
-            rounds=self.rounds,
-        )
+        """That of a failure, if the model gave no finite value."""
+        box = Domain(domain.lower, domain.upper, domain.names)
+        return _summary(replace(self, errors=None, warnings=()), box, settings.paper_rule)
+
+
+@jitted
+def _summary(findings: Findings, box: Domain, paper_rule: ArrayLike) -> Summary:
+    verdict = findings.verdict
+    covariance, _, doubts = verdict.valley(box, 0)
+    covariance = jnp.where(verdict.knows_noise, covariance, np.diag(np.full(len(doubts), np.inf)))
+    good = jnp.where(verdict.origins[:, None] >= 0, verdict.good, verdict.solutions.points[0])
+    low, high = good.min(axis=0), good.max(axis=0)
+    summary = Summary(
+        point=verdict.solutions.points[0],
+        errors=jnp.sqrt(jnp.diag(covariance)),
+        reliable=verdict.knows_noise & (doubts == 0),
+        low=jnp.where(verdict.knows_noise, low, -np.inf),
+        high=jnp.where(verdict.knows_noise, high, np.inf),
+        covariance=covariance,
+        chi2=jnp.where(verdict.has_errors, verdict.chi2[0], np.nan),
+        misfit=verdict.solutions.misfits[0],
+        index=findings.history.index[findings.rounds - 1],
+        uncertainty=verdict.uncertainty,
+        stable=findings.is_stable(paper_rule),
+        settled=verdict.settled,
+        poor_fit=verdict.poor_fit | findings.has_excused_errors,
+        at_bound=jnp.any(verdict.pressed),
+        failed=np.array(False),
+        families=verdict.is_leader.sum()
+        + (0 if findings.is_excluded is None else findings.is_excluded.sum()),
+        rounds=findings.rounds,
+    )
+    has_a_fit = jnp.isfinite(verdict.solutions.costs[0])
+    return choose(has_a_fit, summary, Summary.of_a_failure(len(doubts)))

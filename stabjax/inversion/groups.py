@@ -21,6 +21,7 @@ from stabjax.scattering.solvers.grid.quantity import Quantity, Reading
 from stabjax.scattering.solvers.grid.trials import MANY_WAVES
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.waves import Channels
+from stabjax.search.domain import Points
 
 SAMPLE = Demand(is_sample=True, probes=16, waves=MANY_WAVES)
 # A draft only has to lead the search into the right valleys. It begins by leaving out this share
@@ -79,7 +80,7 @@ def has_draft(sets: Sequence[Data], space: Space) -> bool:
 
 
 def energy_groups(
-    sets: Sequence[Data], space: Space, *, near: np.ndarray | None = None, draft: bool = False
+    sets: Sequence[Data], space: Space, *, near: Points | None = None, draft: bool = False
 ) -> list[EnergyGroup]:
     """Grids that have converged for the whole space, or `near` some points; or drafts for it."""
     places: dict[Any, list[int]] = {}

@@ -1,22 +1,32 @@
 """One inversion: the way from `invert` to the kernel begins here.
 
-`ScatteringProblem` makes the model and the likelihood, `driver.search` repeats `irrs.next_round`,
-and `uncertainty.verdict.judge` gives the verdict. The model is `model.Solvers`, which calls the
-transfer scan for layers, and Numerov's recurrence for smooth potentials. It takes one such search,
-unless errors are to be found or there is a prior; `course` says which further ones.
+`ScatteringProblem` makes the model and the likelihood, and `stages.findings_of` lists what is done
+with them. A search repeats `irrs.next_round`, and `uncertainty.verdict.judge` gives the verdict.
+The model is `model.Solvers`, which calls the transfer scan for layers, and Numerov's recurrence
+for smooth potentials.
 """
 
 from collections.abc import Callable
 
 from jaxtyping import PRNGKeyArray
 
+from stabjax.base.checks import require_x64
+from stabjax.base.compiled import on_the_device, on_the_host
 from stabjax.base.progress import counting, doing
-from stabjax.inversion.attempts import Attempt, Ended, Row, follow
-from stabjax.inversion.course import GivenErrors, Options, course_of, result_of
-from stabjax.inversion.driver import one_key, search
+from stabjax.base.pytree import replace
+from stabjax.base.rows import compiling_meanwhile
+from stabjax.inversion.data.base import Row
+from stabjax.inversion.driver import (
+    all_rounds,
+    one_key,
+    promising,
+    require_finite,
+    require_untraced,
+)
 from stabjax.inversion.findings import Findings
+from stabjax.inversion.options import GivenErrors, Options, Plan, as_fitted
+from stabjax.inversion.presentation import result_of
 from stabjax.inversion.priors.choice import GivenPrior
-from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import (
     DataSets,
@@ -25,7 +35,12 @@ from stabjax.inversion.scattering_problem import (
     require_space,
 )
 from stabjax.inversion.spaces.base import Space
+from stabjax.inversion.stages import Driver, Stage, findings_of, first_stage
+from stabjax.search.descent import KeyWords, with_traced_methods
+from stabjax.search.memory import Memory
+from stabjax.search.objective import Objective
 from stabjax.search.settings import IRRS
+from stabjax.uncertainty.verdict import judge
 
 
 def invert(
@@ -63,34 +78,63 @@ def invert(
         >>> result.verdict, round(result.parameters["q2"], 6)
         ('stable', -10.0)
     """
-    sets = as_data_sets(data)
+    require_x64()
+    sets, words = as_data_sets(data), one_key(key)
     require_space(space)
+    require_untraced(words, sets, space)
     settings, options = space.settings(method, tolerance), Options.of(add_error, error_model, prior)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):
-        findings, space, prior = found_on_the_host(key, sets, space, settings, options, advance)
-        words = tuple(one_key(key).tolist())
-        return result_of(findings, sets, space, settings, prior, words).complete()
+        chosen, plan = options.resolved(sets, space, settings)
+        problem = ScatteringProblem(plan.first_data(sets), space)
+        findings = found_on_the_host(words, sets, problem, plan, advance)
+        key_words = tuple(words.tolist())
+        return result_of(findings, sets, problem.space, settings, chosen, key_words).complete()
 
 
 def found_on_the_host(
-    key: PRNGKeyArray,
+    key: KeyWords,
     data: Row,
-    space: Space,
-    settings: IRRS,
-    options: Options,
-    advance: Callable[..., None],
-) -> tuple[Findings, Space, Prior | None]:
-    """Also the space as it is adapted to the data, and the prior."""
-    prior, statistics = options.resolved(data, space)
-    problems: list[ScatteringProblem] = []
+    problem: ScatteringProblem,
+    plan: Plan,
+    advance: Callable[..., None] = lambda **_: None,
+) -> Findings:
+    """`problem` is that of the first search, and `data` has only its stated errors."""
+    objective = problem.search_objective(plan.settings)
+    settings = with_traced_methods(plan.settings, objective)
+    plan = replace(plan, settings=settings, is_drafted=problem.is_a_draft)
+    driver = _OnTheHost(plan, problem, advance)
+    stage = first_stage(plan, key, data, objective)
+    compiling_meanwhile(_a_trial_verdict, stage.objective, stage.memory)
+    return on_the_host(findings_of(driver, stage))
 
-    def search_once(attempt: Attempt) -> Ended:
-        if not problems:
-            problems.append(ScatteringProblem(attempt.data, space))
-        elif not attempt.heeds_prior:  # or else only the prior has changed
-            problems.append(problems[-1].with_errors_of(attempt.data))
-        problem = problems[-1].with_prior(prior, is_heeded=attempt.heeds_prior)
-        return search(key, problem, settings, attempt.outset, advance).ended
 
-    findings = follow(course_of(data, len(space.names), statistics), search_once)
-    return findings, problems[-1].space, prior
+def _a_trial_verdict(objective: Objective, blank: Memory) -> None:
+    """Its steps take as long to compile as the search's do."""
+    points = blank.distinct.points + (objective.lower + objective.upper) / 2
+    memory = blank._replace(distinct=blank.distinct._replace(points=points))
+    judge(objective, IRRS(), memory).verdict.valley(objective.domain, 0)
+
+
+class _OnTheHost(Driver):
+    """Between the steps it can choose grids: a draft for each search, and then a converged one."""
+
+    def __init__(
+        self, plan: Plan, problem: ScatteringProblem, advance: Callable[..., None]
+    ) -> None:
+        self.plan, self._advance = plan, advance
+        self._draft = self._final = problem
+
+    def search(self, stage: Stage) -> Stage:
+        if stage.is_due and stage.searches:
+            fitted = as_fitted(stage.data, stage.errors, stage.added_error)
+            self._draft = self._draft.with_errors_of(fitted)
+        objective = self._draft.on_its_grid(stage.objective)
+        memory = all_rounds(stage.key, objective, self.plan.settings, stage.memory, self._advance)
+        require_finite(memory.distinct)
+        self._final = self._draft.refined(promising(objective, memory))
+        return stage._replace(objective=self._final.on_its_grid(objective), memory=memory)
+
+    def judge(self, stage: Stage) -> Findings:
+        found = on_the_host(super().judge(stage._replace(objective=on_the_device(stage.objective))))
+        require_finite(found.verdict.solutions)
+        return replace(found, warnings=self._final.warnings)

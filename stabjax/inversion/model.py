@@ -4,7 +4,7 @@ Solvers and readings of one kind are padded to common sizes and stacked, and the
 the stack. Sizes come from a short ladder, so that other targets and energies reuse it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from stabjax.base.checks import MAX_L, EitherArray
-from stabjax.base.programs import alike, namespace
-from stabjax.base.pytree import pytree, replace, static
+from stabjax.base.checks import MAX_L
+from stabjax.base.pytree import Array, pytree, replace, signature, stacked, static, take
 from stabjax.base.rows import Blocks
 from stabjax.inversion.data.base import Data, as_real
 from stabjax.inversion.groups import EnergyGroup
@@ -27,10 +26,9 @@ from stabjax.scattering.solvers.mesh import Grid
 from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_needed
 from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.likelihood import Residuals
-from stabjax.search.objective import Pace
+from stabjax.search.objective import BlockSizes
 
 _DOUBLING = (1,)
-_USUAL_STEPS = 512  # enough for most converged grids
 # For data by wave. Each is a fifth or so above the last, and a little above a usual choice of lmax.
 _WAVES = (7, 14, 19, 24, 28, 34, 44, 54, 68, 84)
 _VECTOR = 8  # on a mesh, so many waves take as long as one
@@ -73,17 +71,15 @@ class Sizes(NamedTuple):
     def common(cls, sizes: Iterable["Sizes"]) -> "Sizes":
         return cls(*map(max, zip(*sizes, strict=True)))
 
-    def refined(self, is_summed: bool) -> "Sizes":
-        """What no converged grid of a batch is likely to exceed, if these are the drafts'."""
-        waves = min(rounded_up(self.waves + 1, 16), MAX_L + 1) if is_summed else self.waves
-        return self._replace(steps=max(2 * self.steps, _USUAL_STEPS), waves=waves)
-
-    def pace(self, space: Space) -> Pace:
-        """The numbers are the fastest in trials on two cores."""
-        if self.steps:  # the waves fill a CPU's vectors, so few points need run side by side
-            return Pace(Blocks(16, 40, 1), Blocks(2, 32, 1), Blocks(8, 8, 1), is_costly=True)
-        work = self.waves * len(space.names)
-        return Pace(Blocks(128, 10, 1 + 400 // work), Blocks(16, 4, 1 + 600 // work))
+    @property
+    def blocks(self) -> BlockSizes:
+        """The fastest in trials on two cores. On a mesh the waves fill a CPU's vectors."""
+        if self.steps:
+            return BlockSizes(
+                Blocks(64, uses_threads=True),
+                Blocks(2, uses_threads=True),
+            )
+        return BlockSizes(Blocks(1024), Blocks(32, uses_threads=True))
 
 
 def _few_more(count: int) -> int:
@@ -98,7 +94,7 @@ class Solvers:
     """
 
     space: Space
-    stacks: tuple[tuple[Solver, Float[EitherArray, "*groups 3"]], ...]
+    stacks: tuple[tuple[Solver, Float[Array, "*groups 3"]], ...]
 
     def __call__(self, realized: PyTree) -> list[Waves]:
         def solve(group: tuple[Solver, Array]) -> Waves:
@@ -117,20 +113,18 @@ class _Readings:
 
     stack: int = static()
     readings: Reading
-    seats: (
-        Int[EitherArray, " readings"] | None
-    )  # of their groups in that stack; None for one of one
+    groups: Int[Array, " readings"] | None  # of their groups in that stack; None for one of one
 
-    def __call__(self, stacks: list[Waves]) -> Float[EitherArray, " predictions"]:
+    def __call__(self, stacks: list[Waves]) -> Float[Array, " predictions"]:
         waves, readings = stacks[self.stack], jax.tree.map(jnp.asarray, self.readings)
-        if self.seats is None:
+        if self.groups is None:
             return as_real(readings(waves))
 
         def one_row(row: tuple[Reading, Array]) -> Array:
-            reading, seat = row
-            return as_real(reading(jax.tree.map(lambda a: jnp.atleast_2d(a)[seat], waves)))
+            reading, group_number = row
+            return as_real(reading(jax.tree.map(lambda a: jnp.atleast_2d(a)[group_number], waves)))
 
-        return _mapped(one_row)((readings, jnp.asarray(self.seats))).ravel()
+        return _mapped(one_row)((readings, jnp.asarray(self.groups))).ravel()
 
 
 @pytree
@@ -139,7 +133,7 @@ class Readout:
 
     kinds: tuple[_Readings, ...]
     # Among all that is read. -1 is a 1, for priors and padding. None takes all, as it is read.
-    places: Int[EitherArray, " residuals"] | None
+    places: Int[Array, " residuals"] | None
     size: int = static()  # with the padding
 
     def __call__(self, stacks: list[Waves]) -> Residuals:
@@ -165,7 +159,7 @@ class Assembly:
     def __init__(self, space: Space, groups: Sequence[EnergyGroup], sizes: Sizes) -> None:
         self.groups = groups
         self._solvers = [_solver(group, sizes) for group in groups]
-        self._stacks = alike(self._solvers)
+        self._stacks = _alike(self._solvers)
         stacks = (
             _stacked([(self._solvers[n], groups[n].conditions) for n in stack], len(stack) == 1)
             for stack in self._stacks
@@ -177,16 +171,18 @@ class Assembly:
         kinds, places, read = [], {}, 0
         for number, stack in enumerate(self._stacks):
             members = [
-                _Member.of(place, sets[place], points, seat, self.groups[n], self._solvers[n])
-                for seat, n in enumerate(stack)
+                _Member.of(
+                    place, sets[place], points, group_number, self.groups[n], self._solvers[n]
+                )
+                for group_number, n in enumerate(stack)
                 for place in self.groups[n].members
                 if place in sets
             ]
-            for kind in alike([(one.reading, one.padded.observed) for one in members]):
+            for kind in _alike([(one.reading, one.padded.observed) for one in members]):
                 own, is_single = [members[n] for n in kind], len(stack) == len(kind) == 1
                 readings = _stacked([one.reading for one in own], is_single)
-                seats = None if is_single else np.array([one.seat for one in own])
-                kinds.append(_Readings(number, readings, seats))
+                groups = None if is_single else np.array([one.group_number for one in own])
+                kinds.append(_Readings(number, readings, groups))
                 for one in own:
                     inside = sets[one.place].places_among(len(one.padded.observed))
                     places[one.place] = np.where(inside < 0, -1, read + inside)
@@ -201,7 +197,7 @@ class Assembly:
 
 def _takes_all(kind: _Readings, order: np.ndarray) -> bool:
     """Whether the data is l = 0, 1, 2, ... Picking those would take half as long as solving."""
-    if kind.seats is not None or not isinstance(kind.readings, WaveReading):
+    if kind.groups is not None or not isinstance(kind.readings, WaveReading):
         return False
     waves, picked = np.arange(len(order)), kind.readings.channel[: len(order)]
     return np.array_equal(order, waves) and np.array_equal(picked, waves)
@@ -214,19 +210,32 @@ def _solver(group: EnergyGroup, sizes: Sizes) -> Solver:
 
 class _Member(NamedTuple):
     place: int  # among the data sets
-    seat: int  # of its solver in the stack
+    group_number: int  # of its solver in the stack
     padded: Data
     reading: Reading
 
     @classmethod
     def of(
-        cls, place: int, data: Data, points: int, seat: int, group: EnergyGroup, solver: Solver
+        cls,
+        place: int,
+        data: Data,
+        points: int,
+        group_number: int,
+        group: EnergyGroup,
+        solver: Solver,
     ) -> "_Member":
         padded = data.padded(points)
         reading = padded.quantity().reading(group.setup.field, group.setup.grid, solver.channels)
-        return cls(place, seat, padded, reading)
+        return cls(place, group_number, padded, reading)
 
 
 def _stacked(trees: Sequence[PyTree], is_single: bool) -> PyTree:
-    xp = namespace(trees)
-    return jax.tree.map(lambda *a: xp.asarray(a[0]) if is_single else xp.stack(a), *trees)
+    return take(stacked(trees), 0) if is_single else stacked(trees)
+
+
+def _alike(trees: Sequence[PyTree]) -> list[list[int]]:
+    """The places of the trees, in groups that can be stacked."""
+    groups: dict[Hashable, list[int]] = {}
+    for place, tree in enumerate(trees):
+        groups.setdefault(signature(tree), []).append(place)
+    return list(groups.values())

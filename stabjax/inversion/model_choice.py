@@ -9,9 +9,9 @@ from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import require
 from stabjax.base.pytree import replace
-from stabjax.inversion.course import GivenErrors
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert
+from stabjax.inversion.options import GivenErrors
 from stabjax.inversion.priors.choice import GivenPrior
 from stabjax.inversion.priors.marginals import MOMENTS
 from stabjax.inversion.provenance import require_same_functions
@@ -20,11 +20,9 @@ from stabjax.inversion.scattering_problem import DataSets
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.layers import LayerSpace
 from stabjax.inversion.spaces.spline import SplineSpace
-from stabjax.report.prior import of_a_dropped_prior
-from stabjax.report.warnings import of_the_largest_size
 from stabjax.search.additions import EXACT_MISFIT
+from stabjax.search.objective import chi2_quantile
 from stabjax.search.settings import IRRS
-from stabjax.search.significance import delta_chi2
 from stabjax.uncertainty.verdict import POOR_FIT
 
 # Each number of knots is a program to compile, so they grow by about half.
@@ -158,7 +156,7 @@ def _is_enough(result: Result, richer: Result) -> bool:
     if result.noise is None or richer.noise is None:
         return True
     added, unknowns = richer.space.degrees_beyond(result.space), len(richer.parameters)
-    by_chance = richer.noise.allowance * delta_chi2(added, None) / delta_chi2(unknowns, None)
+    by_chance = richer.noise.allowance * chi2_quantile(added) / chi2_quantile(unknowns)
     return bool(result.noise.cost - richer.noise.cost <= by_chance)
 
 
@@ -168,3 +166,14 @@ def _explains_the_data(result: Result) -> bool:
         return result.misfit < EXACT_MISFIT
     freedom = max(result.freedom, 1)
     return result.chi2 < freedom + 2 * (2 * freedom) ** 0.5
+
+
+def of_the_largest_size(count: int, noun: str) -> str:
+    return f"No more than {count} {noun} were tried, and more may fit better."
+
+
+def of_a_dropped_prior(names: Sequence[str]) -> str:
+    return (
+        f"A spline has no {', '.join(names)}, so that prior was left out. One on Jv, Jw or an rms "
+        "radius is kept."
+    )

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.checks import load_extra
+from stabjax.base.page import element, rounded
 from stabjax.base.pytree import same
-from stabjax.report.numbers import rounded
-from stabjax.report.page import element
 
 # The share of a normal distribution within one standard deviation of its mean.
 ONE_SIGMA = 0.6827

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
-from stabjax.base.checks import EitherArray, InputError, finite, positive, require, require_x64
+from stabjax.base.checks import InputError, finite, positive, require, require_x64
+from stabjax.base.compiled import jitted
 from stabjax.base.functions import pin
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
 from stabjax.base.rows import Blocks
 from stabjax.inversion.solution import Solution
-from stabjax.search.domain import Domain, Point
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar
-from stabjax.search.objective import Model, Objective, Pace
+from stabjax.search.objective import BlockSizes, Model, Objective, fits_at
 from stabjax.search.settings import IRRS, settings_for
 from stabjax.uncertainty.verdict import Verdict
 
@@ -44,36 +43,29 @@ class AbstractProblem:
     def objective(self, settings: IRRS) -> Objective:
         raise NotImplementedError
 
-    def rough_objective(self, settings: IRRS) -> Objective:
-        """What the rounds minimise. If it is `rough`, the verdict rests on that of `refined`."""
+    @property
+    def is_a_draft(self) -> bool:
+        """Whether its own model is only good enough to lead the rounds into the right valleys."""
+        return False
+
+    def search_objective(self, settings: IRRS) -> Objective:
+        """What the rounds minimise."""
         return self.objective(settings)
 
-    def refined(self, near: np.ndarray | None) -> Self:
+    def refined(self, near: Points | None) -> Self:
         """The problem with a model that is accurate around some points, or else everywhere."""
         return self
-
-    def likely_final_objective(self, settings: IRRS) -> Objective:
-        """One with the shapes that the verdict's is likely to have, to be compiled early."""
-        return self.rough_objective(settings)
-
-    def final_objective(self, settings: IRRS, points: np.ndarray) -> Objective | None:
-        """That of `refined`, or None if the rounds' own is accurate."""
-        refined = self.refined(points)
-        return None if refined is self else refined.objective(settings)
 
     def present(self, solution: Solution, verdict: Verdict) -> Solution:
         """The solution in the problem's own terms."""
         return solution
-
-    def rehearse(self) -> None:
-        """Call the programs that `present` will need."""
 
 
 @pytree
 class _Box(Domain):
     measure: Callable[[Point], Scalar] | None = static()
     metric: Callable[[Point, Point], Scalar] | None = static()
-    reduction: Callable[[Point], EitherArray] | None = static()
+    reduction: Callable[[Point], Array] | None = static()
 
     def norm(self, point: Point) -> Scalar:
         return (self.measure or jnp.linalg.norm)(point)
@@ -85,7 +77,7 @@ class _Box(Domain):
     def simplifies(self) -> bool:
         return self.reduction is not None
 
-    def simplifications(self, point: Point) -> tuple[EitherArray, EitherArray]:
+    def simplifications(self, point: Point) -> tuple[Array, Array]:
         if self.reduction is None:
             return super().simplifications(point)
         candidates = jax.vmap(self.project)(jnp.atleast_2d(jnp.asarray(self.reduction(point))))
@@ -103,14 +95,14 @@ class _Box(Domain):
 
 @pytree
 class _Function:
-    function: Callable[..., EitherArray] = static()
+    function: Callable[..., Array] = static()
     args: tuple[PyTree, ...]
 
-    def __call__(self, point: Point) -> Inexact[EitherArray, "..."]:
+    def __call__(self, point: Point) -> Inexact[Array, "..."]:
         return jnp.asarray(self.function(point, *self.args))
 
     def pinned(self, unknowns: int) -> Self:
-        def use(point: Point, args: tuple[PyTree, ...]) -> EitherArray:
+        def use(point: Point, args: tuple[PyTree, ...]) -> Array:
             return replace(self, args=args)(point)
 
         return replace(self, function=pin(self.function, use, np.ones(unknowns), self.args))
@@ -118,7 +110,7 @@ class _Function:
 
 @pytree
 class _AsReal:
-    def __call__(self, values: Inexact[EitherArray, "..."]) -> Residuals:
+    def __call__(self, values: Inexact[Array, "..."]) -> Residuals:
         values = jnp.ravel(values)
         return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
 
@@ -143,12 +135,12 @@ class Problem(AbstractProblem):
 
     _function: _Function
     _box: _Box
-    _error: Float[EitherArray, "..."] | None
-    _observed: Inexact[EitherArray, " data"] | None
+    _error: Float[Array, "..."] | None
+    _observed: Inexact[Array, " data"] | None
 
     def __init__(
         self,
-        residuals: Callable[..., EitherArray],
+        residuals: Callable[..., Array],
         lower: ArrayLike | Sequence[float],
         upper: ArrayLike | Sequence[float],
         *,
@@ -158,7 +150,7 @@ class Problem(AbstractProblem):
         names: Sequence[str] | None = None,
         norm: Callable[[Point], Scalar] | None = None,
         distance: Callable[[Point, Point], Scalar] | None = None,
-        reduction: Callable[[Point], EitherArray] | None = None,
+        reduction: Callable[[Point], Array] | None = None,
     ) -> None:
         require_x64()
         low, high = finite("lower", lower), finite("upper", upper)
@@ -185,13 +177,13 @@ class Problem(AbstractProblem):
                 "error for each residual.",
             )
             weights = weights / self._error
-        size: EitherArray = np.ones(())
+        size: Array = np.ones(())
         signal, observed = None, self._observed
         if observed is not None:
             size = (observed.real**2 + observed.imag**2).sum()
             require(size > 0, "observed is all zero, so it gives the misfit no scale.")
             if observed.size == shape.size:
-                signal = namespace(observed).concatenate([observed.real, observed.imag][:parts])
+                signal = joined(*[observed.real, observed.imag][:parts])
         weights = weights.ravel()[np.arange(len(ones)) % shape.size]
         return Likelihood(0 * ones, ones, weights, ones > 0, size, signal)
 
@@ -199,28 +191,28 @@ class Problem(AbstractProblem):
         box, likelihood = self._box.pinned(), self._likelihood()
         model = Model(self._function.pinned(len(box.names)), _AsReal())
         count, unknowns = len(likelihood.weights), len(box.names)
-        values, jacobians = (
-            int(np.clip(_BLOCK // (count * n), 1, most)) for n, most in ((1, 64), (unknowns, 16))
+        values, descents = (
+            int(np.clip(_BLOCK // (count * n), 1, most)) for n, most in ((1, 256), (unknowns, 16))
         )
 
-        def with_size(size: Scalar) -> Objective:
-            return Objective.of(
-                box,
-                model,
-                replace(likelihood, size=size),
-                has_errors=self._error is not None,
-                size_is_data=self._observed is not None,
-                pace=Pace(Blocks(values, 20), Blocks(jacobians, 4)),  # no threads for others' code
-            )
+        objective = Objective(
+            box,
+            box.lower,
+            box.upper,
+            model,
+            likelihood,
+            has_errors=np.array(self._error is not None),
+            blocks=BlockSizes(Blocks(values), Blocks(descents)),  # no threads for others' code
+            size_is_data=self._observed is not None,
+        )
+        if self._observed is not None:
+            return objective
+        shares = np.random.default_rng(0).uniform(size=(16, unknowns))
+        size = _least_positive(fits_at(objective, box.lower + box.width * shares).misfit)
+        return replace(objective, likelihood=replace(likelihood, size=size))
 
-        objective = with_size(likelihood.size)
-        return objective if self._observed is not None else with_size(_typical_size(objective))
 
-
-def _typical_size(objective: Objective) -> Scalar:
-    """The least sum of squared differences among a few fixed points of the box."""
-    shares = np.random.default_rng(0).uniform(size=(16, len(objective.lower)))
-    sizes = Evaluator(objective).fits(objective.lower + objective.domain.width * shares).misfit
-    xp = namespace(sizes)
-    least = xp.min(xp.where(sizes > 0, sizes, np.inf))
-    return xp.where(xp.isfinite(least), least, 1.0)
+@jitted
+def _least_positive(sizes: Array) -> Scalar:
+    least = jnp.min(jnp.where(sizes > 0, sizes, np.inf))
+    return jnp.where(jnp.isfinite(least), least, 1.0)

@@ -10,16 +10,15 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from stabjax.base.programs import brief_program
-from stabjax.base.pytree import pytree, replace
-from stabjax.base.tuning.batching import in_turn
+from stabjax.base.pytree import Array, pytree, replace
 from stabjax.inversion.model import Solvers
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.norms import Potential, parts
 from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.domain import Point
+from stabjax.search.linear import solve
 
 _RADII = 18  # that are pursued on each curve; the band follows between them
 # Beside the turning of the best fit's valley, even spacing counts as this many radians in all.
@@ -33,8 +32,6 @@ class Profiled:
     space: Space
     multiplicity: Float[Array, " channels"]  # of the first data set's waves
     radii: Float[Array, "curves radii"]
-
-    name = "derived_values"
 
     @classmethod
     def of(cls, solvers: Solvers) -> Self:
@@ -64,18 +61,17 @@ class Profiled:
         """
         if not self.space.is_smooth:
             return self
-        r, slopes = _gradients_of_the_curves(replace(self, multiplicity=None), best)
-        xp = slopes.__array_namespace__()
-        along = in_turn(xp.linalg.solve, curvature, slopes.reshape(-1, len(best)).T).T.reshape(
-            slopes.shape
+        r = self.space.drawing_radii(best[None])
+        slopes = (
+            jax.jacfwd(lambda x: self._curves(self.space.potential(x), r))(best) * self.space.width
         )
-        with np.errstate(all="ignore"):
-            sizes = xp.sqrt(xp.sum(slopes * along, axis=-1))
-            cosines = xp.sum(slopes[:, 1:] * along[:, :-1], axis=-1) / sizes[:, 1:] / sizes[:, :-1]
-            turns = xp.nan_to_num(xp.sqrt(2 - 2 * cosines), posinf=0.0) + _EVEN_TURN / len(r)
-        turned = xp.cumsum(turns, axis=1)
+        along = solve(curvature, slopes.reshape(-1, len(best)).T).T.reshape(slopes.shape)
+        sizes = jnp.sqrt(jnp.sum(slopes * along, axis=-1))
+        cosines = jnp.sum(slopes[:, 1:] * along[:, :-1], axis=-1) / sizes[:, 1:] / sizes[:, :-1]
+        turns = jnp.nan_to_num(jnp.sqrt(2 - 2 * cosines), posinf=0.0) + _EVEN_TURN / len(r)
+        turned = jnp.cumsum(turns, axis=1)
         marks = turned[:, -1:] * np.linspace(0.0, 1.0, _RADII)
-        return replace(self, radii=r[xp.sum(turned[:, None] <= marks[..., None], axis=-1)])
+        return replace(self, radii=r[jnp.sum(turned[:, None] <= marks[..., None], axis=-1)])
 
     def _curves(self, potential: Potential, r: Array) -> Float[Array, "curves ..."]:
         """Every real function of r in the potential."""
@@ -84,10 +80,3 @@ class Profiled:
 
     def _real_rows(self, curve: Array) -> Array:
         return jnp.stack([curve.real, curve.imag] if self.space.absorbs else [curve])
-
-
-@brief_program
-def _gradients_of_the_curves(profiled: Profiled, best: Point) -> tuple[Array, Array]:
-    space = profiled.space
-    r = space.drawing_radii(best[None])
-    return r, jax.jacfwd(lambda x: profiled._curves(space.potential(x), r))(best) * space.width

@@ -1,20 +1,32 @@
-"""Whether a user's functions are still those that a result was fitted with.
+"""From a result back to its problem, for all that follows from it. Nothing is searched or refitted.
 
-A result holds a function by reference, and a file holds only its name. Since the fit, a constant
-that it reads may have changed, or `load` may have been given another function.
+A result holds a user's function by reference, and a file holds only its name. Since the fit, a
+constant that it reads may have changed, or `load` may have been given another function.
 """
+
+import dataclasses
 
 import jax
 import numpy as np
 
 from stabjax.base.checks import InputError
+from stabjax.base.compiled import on_the_host
 from stabjax.base.functions import is_fixed
-from stabjax.inversion.result import Result
+from stabjax.base.progress import doing
+from stabjax.base.pytree import Deferred, replace
+from stabjax.inversion.data.base import whitened
+from stabjax.inversion.derived import Derived, derive
+from stabjax.inversion.model import bare
+from stabjax.inversion.result import Result, with_derived
 from stabjax.inversion.scattering_problem import ScatteringProblem
+from stabjax.inversion.solution import valley_of
 from stabjax.inversion.spaces.quadrature import sampled
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.potentials.tails import Tail
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.memory import blank_memory
+from stabjax.search.slide import linearized
+from stabjax.uncertainty.valley import Valley
+from stabjax.uncertainty.verdict import judge
 
 # Another machine's rounding changes a curve by far less than this share of its usual size.
 _ROUNDING = 1e-8
@@ -73,13 +85,62 @@ def _has_its_curves(result: Result, potential: Potential) -> bool:
 def _has_its_fit(result: Result) -> bool:
     problem = ScatteringProblem(result._weighted, result.space, near=result.point)
     objective = problem.objective(result.settings)
-    now = Evaluator(objective).linearized(result.point[None], with_values=False).residuals[0]
-    fits = [
-        one.bare(fit, factor)
-        for one, fit, factor in zip(problem.data, result.fit, result.normalization, strict=True)
-    ]
-    then = np.concatenate([*fits, np.ones(len(now) - sum(map(len, fits)))])
-    change = now - objective.likelihood.residuals(then)
+    now = linearized(objective, result.point[None]).residuals[0]
+    fits = zip(problem.data, result.fit, result.normalization, strict=True)
+    then = whitened(problem.data, [one.differences(fit, factor) for one, fit, factor in fits])
+    change = now - np.concatenate([*then, np.zeros(len(now) - sum(map(len, then)))])
     noise = result.noise.level if result.noise else 0.0
     is_slight = objective.misfit(change) < _GRID_ERROR**2
     return bool(is_slight or np.linalg.norm(change) < _OF_THE_NOISE * noise)
+
+
+def completed(result: Result) -> Result:
+    """The same result, whose families get any errors and derived values that format 1 lacked when
+    those are first read."""
+    families = result.families
+    has_derived = all(family.derived for family in families)
+    if result.noise and not all(family.valley for family in families):
+        valleys = Deferred(_valleys, result, 0)
+        families = tuple(replace(one, valley=valleys.item(n)) for n, one in enumerate(families))
+    if not has_derived:
+        families = with_derived(families, result.space, result.data)
+    return dataclasses.replace(result, families=families)
+
+
+def derived_again(result: Result, data_set: int) -> list[Derived]:
+    """Each family's values for that data set, whose own profiles take them to their extremes."""
+    require_same_functions(result, where_present=True)
+    families = list(result.families)
+    for place, found in enumerate(_valleys(result, data_set) if result.noise else ()):
+        if found and (own := families[place].valley):
+            points = np.vstack([own.points, found.points])
+            families[place] = replace(families[place], valley=replace(own, points=points))
+    return derive(families, result.space, result.data[data_set])
+
+
+def _valleys(result: Result, data_set: int) -> list[Valley | None]:
+    """Profile around the families again, as a verdict does, with this data set as the first."""
+    assert result.ranges
+    points = np.array([family.point for family in result.allowed_families])
+    near = np.vstack([points, *zip(*result.ranges.values(), strict=True)])
+    sets = result._weighted
+    data = (sets[data_set], *sets[:data_set], *sets[data_set + 1 :])
+    try:
+        with jax.enable_x64(True), doing("profiling the fits"):
+            problem = ScatteringProblem(data, result.space).with_prior(result.prior).refined(near)
+            objective = problem.objective(result.settings)
+            if result.prior:  # whose derived values are those of the result's own first data set
+                first = bare(result.space.adapted(result.data).pinned())
+                objective = replace(objective, domain=result.prior.confining(first))
+            memory = blank_memory(result.settings, points.shape[1])
+            memory.distinct.points[: len(points)] = points
+            memory.distinct.costs[: len(points)] = 0.0
+            verdict = on_the_host(judge(objective, result.settings, memory).verdict)
+            # The verdict has ranked them anew, and may have joined some.
+            gaps = abs(points[:, None] - verdict.solutions.points) / result.space.width
+            leaders = verdict.leaders[
+                np.where(verdict.fits, gaps.max(axis=2), np.inf).argmin(axis=1)
+            ]
+            return [valley_of(verdict, objective.domain, leader) for leader in leaders]
+    except InputError:  # a user's function is absent
+        return [None] * len(points)

@@ -1,6 +1,7 @@
 """The answer to a scattering problem."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -10,16 +11,14 @@ import numpy as np
 from stabjax.base.checks import require, whole
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, Lazy, Record, replace
-from stabjax.inversion.data.base import Data, likelihood_of, split
+from stabjax.inversion.data.base import Data, whitened
 from stabjax.inversion.derived import Derived, derive, overall
 from stabjax.inversion.errors.model import ErrorModel, weighted
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.solution import Family, Solution
 from stabjax.inversion.spaces.base import Space
-from stabjax.report.result import PotentialReport
 from stabjax.scattering.collision import Units
 from stabjax.scattering.potentials.norms import Potential
-from stabjax.search.likelihood import sum_of_squares
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 
@@ -134,9 +133,8 @@ class Result(Solution):
             return None
         sets = self._weighted
         fits = zip(sets, self.fit, self.normalization, strict=True)
-        predictions = np.concatenate([one.bare(fit, factor) for one, fit, factor in fits])
-        residuals = likelihood_of(sets, self.settings.periodic).residuals(predictions)
-        return tuple(float(sum_of_squares(part)) for part in split(sets, residuals))
+        residuals = whitened(sets, [one.differences(fit, factor) for one, fit, factor in fits])
+        return tuple(float(np.sum(own**2)) for own in residuals)
 
     @property
     def units(self) -> Units | None:
@@ -159,18 +157,17 @@ class Result(Solution):
         data_set = whole("data_set", data_set, 0, len(self.data) - 1)
         if not self.families:
             return {}
-        from stabjax.inversion.completion import derived_again  # it makes a problem of a result
-
+        # That module makes a problem of a result, so it stands above this one.
+        derived_again = pkgutil.resolve_name("stabjax.inversion.provenance:derived_again")
         with doing("profiling the derived values"):
             return overall(derived_again(self, data_set)[: len(self.allowed_families)])
 
     def complete(self) -> Self:
+        if not self.space.is_smooth and not self.space.absorbs:
+            return self  # whose values need no program and no function, so they can wait
         with doing("computing the derived values"):
             _ = self.derived, self.without_prior and self.without_prior.derived
         return self
-
-    def _report(self) -> PotentialReport:
-        return PotentialReport(self)
 
 
 def as_poor(result: Result, warnings: Sequence[str]) -> Result:

@@ -8,11 +8,10 @@ from typing import Self
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from stabjax.base.checks import EitherArray, InputError, is_traced, require, require_x64
-from stabjax.base.programs import alike
+from stabjax.base.checks import InputError, is_traced, require, require_x64
 from stabjax.base.progress import doing
-from stabjax.base.pytree import assign, pytree, replace, static
-from stabjax.inversion.data.base import Data, likelihood_of, split, with_common_scale_errors
+from stabjax.base.pytree import assign, pytree, replace, signature, static
+from stabjax.inversion.data.base import Data, likelihood_of, with_common_scale_errors
 from stabjax.inversion.groups import EnergyGroup, energy_groups, has_draft, reach_of, reaching
 from stabjax.inversion.model import Assembly, Readout, Sizes, bare
 from stabjax.inversion.presentation import as_result
@@ -22,10 +21,9 @@ from stabjax.inversion.profiled import Profiled
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.potentials.moments import moments
 from stabjax.scattering.potentials.norms import ALL_LENGTHS
 from stabjax.scattering.potentials.tails import Tail
-from stabjax.search.domain import Point
+from stabjax.search.domain import Points
 from stabjax.search.objective import Model, Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import Verdict
@@ -35,6 +33,7 @@ DataSets = Data | Sequence[Data]
 # In three optical analyses, the fits needed as many waves as the points at these shares of each
 # parameter's range, and 1.1 to 1.8 times their steps.
 _USUAL_SHARES, _MORE_STEPS = np.array([[0.5], [0.7]]), 1.9
+_DRAFT_PRECISION = 1e-5  # the share of a cost that is not worth gaining on a draft
 
 
 def as_data_sets(data: DataSets) -> tuple[Data, ...]:
@@ -52,19 +51,6 @@ def require_space(space: object) -> None:
 
 
 @pytree
-class Predictor:
-    """From a point to what it predicts for each data set, without any normalisation."""
-
-    model: Model
-    data: tuple[Data, ...]
-
-    def __call__(self, point: Point) -> tuple[EitherArray, ...]:
-        predictions = self.model(self.model.solve.space.realize(point))  # type: ignore[attr-defined]
-        parts = zip(self.data, split(self.data, predictions), strict=True)
-        return tuple(one.by_point(part) + one.offset for one, part in parts)
-
-
-@pytree
 class ScatteringProblem(AbstractProblem):
     """Find the potential in `space` that gives `data`: one data set, or a list to fit together.
 
@@ -75,13 +61,11 @@ class ScatteringProblem(AbstractProblem):
     data: tuple[Data, ...]
     space: Space
     prior: Prior | None
-    _heeds_prior: bool = static()
     _pinned_space: Space  # as its functions were when the grid was chosen
     _model: Model
     _near: Float[np.ndarray, "points parameters"] | None
     _reach: Float[np.ndarray, "groups 2"] | None  # of each draft; None if the model has converged
     _sizes: Sizes = static()
-    _final_sizes: Sizes = static()  # the least that a converged grid is padded to
     _tails: str = static()  # a digest of the values of a user's tails, which lie in the mesh
     _warnings: tuple[str, ...] = static()
 
@@ -95,7 +79,7 @@ class ScatteringProblem(AbstractProblem):
             with contextlib.suppress(InputError):  # the fits may well lie elsewhere
                 likely += self._converged(self.data, usual)
             sizes = Sizes.needed(self.data, likely, _MORE_STEPS)
-        self._finish(groups, sizes, sizes)
+        self._finish(groups, sizes)
 
     @classmethod
     def for_tracing(cls, data: DataSets, space: Space) -> Self:
@@ -103,12 +87,11 @@ class ScatteringProblem(AbstractProblem):
         problem = object.__new__(cls)
         groups = problem._begin(data, space, None, may_draft=False)
         sizes = Sizes.needed(problem.data, groups, is_padded=False)
-        problem._finish(groups, sizes, sizes)
+        problem._finish(groups, sizes)
         return problem
 
-    def with_prior(self, prior: Prior | None, *, is_heeded: bool = True) -> Self:
-        """A prior that is not heeded leaves the problem of the data alone in the same programs."""
-        return replace(self, prior=prior, _heeds_prior=is_heeded)
+    def with_prior(self, prior: Prior | None) -> Self:
+        return replace(self, prior=prior)
 
     def with_errors_of(self, data: DataSets) -> Self:
         """The same problem for the same values with other errors, in the same programs."""
@@ -119,32 +102,8 @@ class ScatteringProblem(AbstractProblem):
         )
         if self._reach is None:  # a draft does without further waves
             sizes = Sizes.common([sizes, Sizes.needed(problem.data, groups)])
-        problem._finish(groups, sizes, sizes)
+        problem._finish(groups, sizes)
         return problem
-
-    @classmethod
-    def alike(
-        cls, rows: Sequence[DataSets], spaces: Sequence[Space], earlier: Self | None = None
-    ) -> list[Self | InputError]:
-        """A problem for each row, or its refusal. They share one program with any `earlier` one."""
-        problems = [object.__new__(cls) for _ in rows]
-        outcomes: list[Self | InputError] = list(problems)
-        groups = {}
-        for place, (row, space) in enumerate(zip(rows, spaces, strict=True)):
-            try:
-                groups[place] = problems[place]._begin(row, space, None)
-            except InputError as error:
-                outcomes[place] = error
-        sizes = {Sizes.needed(problems[place].data, own) for place, own in groups.items()}
-        sizes |= {earlier._sizes} if earlier else set()
-        for place, own in groups.items():
-            try:
-                common = Sizes.common(sizes)
-                is_summed = any(one.lmax is None for one in problems[place].data)
-                problems[place]._finish(own, common, common.refined(is_summed))
-            except InputError as error:
-                outcomes[place] = error
-        return outcomes
 
     def _begin(
         self, data: DataSets, space: Space, near: ArrayLike | None, *, may_draft: bool = True
@@ -158,14 +117,14 @@ class ScatteringProblem(AbstractProblem):
             pinned, draft = space.pinned(), may_draft and near is None and has_draft(sets, space)
             groups = energy_groups(sets, pinned, near=near, draft=draft)
         reach = np.array([reach_of(group) for group in groups]) if draft else None
-        assign(self, prior=None, _heeds_prior=True)
+        assign(self, prior=None)
         assign(self, data=sets, space=space, _pinned_space=pinned, _near=near, _reach=reach)
         assign(self, _tails=_digest_of_tails(space), _warnings=() if draft else _said(groups))
         return groups
 
-    def _finish(self, groups: list[EnergyGroup], sizes: Sizes, final: Sizes) -> None:
+    def _finish(self, groups: list[EnergyGroup], sizes: Sizes) -> None:
         model = _assembled(self.data, self._pinned_space, groups, sizes)[0]
-        assign(self, _model=model, _sizes=sizes, _final_sizes=final)
+        assign(self, _model=model, _sizes=sizes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -175,44 +134,53 @@ class ScatteringProblem(AbstractProblem):
     def current(self) -> Self:
         if is_traced(self):
             return self
-        is_same = len(alike([self.space.pinned(), self._pinned_space])) == 1
+        is_same = signature(self.space.pinned()) == signature(self._pinned_space)
         if is_same and _digest_of_tails(self.space) == self._tails:
             return self
         anew = type(self)(self.data, self.space, near=self._near)
-        return anew.with_prior(self.prior, is_heeded=self._heeds_prior)
+        return anew.with_prior(self.prior)
 
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
         return self.space.settings(method, tolerance)
 
-    def objective(self, settings: IRRS) -> Objective:
-        return self.refined(None).rough_objective(settings)
+    @property
+    def is_a_draft(self) -> bool:
+        return self._reach is not None
 
-    def rough_objective(self, settings: IRRS) -> Objective:
-        solvers, rough = self._model.solve, self._reach is not None
-        objective = Objective.of(
-            bare(self._pinned_space),
+    @property
+    def is_on_a_mesh(self) -> bool:
+        return self._sizes.steps > 0
+
+    def objective(self, settings: IRRS) -> Objective:
+        return self.refined(None).search_objective(settings)
+
+    def search_objective(self, settings: IRRS) -> Objective:
+        space = bare(self._pinned_space)
+        objective = Objective(
+            space,
+            space.lower,
+            space.upper,
             self._model,
             likelihood_of(self.data, settings.periodic, self._sizes.residuals),
-            has_errors=self.data[0].error is not None,
-            pace=self._sizes.pace(self.space),
-            rough=rough,
-            quantities=None if rough else Profiled.of(solvers),  # type: ignore[arg-type]
+            has_errors=np.array(self.data[0].error is not None),
+            blocks=self._sizes.blocks,
         )
-        if self.prior is None:
-            return objective
-        return self.prior.terms(self.space).added_to(objective, is_heeded=self._heeds_prior)
+        objective = self.on_its_grid(objective)
+        return objective if self.prior is None else self.prior.terms(self.space).added_to(objective)
 
-    def likely_final_objective(self, settings: IRRS) -> Objective:
-        return replace(self, _reach=None).rough_objective(settings)
+    def on_its_grid(self, objective: Objective) -> Objective:
+        """The objective of a problem that differs only in its data's values, errors and prior."""
+        return replace(
+            objective,
+            model=self._model,
+            quantities=Profiled.of(self._model.solve),  # type: ignore[arg-type]
+            precision=np.float64(_DRAFT_PRECISION * self.is_a_draft),
+        )
 
-    def refined(self, near: np.ndarray | None) -> Self:
+    def refined(self, near: Points | None) -> Self:
         if self._reach is None or is_traced(self):
             return self
         return self._on_a_converged_grid(self.data, near)[0]
-
-    def on_the_grid_of(self, other: Self) -> Self:
-        """`other` differs only in the values of its data, their errors, and its prior."""
-        return replace(other, data=self.data, prior=self.prior, _heeds_prior=self._heeds_prior)
 
     def predicting(self, others: Sequence[Data], near: np.ndarray) -> tuple[Self, Readout]:
         """`refined`, on a grid that also serves other data sets, and the readout of those."""
@@ -221,10 +189,7 @@ class ScatteringProblem(AbstractProblem):
         *_, points, residuals = Sizes.needed(others, assembly.groups)
         return problem, assembly.readout(dict(enumerate(others, len(self.data))), points, residuals)
 
-    def predictor(self) -> Predictor:
-        return Predictor(self.refined(None)._model, self.data)
-
-    def _converged(self, sets: Sequence[Data], near: np.ndarray | None) -> list[EnergyGroup]:
+    def _converged(self, sets: Sequence[Data], near: Points | None) -> list[EnergyGroup]:
         with doing("choosing the grid"):
             groups = energy_groups(sets, self._pinned_space, near=near)
         for place, reach in enumerate(() if self._reach is None else self._reach):
@@ -232,25 +197,17 @@ class ScatteringProblem(AbstractProblem):
         return groups
 
     def _on_a_converged_grid(
-        self, sets: Sequence[Data], near: np.ndarray | None
+        self, sets: Sequence[Data], near: Points | None
     ) -> tuple[Self, Assembly]:
         groups = self._converged(sets, near)
         steps, waves, *_ = Sizes.needed(sets, groups)
-        sizes = Sizes.common([self._final_sizes, Sizes(steps, waves, 0, 0)])
+        sizes = Sizes.common([self._sizes, Sizes(steps, waves, 0, 0)])
         model, assembly = _assembled(self.data, self._pinned_space, groups, sizes)
-        changes = {
-            "_reach": None,
-            "_sizes": sizes,
-            "_final_sizes": sizes,
-            "_warnings": _said(groups),
-        }
+        changes = {"_reach": None, "_sizes": sizes, "_warnings": _said(groups)}
         return replace(self, _model=model, **changes), assembly
 
     def present(self, solution: Solution, verdict: Verdict) -> Result:
         return as_result(solution, verdict, self.data, self.space, self._warnings)
-
-    def rehearse(self) -> None:
-        moments(self._pinned_space.potential(self.space.lower[None]))
 
 
 def _assembled(

@@ -7,16 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from stabjax.base.checks import EitherArray
+from stabjax.base.compiled import on_the_host
+from stabjax.base.page import Reported
 from stabjax.base.pytree import Lazy, Record
 from stabjax.inversion.posterior import Posterior
-from stabjax.report.solution import Report
-from stabjax.report.warnings import of_a_solution
 from stabjax.search.domain import Domain, Points
 from stabjax.search.memory import History
 from stabjax.search.settings import IRRS
-from stabjax.uncertainty.errors import REASONS, Valley
-from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status, Verdict
+from stabjax.uncertainty.valley import REASONS, Valley
+from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_CHANCE, POOR_FIT, Status, Verdict
+
+# An estimate of the noise from fewer spare data than this is worth a warning.
+_FEW_SPARE_DATA = 3
 
 
 class _Fit(Record):
@@ -113,7 +115,7 @@ class NoiseLevel(Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(_Fit):
+class Solution(Reported, _Fit):
     """The answer to an inverse problem, with its verdict. The defaults are those of a failure.
 
     Attributes:
@@ -193,20 +195,11 @@ class Solution(_Fit):
     @property
     def meaning(self) -> str:
         """Whether there is one solution or several, and how well it is known, in words."""
-        return self._report().answer()
+        return str(self._sections()[0][0])
 
     def complete(self) -> Self:
         """Itself, with all computed that is otherwise left until it is first read."""
         return self
-
-    def _report(self) -> Report:
-        return Report(self)
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"problem": None}  # it may hold a lambda
@@ -234,12 +227,13 @@ def solution_of(
             float(misfit),
             float(verdict.chi2[leader]) if verdict.has_errors else None,
             tuple(compress(names, verdict.at_bound[leader])),
-            valley=noise and valley_of(verdict, domain, verdict.leaders == leader),
+            valley=noise and valley_of(verdict, domain, leader),
         )
 
     families = tuple(map(family, family_leaders(verdict)))
     caveats = tuple(compress((POOR_FIT, AT_A_BOUND), (verdict.poor_fit, verdict.pressed.any())))
-    spans = zip(*(end.tolist() for end in verdict.ranges), strict=True)
+    good = np.vstack([verdict.solutions.points[0], verdict.good[verdict.origins >= 0]])
+    spans = zip(good.min(axis=0).tolist(), good.max(axis=0).tolist(), strict=True)
     best = families[0]
     return Solution(
         status=Status.of(verdict.stable, verdict.settled),
@@ -266,9 +260,66 @@ def family_leaders(verdict: Verdict) -> list[int]:
     return [0, *sorted(np.flatnonzero(verdict.is_leader)[1:], key=verdict.solutions.costs.item)]
 
 
-def valley_of(verdict: Verdict, domain: Domain, members: EitherArray) -> Valley:
-    """`members` marks the solutions of one family."""
-    covariance, reach, doubts = verdict.valley(domain, members)
+def valley_of(verdict: Verdict, domain: Domain, leader: int) -> Valley:
+    """That of the family which this solution leads."""
+    covariance, reach, doubts = on_the_host(verdict.valley(domain, leader))
     unreliable = {name: REASONS[n] for name, n in zip(domain.names, doubts, strict=True) if n}
-    points = np.unique(verdict.reached_from(members), axis=0)
-    return Valley(np.asarray(covariance), points, float(reach), unreliable)
+    is_theirs = (verdict.origins >= 0) & (verdict.leaders[verdict.origins] == leader)
+    points = np.vstack([verdict.solutions.points[leader], verdict.good[is_theirs]])
+    return Valley(np.asarray(covariance), np.unique(points, axis=0), float(reach), unreliable)
+
+
+def of_a_solution(
+    verdict: Verdict, best: dict[str, float], misfit: float, chi2: float | None, freedom: int
+) -> tuple[str, ...]:
+    """That of a poor fit comes first."""
+    counts, warnings = f"{freedom + len(best)} data for {len(best)} unknowns", []
+    if verdict.poor_fit and not verdict.settled:
+        warnings.append(
+            "The search ran out of rounds before it found a good fit, so a better one may exist. "
+            "Try another key, or more rounds and starts, before you doubt the data or the space."
+        )
+    elif verdict.poor_fit:
+        symptom = f"its misfit is {misfit:.2g}, which is more than likely noise explains"
+        symptom = symptom if chi2 is None else how_unlikely(chi2, freedom)
+        warnings.append(
+            f"The best fit is poor: {symptom}. Check the data, its units and its errors, or "
+            "search a wider or richer space."
+        )
+    warnings += [
+        f"{name} presses on its bound at {best[name]:.4g}, and clearly better fits lie beyond it. "
+        "Widen that bound."
+        for name in compress(best, verdict.pressed)
+    ]
+    if names := ", ".join(compress(best, verdict.is_open)):
+        warnings.append(
+            f"The profiles of {names} did not reach the end of their valley, so the ranges and the "
+            "uncertainty are lower limits. Fix a parameter that the data leaves open, or fit a "
+            "combination of them that it determines."
+        )
+    if freedom < 0:
+        warnings.append(f"There are fewer data than unknowns: {counts}.")
+    if chi2 is None and freedom < _FEW_SPARE_DATA:
+        how = "" if freedom <= 0 else " well"
+        warnings.append(
+            f"There are too few data to estimate the noise{how} ({counts}). Give errors or a "
+            "noise level."
+        )
+    return tuple(warnings)
+
+
+def inherited(solution: "Solution") -> tuple[str, ...]:
+    """What anything that follows from a solution must repeat."""
+    is_doubtful = solution.caveats or solution.status == Status.EXHAUSTED
+    verdict = f"The verdict is {solution.verdict}, so all these fits may be wrong."
+    excluded = len(solution.families) - len(solution.allowed_families)
+    which = "One further family fits" if excluded == 1 else f"{excluded} further families fit"
+    prior = f"{which} the data, and only the prior excludes {'it' if excluded == 1 else 'them'}."
+    return (verdict,) * bool(is_doubtful) + solution.warnings + (prior,) * bool(excluded)
+
+
+def how_unlikely(chi2: float, freedom: int) -> str:
+    return (
+        f"chi2 is {chi2:.4g} for {max(freedom, 0)} degrees of freedom, which the stated errors "
+        f"would give less than once in {1 / POOR_CHANCE:,.0f} times"
+    )

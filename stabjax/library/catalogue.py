@@ -17,9 +17,8 @@ import numpy as np
 import platformdirs
 
 from stabjax.base.errors import InputError
+from stabjax.base.page import Reported, Section, Table, counted
 from stabjax.base.progress import counting
-from stabjax.report.numbers import counted
-from stabjax.report.page import Section, Table, as_html, as_text
 from stabjax.scattering.particles import identify
 
 if TYPE_CHECKING:
@@ -43,14 +42,14 @@ class Found(NamedTuple):
 
     def read(self, **options: Any) -> tuple["Data", ...]:
         """Its data. The keywords are those of `sj.read`."""
-        from stabjax.files import read
+        from stabjax.files.reader import read
 
         options.setdefault("observables", self.observable)
         return read(self.pick, **options)
 
 
 @dataclass(frozen=True, repr=False)
-class Catalogue(Sequence[Found]):
+class Catalogue(Reported, Sequence[Found]):
     """What `find_data` found, by pair and energy.
 
     Attributes:
@@ -72,7 +71,7 @@ class Catalogue(Sequence[Found]):
     def __getitem__(self, index: int | slice) -> Found | Sequence[Found]:
         return self.rows[index]
 
-    def _sections(self) -> list[Section]:
+    def _sections(self, *, in_a_notebook: bool = False) -> list[Section]:
         rows = [
             (
                 shlex.quote(one.pick),
@@ -88,12 +87,6 @@ class Catalogue(Sequence[Found]):
         lost = f"; {len(self.unreadable):,} could not be read" * bool(self.unreadable)
         summary = f"{counted(len(self), 'data set')} in {counted(self.files, 'file')}{lost}."
         return [[summary, Table(headings, rows)] if rows else [summary]]
-
-    def __repr__(self) -> str:
-        return as_text(self._sections())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._sections())
 
 
 def find_data(

@@ -9,10 +9,10 @@ import numpy as np
 
 from stabjax.analysis.observables import given_beams, measured_beams
 from stabjax.base.checks import InputError, require
+from stabjax.base.page import percent
 from stabjax.inversion.result import Band, Result, require_fit
 from stabjax.inversion.spaces.quadrature import sampled
 from stabjax.plot.canvas import BAND, MOST_FAMILIES, axes_for, new_figure, plain, unit_of, with_unit
-from stabjax.report.numbers import percent
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, flattened

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stabjax.analysis.bench.study import ByStart, Charge, Study
+from stabjax.analysis.bench.study import TAU, ByStart, Charge, Study
 from stabjax.base.checks import require
 from stabjax.plot.canvas import new_figure, plain
-from stabjax.report.study import TAU
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

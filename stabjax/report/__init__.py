@@ -1,1 +1,20 @@
-"""All wording of results, as text and HTML. It reads what was found, and solves nothing."""
+"""The reports of results. They read what was found, and solve nothing."""
+
+from stabjax.analysis.bench.study import Study
+from stabjax.base.page import Section
+from stabjax.inversion.batch import Results
+from stabjax.inversion.driver import State
+from stabjax.inversion.result import Result
+from stabjax.inversion.solution import Solution
+from stabjax.report.result import PotentialReport
+from stabjax.report.solution import Report
+from stabjax.report.study import of_a_study
+from stabjax.report.summaries import of_a_batch, of_a_search
+
+
+def sections(found: Solution | Results | State | Study, in_a_notebook: bool) -> list[Section]:
+    if isinstance(found, Solution):
+        return (PotentialReport if isinstance(found, Result) else Report)(found).sections()
+    if isinstance(found, Results):
+        return of_a_batch(found, with_rows=in_a_notebook)
+    return of_a_search(found) if isinstance(found, State) else of_a_study(found)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.report.numbers import percent, rounded
+from stabjax.base.page import percent, rounded
 
 # The share of its own value within which a potential counts as known at a radius.
 _KNOWN = 0.1

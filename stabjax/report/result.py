@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.report import error_model, prior
+from stabjax.base.page import Section, Table, rounded, span
+from stabjax.inversion.derived import DERIVED, units_of_derived
+from stabjax.report.errors import error_lines, prior_lines
 from stabjax.report.known_radii import known_radii, parts_of
-from stabjax.report.numbers import rounded, span
-from stabjax.report.page import Section, Table
 from stabjax.report.solution import Report, with_error
-from stabjax.scattering.collision import NUCLEAR, Collision, Units
+from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.tails import Coulomb, charge_radius
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
-from stabjax.uncertainty.errors import AT_BOUND, NEAR_BOUND, NOT_QUADRATIC, UNDETERMINED
+from stabjax.uncertainty.valley import AT_BOUND, NEAR_BOUND, NOT_QUADRATIC, UNDETERMINED
 from stabjax.uncertainty.verdict import POOR_FIT
 
-DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 _LABELS = {"reaction_cross_section": "sigma_R"}
 _RADII_OF_A_CURVE = 8
 _ROUNDING = 1e-11  # of a value, as a share of it
@@ -29,14 +28,6 @@ _CAUSES = {
     UNDETERMINED: "from a fit with a parameter that is not determined",
     NEAR_BOUND: "from a fit near a bound",
 }
-
-
-def units_of_derived(units: Units | None) -> dict[str, str]:
-    """The unit of each derived value; empty with a bare k."""
-    if units is None:
-        return dict.fromkeys(DERIVED, "")
-    volume, area = f"{units.energy} {units.length}^3", units.cross_section.removesuffix("/sr")
-    return dict(zip(DERIVED, (volume, volume, units.length, units.length, area), strict=True))
 
 
 class PotentialReport(Report):
@@ -139,7 +130,7 @@ class PotentialReport(Report):
         return (f"Jv = {volume.value:.4g}, " if volume else "") + self.describe(family)
 
     def statistics(self) -> list[str]:
-        return error_model.lines(self.solution) + prior.lines(self.solution)
+        return error_lines(self.solution) + prior_lines(self.solution)
 
     def label(self, name: str) -> str:
         dimension = self.units and self.space.dimension(name)

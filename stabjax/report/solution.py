@@ -4,9 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from stabjax.report.numbers import counted, percent, rounded, span
-from stabjax.report.page import PLUS_MINUS, Section, Table, as_html, as_text
-from stabjax.uncertainty.errors import UNDETERMINED, UNUSED
+from stabjax.base.page import (
+    PLUS_MINUS,
+    Section,
+    Table,
+    counted,
+    percent,
+    rounded,
+    span,
+)
+from stabjax.uncertainty.valley import UNDETERMINED, UNUSED
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 # So many families get a column each, and as many more a line each.
@@ -36,17 +43,11 @@ class Report:
         self.solution = solution
         self.shown = solution.allowed_families[:COLUMNS]
 
-    def text(self) -> str:
-        return as_text(self.sections())
-
-    def html(self) -> str:
-        return as_html(self.sections())
-
     def sections(self) -> list[Section]:
         solution = self.solution
         warnings = [f"Warning: {warning}" for warning in solution.warnings]
         if solution.status == Status.FAILED:
-            return [[f"Verdict: {solution.verdict}. {self.answer()}", *warnings]]
+            return [[self.answer(), f"Verdict: {solution.verdict}.", *warnings]]
         return [
             [self.answer(), *self.where_known(), *warnings, self.quality(), self.verdict()],
             [*self.values(), *self.other_families(), *self.correlations()],

@@ -1,23 +1,17 @@
 """The summary of a comparison of methods."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stabjax.report.numbers import counted
-from stabjax.report.page import Section, Table
+from stabjax.analysis.bench.design import Part
+from stabjax.analysis.bench.study import TAU, Study
+from stabjax.base.page import Section, Table, counted
 
-if TYPE_CHECKING:
-    from stabjax.analysis.bench.design import Part
-    from stabjax.analysis.bench.study import Study
-
-# The accuracy at which a start counts as solved, unless another is asked for.
-TAU = 1e-6
 _REASONS_SHOWN = 2
 
 
-def sections(study: "Study") -> list[Section]:
+def of_a_study(study: "Study") -> list[Section]:
     problems, starts = study.first_costs.shape
     what = "key" if study.whole_searches else "start"
     limit = f", with a budget of {study.budget:,} evaluations" if study.budget else ""

@@ -3,136 +3,259 @@
 The paper forgets all but its minimising set, which one valley can fill. Here the search also keeps
 the best minimisers that differ from one another. Variations of them join the later starts, which is
 what finds many layers, and the verdict looks for families among them. Such offspring agree with
-their parents even on a poor fit, so the search also waits for some rounds without progress.
+their parents even on a false minimum, so agreement alone does not stop the search; see `confirmed`.
+
+A round of Levenberg-Marquardt has a fixed number of steps, so that no start waits for the slowest.
+The best of the descents that are unfinished then go on in the next round.
 """
+
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import ArrayLike, Bool, PRNGKeyArray
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import Static, brief_program, is_needed, namespace, program
-from stabjax.base.pytree import replace
-from stabjax.base.rows import joined, take
+from stabjax.base.compiled import jitted
+from stabjax.base.pytree import Array, joined, replace, take
 from stabjax.base.tuning.keys import light_key
-from stabjax.search.descent import KeyWords
-from stabjax.search.domain import Points
-from stabjax.search.evaluation import projected
+from stabjax.search.descent import KeyWords, slides
+from stabjax.search.domain import Domain, Points
 from stabjax.search.likelihood import Scalar
-from stabjax.search.memory import DISTINCT_SOLUTIONS, Memory, Minimizers, ranking
-from stabjax.search.objective import Bounds, Objective
+from stabjax.search.local.levenberg_marquardt import LIGHT_DAMPING
+from stabjax.search.memory import DISTINCT_SOLUTIONS, Memory, Minimizers
+from stabjax.search.objective import Objective, Significance, reduced_chi2_at
 from stabjax.search.settings import IRRS
-from stabjax.search.significance import is_unlikely, pooled_noise
-
-Flag = Bool[EitherArray, ""]
+from stabjax.search.slide import Schedule
 
 # Minimisers closer than this share of their norm are one solution: half the paper's epsilon.
 RESOLUTION = 0.01
 # Half of the distinct ones lie this far apart, so that one long valley cannot crowd out the rest.
 _FAR_APART = 0.15
-# A wrong minimum does not fit this well by chance. Data printed to five digits does.
-EXACT_MISFIT = 1e-9
-# Quiet rounds that confirm a fit within its errors, in case another as good is still to be found.
-_CONFIRMING_ROUNDS = 2
 # The paper's epsilon_r suits its 31 data. Of a thousand, a tenth of the cost is far beyond noise.
 _PAPER_DATA = 31
 
+# Steps of Levenberg-Marquardt in a round, for each parameter and at least.
+_STEPS_PER_PARAMETER, _FEWEST_STEPS = 3, 11
+_CONTINUED_SHARE = 0.25  # of the starts, at most, are descents that go on
+_MORE_STEPS = 3  # times as many, where descents begin with `Objective.tempering`
 
-@program
-def distinct_minimizers(bounds: Bounds, earlier: Minimizers, found: Minimizers) -> Minimizers:
-    """The best of both that differ from one another, best first."""
-    candidates, domain = joined(earlier, found), bounds.domain
-    ranks = ranking(bounds, candidates)
+# A fit is exact, or precise, if its misfit is under these. Data printed to five digits is exact.
+EXACT_MISFIT, _PRECISE_MISFIT = 1e-9, 1e-5
+# A datum is a check on a fit if it is this many standard deviations from 0.
+_INFORMATIVE = 3.0
+# Quiet rounds that confirm a good fit, in case another as good is still to be found. They are
+# doubled while there are few hits; see `confirmed`.
+_CONFIRMING_ROUNDS, _FEW_HITS = 2, 3
+# A precise fit with few checks waits for so many hits, or else for so many quiet rounds.
+_HITS_OF_A_GOOD_FIT, _LONG_WAIT = 8, 25
+# Hits before a fit that is not within its errors is taken for the best that there is.
+_HITS_OF_A_POOR_FIT = 12
 
-    def pick(gaps: Array, resolution: Scalar) -> tuple[Array, tuple[Array, Scalar]]:
+
+class Criterion(NamedTuple):
+    """The numbers that steer a round. They are traced, so other numbers compile nothing."""
+
+    significance: Significance
+    last_check: Scalar  # see `Objective.last_check`
+    data_count: ArrayLike
+    tempers: ArrayLike
+    steps: ArrayLike  # of Levenberg-Marquardt, after which a descent is unfinished
+    continues: bool  # whether it then goes on in the next round
+    screened: int  # samples that are evaluated
+    offspring: int  # starts
+    damping: float
+    reduction: float
+    spread: float
+    tolerance: float
+    paper_rule: bool
+
+    @classmethod
+    def of(cls, objective: Objective, settings: IRRS) -> "Criterion":
+        last: Any = settings.refine or settings.local
+        return _with_the_data(
+            replace(objective, model=None, quantities=None),
+            last.steps if slides(last) else 0,
+            slides(last) and not settings.paper_rule,
+            settings.samples * (not objective.domain.knows_starts),
+            round(settings.offspring * settings.starts),
+            last.damping if slides(last) else 1.0,
+            settings.reduction,
+            settings.spread,
+            settings.tolerance,
+            settings.paper_rule,
+        )
+
+
+@jitted
+def _with_the_data(objective: Objective, most_steps: int, continues: bool, *rest: Any) -> Criterion:
+    likelihood, tempers = objective.likelihood, continues & jnp.any(objective.tempering < 1)
+    usual_steps = max(_STEPS_PER_PARAMETER * len(objective.lower) - 1, _FEWEST_STEPS)
+    steps = usual_steps * jnp.where(tempers, _MORE_STEPS, 1)
+    last_check = objective.last_check
+    return Criterion(
+        objective.significance,
+        jnp.where(last_check > 0, jnp.inf, 0.0) if likelihood.signal is None else last_check,
+        likelihood.is_datum.sum(),
+        tempers,
+        jnp.where(continues, jnp.minimum(most_steps, steps), most_steps),
+        continues,
+        *rest,
+    )
+
+
+def key_of_round(
+    key: KeyWords, rounds: ArrayLike, use: Literal["samples", "offspring", "descents"]
+) -> PRNGKeyArray:
+    number = 3 * rounds + ("samples", "offspring", "descents").index(use)
+    return jax.random.fold_in(light_key(key), number)
+
+
+class Starts(NamedTuple):
+    points: Points
+    is_random: Bool[Array, " starts"]
+    schedule: Schedule  # of the last local method, if that is Levenberg-Marquardt
+    keys: tuple[KeyWords, KeyWords]  # for the two local methods
+    reduction: Scalar  # the paper's epsilon_r
+    hopeless: Scalar  # a minimum above this cost joins no level set, and is not within the noise
+
+
+def with_other_starts(
+    key: KeyWords, domain: Domain, criterion: Criterion, memory: Memory, sample: Points
+) -> Starts:
+    """The worst of the reduced sample give way to offspring, and the last to pending starts."""
+    count, distinct = len(sample), memory.distinct
+    from_the_end = np.arange(count)[::-1]
+    # The better minimisers have more offspring.
+    turns = jnp.minimum((criterion.offspring - 1 - from_the_end) / criterion.offspring, 1.0)
+    parents = (jnp.sum(jnp.isfinite(distinct.costs)) * jnp.maximum(turns, 0.0) ** 2).astype(int)
+    keys = jax.random.split(key_of_round(key, memory.rounds, "offspring"), count)
+    offspring = jax.vmap(domain.mutate)(keys, distinct.points[parents])
+    is_offspring = (from_the_end < criterion.offspring) & jnp.isfinite(distinct.costs[0])
+
+    pending = jnp.pad(
+        memory.pending[::-1], [(count - len(memory.pending), 0), (0, 0)], constant_values=jnp.nan
+    )
+    is_pending = ~jnp.isnan(pending[:, 0])
+    points = jnp.where(
+        is_pending[:, None], pending, jnp.where(is_offspring[:, None], offspring, sample)
+    )
+
+    best, is_paper = memory.minimizers.costs[0], criterion.paper_rule
+    ceiling = (
+        criterion.spread * best + criterion.significance.noise(best, sample.shape[1]).delta_chi2
+    )
+    words = jax.random.bits(key_of_round(key, memory.rounds, "descents"), (2, count, 2), jnp.uint32)
+    return Starts(
+        jax.vmap(domain.project)(points),
+        ~is_pending & ~is_offspring,
+        Schedule(
+            jnp.where(is_pending & (memory.rounds > 0), LIGHT_DAMPING, criterion.damping),
+            jnp.full(count, criterion.steps),
+            ~is_pending & criterion.tempers,
+        ),
+        (words[0], words[1]),
+        criterion.reduction
+        * jnp.where(is_paper, 1.0, jnp.minimum(_PAPER_DATA / criterion.data_count, 1.0)),
+        jnp.where(is_paper, jnp.inf, 2 * ceiling),
+    )
+
+
+def without_continued(memory: Memory) -> Memory:
+    """A descent that has gone on leaves its old place, or it would agree with itself."""
+
+    def without(old: Minimizers) -> Minimizers:
+        has_gone_on = (old.points[:, None] == memory.pending).all(axis=2).any(axis=1)
+        return old._replace(costs=jnp.where(has_gone_on, jnp.inf, old.costs))
+
+    return memory._replace(minimizers=without(memory.minimizers), distinct=without(memory.distinct))
+
+
+def with_solutions(
+    domain: Domain, criterion: Criterion, memory: Memory, found: Minimizers, steps: Array
+) -> Memory:
+    """With the best minimisers that differ from one another, and the descents that are to go on."""
+    candidates = joined(memory.distinct, found)
+    ranks = candidates.ranks(domain, criterion.significance.floor)
+    distances = domain.distances(candidates.points, candidates.points)
+    shares = jnp.where(
+        distances > 0, distances / jax.vmap(domain.norm)(candidates.points)[:, None], 0.0
+    )
+
+    def pick(gaps: jax.Array, resolution: Scalar) -> tuple[jax.Array, tuple[Array, Scalar]]:
         """`gaps` are the distances of the candidates from the nearest that has been picked."""
         apart = jnp.where(gaps > resolution, ranks, jnp.inf)
         left = jnp.where(jnp.isfinite(apart).any() | (gaps <= RESOLUTION), apart, ranks)
         index = jnp.argmin(left)
-        point = candidates.points[index]
-        distances = jax.vmap(domain.distance, (None, 0))(point, candidates.points)
-        shares = jnp.where(distances > 0, distances / domain.norm(point), 0.0)
-        return jnp.minimum(gaps, shares), (index, left[index])
+        return jnp.minimum(gaps, shares[index]), (index, left[index])
 
     resolutions = np.repeat([_FAR_APART, RESOLUTION], DISTINCT_SOLUTIONS // 2)
-    far = jnp.full(len(ranks), jnp.inf)
-    index, picked = lax.scan(pick, far, jnp.asarray(resolutions))[1]
+    index, picked = lax.scan(pick, jnp.full(len(ranks), jnp.inf), jnp.asarray(resolutions))[1]
     order = jnp.argsort(picked)
     chosen = take(candidates, index[order])
-    return chosen._replace(costs=jnp.where(jnp.isfinite(picked[order]), chosen.costs, jnp.inf))
+    distinct = chosen._replace(costs=jnp.where(jnp.isfinite(picked[order]), chosen.costs, jnp.inf))
 
-
-def samples_needed(
-    settings: IRRS, memory: Memory, is_wanted: EitherArray | None
-) -> Int[EitherArray, ""]:
-    """Where offspring are most of the starts, the rest are the same share gamma of fewer points."""
-    random = settings.starts - round(settings.offspring * settings.starts)
-    fewer = max(settings.samples * random // settings.starts, settings.starts)
-    has_parents = namespace(memory).isfinite(memory.distinct.costs[0])
-    needed = namespace(memory).where(has_parents, fewer, settings.samples)
-    return needed if is_wanted is None else needed * is_wanted
-
-
-def with_offspring_and_known(
-    key: KeyWords, bounds: Bounds, settings: IRRS, memory: Memory, starts: Points
-) -> Points:
-    """The last starts give way to the points that the caller knows, and later to offspring."""
-    xp, count = namespace(starts, memory), round(settings.offspring * settings.starts)
-    known = projected(bounds, memory.known) if is_needed(~xp.isnan(memory.known)) else memory.known
-    is_known = (memory.rounds == 0) & ~xp.isnan(memory.known)
-    if count and is_needed(memory.rounds > 0):
-        children = _offspring(key, bounds, memory.distinct, Static(count))
-        children = xp.where(xp.isfinite(memory.distinct.costs[0]), children, starts[-count:])
-        starts = xp.concatenate([starts[:-count], children])
-    last = xp.where(is_known, known, starts[::-1][: len(known)])
-    return xp.concatenate([starts[: -len(known)], last[::-1]])
-
-
-@brief_program
-def _offspring(key: KeyWords, bounds: Bounds, distinct: Minimizers, size: Static) -> Points:
-    count, known = size.value, jnp.sum(jnp.isfinite(distinct.costs))
-    parents = (known * (jnp.arange(count) / count) ** 2).astype(int)  # favouring the better ones
-    keys = jax.random.split(light_key(key), count)
-    return jax.vmap(bounds.domain.mutate)(keys, distinct.points[parents])
-
-
-def with_hopeless_cost(objective: Objective, settings: IRRS, memory: Memory) -> Objective:
-    """A minimum far above the best so far joins no level set, and is not within the noise."""
-    if settings.paper_rule:
-        return objective
-    best = memory.minimizers.costs[0]
-    ceiling = settings.spread * best + pooled_noise(objective, best).delta_chi2
-    return replace(objective, hopeless=2 * ceiling)
-
-
-def reduction_threshold(objective: Objective, settings: IRRS) -> Scalar:
-    """The paper's epsilon_r, which is lowered where there are more data than it had."""
-    xp, count = namespace(objective, settings), objective.likelihood.is_datum.sum()
-    return settings.reduction * xp.minimum(1.0, 1.0 if settings.paper_rule else _PAPER_DATA / count)
+    # Another method starts again from its best, which Reduction may have moved off the minimum.
+    is_best = jnp.logical_not(criterion.paper_rule) & (found.costs <= memory.minimizers.costs[0])
+    is_unfinished = jnp.where(criterion.continues, steps > criterion.steps, is_best)
+    unfinished = jnp.where(is_unfinished, found.costs, jnp.inf)
+    best = jnp.argsort(unfinished)[: len(memory.pending)]
+    goes_on = jnp.isfinite(unfinished[best]) & (
+        np.arange(len(best)) < _CONTINUED_SHARE * len(steps)
+    )
+    pending = jnp.where(goes_on[:, None], found.points[best], jnp.nan)
+    return memory._replace(distinct=distinct, pending=pending)
 
 
 def confirmed(
-    objective: Objective, settings: IRRS, old: Memory, new: Memory, agreed: Flag, level: Flag
-) -> tuple[Memory, Flag]:
-    """`new` with its count of quiet rounds, and whether to stop, given what the paper would do."""
-    xp, costs = namespace(objective, settings, new), new.minimizers.costs
-    noise = pooled_noise(objective, costs[0])
+    domain: Domain,
+    criterion: Criterion,
+    old: Memory,
+    new: Memory,
+    starts: Starts,
+    found: Minimizers,
+    level: Array,
+) -> tuple[Memory, Bool[Array, ""]]:
+    """`new` with its counts of quiet rounds and of hits, and whether the search may stop.
+
+    A hit is a random start that ends as well as the best. After n hits, a better minimum whose
+    basin is as large would have been missed with a chance of only 2^-n (compare Boender and Rinnooy
+    Kan, Math. Prog. 37, 59). Hits take rounds, so they are asked for only where a false minimum
+    would mislead: before the data is blamed for a poor fit, and before a precise answer is given
+    that few data check.
+    """
+    (has_errors, freedom, _), unknowns = criterion.significance, len(domain.names)
+    (_, costs, misfits), index = new.minimizers, new.latest.index
+    noise = criterion.significance.noise(costs[0], unknowns)
     ceiling = costs[0] + noise.delta_chi2
     improved = costs[0] + noise.variance < old.minimizers.costs[0]
-    before, solutions = (xp.sum(one.distinct.costs <= ceiling) for one in (old, new))
-    quiet = xp.where(improved | (solutions > before), 0, old.quiet_rounds + 1)
+    # Along a valley the distinct solutions come and go, so only a new record of them is progress.
+    solutions = jnp.sum(new.distinct.costs <= ceiling)
+    quiet = jnp.where(improved | (solutions > old.most_solutions), 0, old.quiet_rounds + 1)
+    most_solutions = jnp.maximum(solutions, ~improved * old.most_solutions)
+    hits = jnp.where(old.minimizers.costs[0] <= ceiling, old.hits, 0)
+    hits += jnp.sum(starts.is_random & (found.costs <= ceiling))
 
-    patience = objective.domain.patience if settings.patience is None else settings.patience
-    exact = plausible = new.minimizers.misfits[0] < EXACT_MISFIT
-    if objective.has_errors:
-        plausible = ~is_unlikely(objective, costs[0], sigmas=2.0)
-    wait = xp.where(plausible, min(patience, _CONFIRMING_ROUNDS), patience)
+    freedom, is_exact = jnp.maximum(freedom, 1), misfits[0] < EXACT_MISFIT
+    is_good = jnp.where(has_errors, costs[0] <= freedom * reduced_chi2_at(freedom, 2.0), is_exact)
+    is_poor = has_errors & (costs[0] > freedom * reduced_chi2_at(freedom, 3.0))
+    is_checked = criterion.last_check**2 > _INFORMATIVE**2 * noise.variance
+    is_unchecked = (misfits[0] < _PRECISE_MISFIT) & ~is_checked
     # What an unfinished local search leaves over would pass for noise, so it must not be hurried.
-    converged = level | (new.latest.index < settings.tolerance / 10)
-    wait = xp.where(exact & plausible & converged & (solutions == 1), 0, wait) * new.waits
+    converged = level | ((index < criterion.tolerance / 10) & (criterion.continues | ~improved))
+    is_certain = is_good & is_exact & converged & (solutions == 1) & ~is_unchecked
 
+    patience = jnp.where(new.patience < 0, domain.patience, new.patience)
+    confirming = _CONFIRMING_ROUNDS * jnp.where(hits < _FEW_HITS, 2, 1) * ~is_certain
+    wait = jnp.where(is_good, jnp.minimum(patience, confirming), patience)
+    has_hits = jnp.where(
+        is_poor,
+        hits >= _HITS_OF_A_POOR_FIT,
+        ~is_unchecked | (hits >= _HITS_OF_A_GOOD_FIT) | (quiet >= _LONG_WAIT),
+    )
     out_of_time = (new.rounds >= new.most_rounds) & (~improved | (new.rounds == 1))
-    stops = (agreed | level | (costs.max() <= ceiling)) & ((quiet >= wait) | out_of_time)
-    return new._replace(quiet_rounds=quiet), stops
+    has_waited = ((quiet >= wait) | out_of_time) & (has_hits | (new.patience >= 0))
+    is_settled = (index <= criterion.tolerance) | level | (costs.max() <= ceiling)
+    counted = new._replace(quiet_rounds=quiet, hits=hits, most_solutions=most_solutions)
+    return counted, is_settled & has_waited

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.pytree import pytree, static
+from stabjax.base.pytree import Array, pytree, static
 
-Point = Float[EitherArray, " parameters"]
-Points = Float[EitherArray, "count parameters"]
+Point = Float[Array, " parameters"]
+Points = Float[Array, "count parameters"]
 
 # A parameter this close to a bound, in widths of the box, is at it.
 ON_BOUND = 1e-4
@@ -35,7 +34,7 @@ class Domain:
         return self.upper - self.lower
 
     @property
-    def natural_lower(self) -> Bool[EitherArray | np.ndarray, " parameters"]:
+    def natural_lower(self) -> Bool[Array | np.ndarray, " parameters"]:
         """Lower bounds that cut nothing off, such as a radius of 0."""
         return np.zeros(len(self.names), bool)
 
@@ -63,7 +62,7 @@ class Domain:
         """Whether a blend is more than a point between two others."""
         return type(self).blend is not Domain.blend
 
-    def blend(self, first: Point, second: Point, share: EitherArray) -> PyTree:
+    def blend(self, first: Point, second: Point, share: Array) -> PyTree:
         """The object `share` of the way from one point's object to another's."""
         return self.realize(first + share * (second - first))
 
@@ -71,32 +70,35 @@ class Domain:
         """An admissible point at or near `point`."""
         return jnp.clip(point, self.lower, self.upper)
 
-    def rearrangement(self, point: Point) -> Float[EitherArray, "parameters parameters"]:
+    def rearrangement(self, point: Point) -> Float[Array, "parameters parameters"]:
         """The Jacobian of `project`, as it is just inside the box."""
         return jnp.eye(len(point))
 
-    def margins(self, point: Point) -> Float[EitherArray, " constraints"]:
+    def margins(self, point: Point) -> Float[Array, " constraints"]:
         """Linear functions that must not be negative, beside the box, in widths of the box."""
         return jnp.zeros(0)
 
-    def free(self, point: Point) -> Bool[EitherArray | np.ndarray, " parameters"]:
+    def free(self, point: Point) -> Bool[Array | np.ndarray, " parameters"]:
         """The parameters that span the reduced subspace in which `point` lies."""
         return np.ones(point.shape, bool)
 
-    def at_bounds(self, point: Point) -> tuple[EitherArray, EitherArray]:
+    def at_bounds(self, point: Point) -> tuple[Array, Array]:
         """The free parameters at a lower, and at an upper, bound that cuts something off."""
         share, free = (point - self.lower) / self.width, self.free(point)
         return free & (share < ON_BOUND) & ~self.natural_lower, free & (share > 1 - ON_BOUND)
 
-    def derived(self, point: Point) -> Float[EitherArray, " derived"]:
+    def derived(self, point: Point) -> Float[Array, " derived"]:
         """Further values of a point, on which there may be a prior."""
         return jnp.zeros(0)
 
-    def norm(self, point: Point) -> Float[EitherArray, ""]:
+    def norm(self, point: Point) -> Float[Array, ""]:
         return jnp.linalg.norm(point)
 
-    def distance(self, first: Point, second: Point) -> Float[EitherArray, ""]:
+    def distance(self, first: Point, second: Point) -> Float[Array, ""]:
         return self.norm(first - second)
+
+    def distances(self, first: Points, second: Points) -> Float[Array, "first second"]:
+        return jax.vmap(jax.vmap(self.distance, (None, 0)), (0, None))(first, second)
 
     @property
     def simplifies(self) -> bool:
@@ -105,7 +107,7 @@ class Domain:
 
     def simplifications(
         self, point: Point
-    ) -> tuple[Float[EitherArray, "candidates parameters"], Bool[EitherArray, " candidates"]]:
+    ) -> tuple[Float[Array, "candidates parameters"], Bool[Array, " candidates"]]:
         """Simpler points for Reduction to try, and which of them apply."""
         return jnp.zeros((0, len(point))), jnp.zeros(0, bool)
 
@@ -129,6 +131,6 @@ class Domain:
         anywhere = self.lower + self.width * jax.random.uniform(redraw, point.shape)
         return self.project(jnp.where(chosen, anywhere, near))
 
-    def band(self, fits: Float[EitherArray, "fits parameters"], solutions: EitherArray) -> PyTree:
-        """Arrays that describe the objects that fit, computed along with the verdict."""
+    def band(self, fits: Points, solutions: Points, are_shown: Array) -> PyTree:
+        """Arrays that describe the objects that fit, and those solutions that `are_shown`."""
         return None

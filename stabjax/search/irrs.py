@@ -11,30 +11,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Int
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import Static, brief_program, namespace
-from stabjax.base.rows import Mask, joined, take
-from stabjax.base.tuning.keys import light_key
+from stabjax.base.compiled import jitted
+from stabjax.base.pytree import Array, joined, replace, take
+from stabjax.base.rows import map_rows
 from stabjax.search import additions
+from stabjax.search.additions import Criterion, Starts, key_of_round
 from stabjax.search.descent import KeyWords, descend
-from stabjax.search.domain import Domain, Points
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.likelihood import Scalar
-from stabjax.search.memory import (
-    AGREED,
-    EXHAUSTED,
-    LEVEL,
-    RUNNING,
-    History,
-    Memory,
-    Minimizers,
-    ranking,
-)
-from stabjax.search.objective import Bounds, Objective
-from stabjax.search.reduction import reduce
+from stabjax.search.memory import AGREED, EXHAUSTED, LEVEL, RUNNING, History, Memory, Minimizers
+from stabjax.search.objective import Fit, Objective, fit_at, fits_at
 from stabjax.search.settings import IRRS
+
+
+class Work(NamedTuple):
+    """For each part of a local search, its evaluations of the model and of its derivatives."""
+
+    reductions: list[Array]
+    descents: list[tuple[ArrayLike, ArrayLike]]
 
 
 class Round(NamedTuple):
@@ -42,157 +38,158 @@ class Round(NamedTuple):
 
     starts: Points  # H_red
     found: Minimizers  # H_min
-    evaluations: Int[EitherArray, " starts"]
-    derivative_evaluations: Int[EitherArray, " starts"]
+    evaluations: Int[Array, " starts"]
+    derivative_evaluations: Int[Array, " starts"]
 
 
 def next_round(
-    key: KeyWords,
-    objective: Objective,
-    settings: IRRS,
-    memory: Memory,
-    is_wanted: Array | None = None,
+    key: KeyWords, objective: Objective, settings: IRRS, criterion: Criterion, memory: Memory
 ) -> tuple[Memory, Round]:
-    """The j-th iteration. The number of the round is folded into the key.
-
-    In a batch, one that is not wanted takes next to no time, and gives nothing of use.
-    """
-    objective = additions.with_hopeless_cost(objective, settings, memory)
-    bounds, evaluator = objective.bounds, Evaluator(objective)
+    """The j-th iteration. The number of the round is folded into the key."""
+    domain = objective.domain
 
     # 1. Generate a batch H of L trial points in the admissible set, from a uniform distribution.
-    sizes = Static((settings.samples, settings.starts))
-    batch, keys = random_batch(key, memory.rounds, bounds, sizes)
+    size = settings.starts if domain.knows_starts else settings.samples
+    batch = random_batch(key, memory.rounds, domain, size=size)
 
     # 2. Reduce H to the sample H_red of the gamma L points with the smallest values of Phi.
-    screened: EitherArray | int = 0
-    starts = batch
-    if not bounds.domain.knows_starts:
-        screened = additions.samples_needed(settings, memory, is_wanted)
-        starts = reduced_sample(batch, evaluator.first_costs(batch, screened), settings.starts)
-    starts = additions.with_offspring_and_known(keys.breeding, bounds, settings, memory, starts)
+    costs = np.zeros(size) if domain.knows_starts else fits_at(objective, batch).cost
+    starts = reduced_sample(key, domain, criterion, memory, batch, costs, count=settings.starts)
 
     # 3. Apply the Local Minimization Method to each point of H_red, and obtain the set H_min.
-    wanted = None if is_wanted is None else jnp.full(len(starts), is_wanted)
-    done = local_minimization(keys.descents, evaluator, settings, starts, wanted)
+    found, work = local_minimization(replace(objective, hopeless=starts.hopeless), settings, starts)
 
-    # 4. Combine H_min with the earlier minimisers. The best nu gamma L are the minimising set.
-    # 5. Compute its Stability Index D.
-    minimizers, mean_norm, index = minimizing_set(
-        bounds, memory.minimizers, done.found, memory.mean_norm, memory.rounds == 0
-    )
-    latest = History(
-        index,
-        minimizers.misfits[0],
-        memory.latest.evaluations + screened + done.evaluations.sum(),
-        memory.latest.derivative_evaluations + done.derivative_evaluations.sum(),
-    )
-    following = memory.after_round(latest)._replace(
-        minimizers=minimizers,
-        mean_norm=mean_norm,
-        distinct=additions.distinct_minimizers(bounds, memory.distinct, done.found),
-    )
-
-    # 6. Apply the stopping criterion.
-    return stopping_criterion(objective, settings, memory, following), done
+    # 4 to 6. Update the minimising set, compute its index, and apply the stopping criterion.
+    return after_round(domain, criterion, memory, starts, found, work)
 
 
-class _Keys(NamedTuple):
-    breeding: KeyWords
-    descents: KeyWords  # for each start, one for each of the two local methods
-
-
-@brief_program
-def random_batch(
-    words: KeyWords, rounds: Array, bounds: Bounds, sizes: Static
-) -> tuple[Points, _Keys]:
+@jitted
+def random_batch(key: KeyWords, rounds: ArrayLike, domain: Domain, *, size: int) -> Points:
     """Step 1. Projecting puts the radii of layers in ascending order, as (3.5) asks."""
-    (samples, starts), domain = sizes.value, bounds.domain
-    sampling, breeding, descending = jax.random.split(_key_of_round(words, rounds), 3)
-    keys = _Keys(
-        jax.random.bits(breeding, (2,), jnp.uint32),
-        jax.random.bits(descending, (starts, 2, 2), jnp.uint32),
-    )
+    sampling = key_of_round(key, rounds, "samples")
     if domain.knows_starts:
-        return domain.starts(sampling, starts), keys
-    shares = jax.random.uniform(sampling, (samples, len(bounds.lower)))
-    return jax.vmap(bounds.project)(bounds.lower + domain.width * shares), keys
+        return domain.starts(sampling, size)
+    shares = jax.random.uniform(sampling, (size, len(domain.names)))
+    return jax.vmap(domain.project)(domain.lower + domain.width * shares)
 
 
-def _key_of_round(words: KeyWords, rounds: Array) -> PRNGKeyArray:
-    return jax.random.fold_in(light_key(words), rounds)
-
-
-def reduced_sample(batch: Points, costs: EitherArray, count: int) -> Points:
+@jitted
+def reduced_sample(
+    key: KeyWords,
+    domain: Domain,
+    criterion: Criterion,
+    memory: Memory,
+    batch: Points,
+    costs: Array,
+    *,
+    count: int,
+) -> Starts:
     """Step 2: the `count` best points, best first."""
-    if isinstance(costs, np.ndarray):
-        best = np.argpartition(costs, count - 1)[:count]
-        return batch[best[np.argsort(costs[best])]]
     # XLA selects quickly in single precision only. Logarithms keep every cost in its range.
-    return jnp.asarray(batch)[lax.top_k(-jnp.log(costs).astype(jnp.float32), count)[1]]
+    best = lax.top_k(-jnp.log(costs).astype(jnp.float32), count)[1]
+    return additions.with_other_starts(key, domain, criterion, memory, batch[best])
 
 
 def local_minimization(
-    keys: KeyWords, evaluator: Evaluator, settings: IRRS, starts: Points, wanted: Mask | None
-) -> Round:
+    objective: Objective, settings: IRRS, starts: Starts
+) -> tuple[Minimizers, Work]:
     """Step 3, which is the Local Minimization Method (LMM) of section 4, for all starts at once."""
-    reduces = evaluator.objective.domain.simplifies
-    threshold = additions.reduction_threshold(evaluator.objective, settings)
-    none: EitherArray = np.zeros(len(starts), int)
-    points, evaluations, derivative_evaluations = starts, none, none
-
     # LMM 2. Apply the Reduction Procedure to Q_0.
-    if reduces:
-        (points, _, _), evaluations = reduce(evaluator, starts, threshold, wanted)
+    origins, work = starts.points, Work([], [])
+    if objective.domain.simplifies:
+        (origins, _, _), evaluations = reduce(objective, starts.points, starts.reduction)
+        work.reductions.append(evaluations)
 
     # LMM 3. Apply the Basic Minimization Method, within the subspace of the layers that are left.
-    reduced = points
-    for stage, method in enumerate((settings.local, settings.refine)):
-        if method is not None:
-            points, values, derivatives = descend(
-                method, evaluator, keys[:, stage], points, reduced, wanted
-            )
-            evaluations = evaluations + values
-            derivative_evaluations = derivative_evaluations + derivatives
+    points = origins
+    methods = [method for method in (settings.local, settings.refine) if method is not None]
+    for method, keys in zip(methods, starts.keys, strict=False):
+        schedule = starts.schedule if method is methods[-1] else None
+        points, values, derivatives = descend(method, objective, keys, points, origins, schedule)
+        work.descents.append((values, derivatives))
 
     # LMM 4. Apply the Reduction Procedure to the result.
-    if reduces:
-        found, values = reduce(evaluator, points, threshold, wanted)
-    else:
-        found, values = Minimizers(points, *evaluator.fits(points)), none + 1
-    return Round(starts, found, evaluations + values, derivative_evaluations)
+    found, evaluations = reduce(objective, points, starts.reduction)
+    work.reductions.append(evaluations)
+    return found, work
 
 
-@brief_program
-def minimizing_set(
-    bounds: Bounds, earlier: Minimizers, found: Minimizers, mean_norm: Scalar, is_first: Array
-) -> tuple[Minimizers, Scalar, Scalar]:
-    """Steps 4 and 5: S_min, d_av and D. The mean norm d_av is that of the first round's H_min."""
-    candidates = joined(earlier, found)
-    best = take(candidates, jnp.argsort(ranking(bounds, candidates))[: len(earlier.costs)])
-    norms = jax.vmap(bounds.domain.norm)(found.points)
-    mean_norm = jnp.where(is_first, jnp.mean(norms), mean_norm)
-    return best, mean_norm, stability_index(best.points, bounds.domain, mean_norm)
+def reduce(objective: Objective, points: Points, threshold: Scalar) -> tuple[Minimizers, Array]:
+    """Each point reduced, and the evaluations that it took. `threshold` is epsilon_r."""
+    if not objective.domain.simplifies:
+        return Minimizers(points, *fits_at(objective, points)), np.ones(len(points), int)
+    shared = replace(objective, quantities=None), threshold
+    return map_rows(_reduction, shared, points, objective.blocks.descents)
+
+
+def _reduction(shared: tuple[Objective, Scalar], start: Point) -> tuple[Minimizers, Array]:
+    """The Reduction Procedure (section 4): simplify a point while its fit hardly changes."""
+    objective, threshold = shared
+
+    def adjust(state: tuple[Point, Fit, Array, Array]) -> tuple[Point, Fit, Array, Array]:
+        point, _, evaluations, passes_left = state
+        # 1 to 3. Evaluate Q_0, and each of its adjustments Q^d and Q^u.
+        simpler, applies = objective.domain.simplifications(point)
+        candidates = jnp.concatenate([point[None], simpler])
+        fits = jax.vmap(fit_at, (None, 0))(objective, candidates)
+        # 4. Make the adjustment that changes the cost least, if by under epsilon_r of it.
+        cost, others = fits.cost[0], fits.cost[1:]
+        changes = jnp.where(applies & jnp.isfinite(others), jnp.abs(others - cost), jnp.inf)
+        choice = jnp.argmin(jnp.append(threshold * jnp.maximum(cost, objective.floor), changes))
+        # 5. Repeat, unless Q_0 has stayed as it was.
+        passes_left = jnp.where(choice == 0, 0, passes_left - 1)
+        return candidates[choice], take(fits, choice), evaluations + 1 + applies.sum(), passes_left
+
+    # A user's reduction might go round in a circle, so the passes are limited.
+    first = start, Fit(*jnp.zeros(2)), jnp.int64(0), jnp.int64(len(start) + 1)
+    point, fit, evaluations, _ = lax.while_loop(lambda state: state[3] > 0, adjust, first)
+    return Minimizers(point, *fit), evaluations
+
+
+@jitted
+def after_round(
+    domain: Domain, criterion: Criterion, old: Memory, starts: Starts, found: Minimizers, work: Work
+) -> tuple[Memory, Round]:
+    """Steps 4 to 6."""
+    values, derivatives = (jnp.stack(counts) for counts in zip(*work.descents, strict=True))
+    done = Round(starts.points, found, values.sum(0) + sum(work.reductions), derivatives.sum(0))
+    earlier, floor = additions.without_continued(old), criterion.significance.floor
+
+    # 4. Combine H_min with the earlier minimisers. The best nu gamma L are the minimising set.
+    candidates = joined(earlier.minimizers, found)
+    order = jnp.argsort(candidates.ranks(domain, floor))
+    minimizers = take(candidates, order[: len(old.minimizers.costs)])
+
+    # 5. Compute its Stability Index D. The mean norm d_av is that of the first round's H_min.
+    first_norm = jnp.mean(jax.vmap(domain.norm)(found.points))
+    mean_norm = jnp.where(old.rounds == 0, first_norm, old.mean_norm)
+    index = stability_index(minimizers.points, domain, mean_norm)
+
+    # 6. If D <= epsilon, stop: the minimisation is stable. If Phi(q) <= beta Phi(p) all over the
+    # minimising set, stop: it is unstable. Otherwise go on, unless there have been j_max rounds.
+    costs = minimizers.costs
+    agreed = index <= criterion.tolerance
+    level = costs.max() <= criterion.spread * jnp.maximum(costs[0], floor)
+    entry = History(
+        index,
+        minimizers.misfits[0],
+        old.latest.evaluations + criterion.screened + done.evaluations.sum(),
+        old.latest.derivative_evaluations + done.derivative_evaluations.sum(),
+    )
+    new = earlier._replace(
+        minimizers=minimizers,
+        mean_norm=mean_norm,
+        rounds=old.rounds + 1,
+        history=old.history.with_round(old.rounds, entry),
+    )
+    new = additions.with_solutions(domain, criterion, new, found, derivatives[-1])
+    new, is_confirmed = additions.confirmed(domain, criterion, old, new, starts, found, level)
+    stops = jnp.where(criterion.paper_rule, agreed | level, is_confirmed) & (costs.max() < jnp.inf)
+    unfinished = jnp.where(new.rounds >= new.most_rounds, EXHAUSTED, RUNNING)
+    return new._replace(ending=jnp.where(stops, jnp.where(agreed, AGREED, LEVEL), unfinished)), done
 
 
 def stability_index(minimizers: Points, domain: Domain, mean_norm: Scalar) -> Scalar:
     """The paper's D, its equation (3.6): max |p_i - p_k| / d_av over the minimising set."""
-    from_one_to_all = jax.vmap(domain.distance, (None, 0))
-    diameter = jnp.max(jax.vmap(from_one_to_all, (0, None))(minimizers, minimizers))
+    diameter = jnp.max(domain.distances(minimizers, minimizers))
     return jnp.where(diameter > 0, diameter / mean_norm, 0.0)  # 0 also if every norm is 0
-
-
-def stopping_criterion(objective: Objective, settings: IRRS, old: Memory, new: Memory) -> Memory:
-    """Step 6: `new` with its ending."""
-    xp, costs = namespace(new, settings), new.minimizers.costs
-    # If D <= epsilon, stop: the minimisation is stable.
-    agreed = new.latest.index <= settings.tolerance
-    # If Phi(q) <= beta Phi(p) all over the minimising set, stop: it is unstable.
-    level = costs.max() <= settings.spread * xp.maximum(costs[0], objective.floor)
-    stops = agreed | level
-    if not settings.paper_rule:
-        new, stops = additions.confirmed(objective, settings, old, new, agreed, level)
-    # Otherwise do another iteration, unless there have been j_max.
-    unfinished = xp.where(new.rounds >= new.most_rounds, EXHAUSTED, RUNNING)
-    ending = xp.where(stops & xp.isfinite(costs.max()), xp.where(agreed, AGREED, LEVEL), unfinished)
-    return new._replace(ending=ending.astype(int))

@@ -1,24 +1,24 @@
-"""From predictions to whitened residuals, whose sum of squares is chi2.
+"""From predictions to whitened residuals, whose sum of squares is chi2, and a prior's beside them.
 
-This is the one place where predictions meet data and its errors. It serves compiled code, and
-NumPy arrays on the host.
+This is the one place where a search's predictions meet the data and its errors.
 """
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import pytree, replace
+from stabjax.base.compiled import jitted
+from stabjax.base.pytree import Array, joined, pytree, replace, stacked
 from stabjax.base.tuning.batching import in_turn
+from stabjax.search.domain import Domain, Point
 
-Residuals = Float[EitherArray, " residuals"]
-Scalar = Float[EitherArray, ""]
-Matrix = Float[EitherArray, "residuals residuals"]
+Residuals = Float[Array, " residuals"]
+Scalar = Float[Array, ""]
+Matrix = Float[Array, "residuals residuals"]
 
 
 @pytree
@@ -43,32 +43,29 @@ class Likelihood:
     observed: Residuals
     scale: Residuals
     weights: Residuals
-    is_datum: Bool[EitherArray, " residuals"]
+    is_datum: Bool[Array, " residuals"]
     size: Scalar
     signal: Residuals | None = None
     periods: Residuals | None = None
-    is_logarithmic: Bool[EitherArray, " residuals"] | None = None
-    normalized: Float[EitherArray, "factors residuals"] | None = None
+    is_logarithmic: Bool[Array, " residuals"] | None = None
+    normalized: Float[Array, "factors residuals"] | None = None
     correlating: Matrix | None = None
     decorrelating: Matrix | None = None
 
-    def correlated(self, correlations: Float[EitherArray, "data data"]) -> Self:
-        """The same, with these correlations among its first residuals."""
-        rest = np.eye(len(self.weights) - len(correlations))
-        root, inverse = in_turn(_root_and_inverse, _on_the_diagonal([correlations, rest]))
+    def correlated(self, correlations: Matrix) -> Self:
+        """The same, with these correlations among its residuals."""
+        root, inverse = _root_and_inverse(correlations)
         return replace(self, correlating=root, decorrelating=inverse)
 
     @property
-    def is_sound(self) -> Bool[EitherArray, ""]:
+    def is_sound(self) -> Bool[Array, ""]:
         """Whether traced data would have passed the checks."""
-        xp = namespace(self)
-        arrays = [xp.isfinite(array).all() for array in jax.tree.leaves(self)]
+        arrays = [jnp.isfinite(array).all() for array in jax.tree.leaves(self)]
         signs = [(self.weights > 0).all(), (self.scale >= 0).all(), self.size > 0]
-        return xp.stack(arrays + signs).all()
+        return jnp.stack(arrays + signs).all()
 
     def differences(self, predictions: Residuals) -> Residuals:
         """Prediction less datum, not yet divided by the errors."""
-        xp = namespace(self, predictions)
         values = predictions * self.scale
         if self.normalized is not None:
             values = values * (
@@ -77,18 +74,18 @@ class Likelihood:
                 - self.normalized.sum(0)
             )
         if self.is_logarithmic is not None:
-            values = xp.where(self.is_logarithmic, self._logarithms(values), values)
+            values = jnp.where(self.is_logarithmic, self._logarithms(values), values)
         differences = values - self.observed
         if self.periods is None:
             return differences
-        turns = xp.floor(differences / xp.where(self.periods > 0, self.periods, np.inf) + 0.5)
+        turns = jnp.floor(differences / jnp.where(self.periods > 0, self.periods, np.inf) + 0.5)
         return differences - self.periods * turns
 
     def residuals(self, predictions: Residuals) -> Residuals:
         """The whitened residuals: independent, and of unit variance if the errors are right."""
         return self.whitened(self.differences(predictions))
 
-    def whitened(self, differences: Float[EitherArray, "*points residuals"]) -> EitherArray:
+    def whitened(self, differences: Float[Array, "*points residuals"]) -> Array:
         scaled = self.weights * differences
         return scaled if self.decorrelating is None else scaled @ self.decorrelating.T
 
@@ -96,101 +93,123 @@ class Likelihood:
         """chi2, or without errors the plain sum of squares."""
         return sum_of_squares(self.residuals(predictions))
 
-    def unwhitened(self, residuals: Float[EitherArray, "*points residuals"]) -> EitherArray:
+    def unwhitened(self, residuals: Float[Array, "*points residuals"]) -> Array:
         """The differences that gave these residuals. Any prior's follow, and are left out."""
         scaled = residuals[..., : len(self.weights)]
         return (scaled if self.correlating is None else scaled @ self.correlating.T) / self.weights
 
-    def misfit(
-        self, residuals: Float[EitherArray, "*points residuals"]
-    ) -> Float[EitherArray, "*points"]:
+    def misfit(self, residuals: Float[Array, "*points residuals"]) -> Float[Array, "*points"]:
         """The paper's Phi, its equation (2.14), which takes no account of errors."""
-        xp = namespace(self, residuals)
-        return sum_of_squares(xp.where(self.is_datum, self.unwhitened(residuals), 0.0)) / self.size
+        return sum_of_squares(jnp.where(self.is_datum, self.unwhitened(residuals), 0.0)) / self.size
 
     def _logarithms(self, values: Residuals) -> Residuals:
-        xp = namespace(self, values)
-        return xp.log(xp.where(self.is_logarithmic, values, 1.0))
+        assert self.is_logarithmic is not None
+        return jnp.log(jnp.where(self.is_logarithmic, values, 1.0))
 
-    def _factors(
-        self, normalized: EitherArray, values: Residuals
-    ) -> Float[EitherArray, " factors"]:
+    def _factors(self, normalized: Array, values: Residuals) -> Float[Array, " factors"]:
         """The normalisations that make chi2 least, which have a closed form.
 
         With v and d the whitened values and data, |f v - d|^2 is least at f = v.d / v.v. For
         logarithms, d is a whitened row of ones, and |v + d ln f|^2 is least at ln f = -v.d / d.d.
         """
-        xp = namespace(self, values)
         if self.is_logarithmic is None:
             v, d = self.whitened(values), self.whitened(self.observed)
             return (normalized @ (v * d)) / (normalized @ v**2)
-        v = self.whitened(xp.where(self.is_logarithmic, self._logarithms(values), values))
-        d = self.whitened(xp.where(self.is_logarithmic, 1.0, self.observed))
+        v = self.whitened(jnp.where(self.is_logarithmic, self._logarithms(values), values))
+        d = self.whitened(jnp.where(self.is_logarithmic, 1.0, self.observed))
         of_logarithms = normalized @ (1.0 * self.is_logarithmic) > 0
-        ratios = (normalized @ (v * d)) / xp.where(
+        ratios = (normalized @ (v * d)) / jnp.where(
             of_logarithms, normalized @ d**2, normalized @ v**2
         )
-        return xp.where(of_logarithms, xp.exp(-ratios * of_logarithms), ratios)
+        return jnp.where(of_logarithms, jnp.exp(-ratios * of_logarithms), ratios)
 
     @classmethod
-    def joined(cls, parts: Sequence[Self], length: int | None = None) -> Self:
-        """That of independent data sets together, padded to `length` with residuals of 0."""
-        xp, counts = namespace(parts), [len(part.weights) for part in parts]
-        ends = np.cumsum(counts)
-        length = int(ends[-1]) if length is None else length
+    def of_independent(cls, parts: Sequence[Self], length: int | None = None) -> Self:
+        """That of uncorrelated data sets together, padded to `length` with residuals of 0."""
+        counts = [len(part.weights) for part in parts]
+        spare = 0 if length is None else length - sum(counts)
+        if len(parts) == 1 and not spare:
+            return parts[0]
 
-        def column(name: str, padding: float | bool) -> Array | None:
+        def column(name: str, padding: float | bool) -> Any:
             own = [getattr(part, name) for part in parts]
             if all(one is None for one in own):
                 return None
-            own = [
-                np.full(n, padding) if a is None else a for a, n in zip(own, counts, strict=True)
-            ]
-            return xp.concatenate([*own, np.full(length - ends[-1], padding)])
+            pairs = zip([*own, None], [*counts, spare], strict=True)
+            return joined(
+                *(np.full(count, padding) if one is None else one for one, count in pairs)
+            )
 
-        def matrix(name: str) -> Matrix | None:
-            own = [getattr(part, name) for part in parts]
-            if all(one is None for one in own):
-                return None
-            blocks = [np.eye(n) if a is None else a for a, n in zip(own, counts, strict=True)]
-            return _on_the_diagonal([*blocks, np.eye(length - ends[-1])])
-
-        rows = [
-            xp.pad(part.normalized, [(0, 0), (end - count, length - end)])
-            for part, count, end in zip(parts, counts, ends.tolist(), strict=True)
-            if part.normalized is not None
+        owners = np.repeat(np.arange(len(parts) + 1), [*counts, spare])
+        scaled = [
+            1.0 * (owners == n) for n, part in enumerate(parts) if part.normalized is not None
         ]
         paddings = {"observed": 0.0, "scale": 0.0, "weights": 1.0, "is_datum": False}
         paddings |= {"signal": 0.0, "periods": 0.0, "is_logarithmic": False}
         return cls(
-            size=sum(part.size for part in parts),  # type: ignore[arg-type]
-            normalized=xp.concatenate(rows) if rows else None,
-            correlating=matrix("correlating"),
-            decorrelating=matrix("decorrelating"),
-            **{name: column(name, padding) for name, padding in paddings.items()},  # type: ignore[arg-type]
+            size=stacked(part.size for part in parts).sum(),
+            normalized=np.array(scaled) if scaled else None,
+            **{name: column(name, padding) for name, padding in paddings.items()},
         )
 
 
+@jitted
 def _root_and_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    linalg = namespace(matrix).linalg
-    return (root := linalg.cholesky(matrix)), linalg.inv(root)
+    return in_turn(_by_cholesky, matrix)
 
 
-def _on_the_diagonal(blocks: Sequence[Matrix]) -> Matrix:
-    xp, ends = namespace(blocks), np.cumsum([len(block) for block in blocks]).tolist()
-    return xp.concatenate(
-        [
-            xp.pad(block, [(0, 0), (end - len(block), ends[-1] - end)])
-            for block, end in zip(blocks, ends, strict=True)
-        ]
-    )
+def _by_cholesky(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    root = jnp.linalg.cholesky(matrix)
+    return root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
 def sum_of_squares(
-    residuals: Float[EitherArray, "*points residuals"],
-) -> Float[EitherArray, "*points"]:
+    residuals: Float[Array, "*points residuals"],
+) -> Float[Array, "*points"]:
     """NaN becomes infinity, so that a point at which the model fails ranks last."""
-    xp = namespace(residuals)
-    with np.errstate(over="ignore", invalid="ignore"):
-        total = xp.sum(residuals**2, axis=-1)
-    return xp.where(xp.isnan(total), np.inf, total)
+    total = jnp.sum(residuals**2, axis=-1)
+    return jnp.where(jnp.isnan(total), np.inf, total)
+
+
+@pytree
+class Deviates:
+    """Independent priors, as further residuals.
+
+    A prior with the density p(x) adds z^2 to chi2, where z(x) = ±sqrt(2 ln(p_max / p(x))) is the
+    deviate. For a normal prior z is (x - mean) / width. Any other is a table of z, which is linear
+    between its nodes and beyond them, so a prior need not be written in JAX.
+
+    There is a row for each parameter, and then for each of the domain's derived values if any has
+    a prior. A row of zeros is no prior.
+    """
+
+    nodes: Float[Array, "values nodes"]
+    deviates: Float[Array, "values nodes"]
+
+    @property
+    def is_given(self) -> Bool[Array, " values"]:
+        return (self.deviates != 0).any(axis=1)
+
+    @property
+    def count(self) -> Int[Array, ""]:
+        """Each prior counts as a datum."""
+        return self.is_given.sum()
+
+    def switched_off(self) -> Self:
+        """No prior at all, in the same compiled programs."""
+        return replace(self, deviates=0 * self.deviates)
+
+    def values(self, domain: Domain, point: Point) -> Float[Array, " values"]:
+        if len(self.nodes) == len(point):
+            return point
+        return jnp.concatenate([point, domain.derived(point)])
+
+    def __call__(self, domain: Domain, point: Point) -> Float[Array, " values"]:
+        x = jnp.where(self.is_given, self.values(domain, point), 0.0)
+        left = jnp.sum(self.nodes[:, 1:-1] <= x[:, None], axis=1, keepdims=True)
+        ends = left + jnp.arange(2)
+        (x0, x1), (z0, z1) = (
+            jnp.take_along_axis(table, ends, axis=1).T if table.shape[1] > 2 else table.T
+            for table in (self.nodes, self.deviates)
+        )
+        return z0 + (z1 - z0) * (x - x0) / (x1 - x0)

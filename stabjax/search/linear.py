@@ -9,15 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import ArrayLike, Float
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace, product
-from stabjax.base.tuning.lanes import along_lanes, in_lanes, unrolling
+from stabjax.base.pytree import Array
+from stabjax.base.tuning.lanes import along_lanes, in_lanes, product, unrolling
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
-from stabjax.search.objective import Bounds, Jacobian
+from stabjax.search.objective import Jacobian, Objective
 
 # Keeps the normal equations positive definite in double precision.
 _LEAST_DAMPING = 1e-15
@@ -26,74 +25,41 @@ _STIFFNESS = 1e6
 
 
 class Linear(NamedTuple):
-    """Near `point`, the cost after a step s is |residuals + jacobian @ s|^2.
-
-    Any rotation of the residuals leaves that as it is, and the one of the QR factorisation leaves
-    only one more of them than there are parameters. So no step depends on the number of data, and
-    none loses the digits that J^T J would.
-    """
+    """Near `point`, the cost after a step s is |residuals + jacobian @ s|^2."""
 
     point: Point
     cost: Scalar
-    residuals: Float[EitherArray, " parameters+1"]
-    jacobian: Float[EitherArray, "parameters+1 parameters"]
+    residuals: Residuals
+    jacobian: Jacobian
+    # Any quantities of the objective, with a row of derivatives for each.
+    quantities: Float[Array, " quantities"] = np.zeros(0)
+    slopes: Float[Array, "quantities parameters"] = np.zeros(0)
 
     @classmethod
     def of(cls, point: Point, residuals: Residuals, jacobian: Jacobian) -> "Linear":
-        triangle = triangle_of(jnp.column_stack([jacobian, residuals]))
-        return cls(point, sum_of_squares(residuals), triangle[:, -1], triangle[:, :-1])
+        """A derivative that is not finite steers no step."""
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
+        return cls(point, sum_of_squares(residuals), residuals, jacobian)
 
     @classmethod
-    def unknown(cls, point: Point) -> "Linear":
+    def unknown(cls, point: Point, rows: int) -> "Linear":
         """What stands for it before `point` has been evaluated."""
-        rows = len(point) + 1
-        return cls(point, jnp.array(jnp.inf), jnp.zeros(rows), jnp.zeros((rows, len(point))))
+        return cls(point, jnp.float64(jnp.inf), jnp.zeros(rows), jnp.zeros((rows, len(point))))
 
-    def change(self, step: Point) -> EitherArray:
+    def change(self, step: Point) -> Residuals:
         return product(self.jacobian, step)
 
     @property
     def gradient(self) -> Point:
         return product(self.jacobian.T, self.residuals)
 
-    def curvature(self, damping: EitherArray | float) -> EitherArray:
+    def curvature(self, damping: ArrayLike) -> Float[Array, "parameters parameters"]:
         normal = product(self.jacobian.T, self.jacobian)
-        diagonal = damping + _LEAST_DAMPING * namespace(self).trace(normal) + 1e-150
+        diagonal = damping + _LEAST_DAMPING * jnp.trace(normal) + 1e-150
         return normal + diagonal * np.eye(len(normal))
 
 
-def triangle_of(table: Float[EitherArray, "*tables rows columns"]) -> EitherArray:
-    """R of the QR factorisation of each table."""
-    if isinstance(table, np.ndarray):
-        return np.asarray(np.linalg.qr(table, mode="r"))
-    if table.ndim > 2:
-        return jax.vmap(triangle_of)(table)
-    return in_lanes(_triangle, along_lanes(table.size), table)[0]
-
-
-def _triangle(table: Float[Array, "rows columns lanes"], on_cpu: bool) -> tuple[Array]:
-    """By the modified Gram-Schmidt process."""
-
-    def project_out(table: Array, index: Array) -> tuple[Array, Array]:
-        column = table[:, index, None]
-        products = _products(column, table) if on_cpu else jnp.sum(column * table, axis=0)
-        inverse = jnp.where(products[index] > 1e-300, 1 / products[index], 0.0)
-        return table - column * (products * inverse), products * jnp.sqrt(inverse)
-
-    columns = jnp.arange(table.shape[1])
-    return (lax.scan(project_out, table, columns, unroll=unrolling(on_cpu))[1],)
-
-
-def _products(column: Array, table: Array) -> Array:
-    """Summed over the rows. Under a caller's `jit`, XLA fails on a long `sum` in a CPU's kernel."""
-
-    def add(row: EitherArray, total: EitherArray) -> EitherArray:
-        return total + column[row] * table[row]
-
-    return lax.fori_loop(0, len(table), add, jnp.zeros(table.shape[1:]))
-
-
-def solve(matrix: EitherArray, columns: EitherArray) -> EitherArray:
+def solve(matrix: Array, columns: Array) -> Array:
     """Solve a small positive definite system by elimination, which needs no pivoting.
 
     Under `vmap` this works on all systems at once, where LAPACK is called for each in turn.
@@ -102,10 +68,10 @@ def solve(matrix: EitherArray, columns: EitherArray) -> EitherArray:
     return in_lanes(_eliminated, along_lanes(table.size), table)[0]
 
 
-def _eliminated(table: Float[Array, "rows columns lanes"], on_cpu: bool) -> tuple[Array]:
+def _eliminated(table: Float[jax.Array, "rows columns lanes"], on_cpu: bool) -> tuple[jax.Array]:
     count = len(table)
 
-    def eliminate(index: EitherArray, table: EitherArray) -> EitherArray:
+    def eliminate(index: Array, table: Array) -> Array:
         row = table[index] / table[index, index]
         is_pivot = jnp.arange(count)[:, None, None] == index
         return jnp.where(is_pivot, row, table - table[:, index, None] * row)
@@ -114,9 +80,9 @@ def _eliminated(table: Float[Array, "rows columns lanes"], on_cpu: bool) -> tupl
 
 
 def admissible_step(
-    bounds: Bounds,
+    objective: Objective,
     model: Linear,
-    damping: EitherArray,
+    damping: Scalar,
     push: Point | None = None,
     length: Callable[[Point, Point], Scalar] | None = None,
 ) -> Point:
@@ -125,29 +91,29 @@ def admissible_step(
     With `push`, the step also moves along the cheapest direction that advances `push @ step`, by
     the multiple that `length` chooses.
     """
-    width = bounds.domain.width
-
-    def margins(step: Point) -> EitherArray:
-        point = model.point + width * step
-        box = [(point - bounds.lower) / width, (bounds.upper - point) / width]
-        return jnp.concatenate([*box, bounds.domain.margins(point)])
-
-    still = jnp.zeros_like(model.point)
-    room, normals = margins(still), jax.jacfwd(margins)(still)
+    domain, point = objective.domain, model.point
+    least, most = ((bound - point) / domain.width for bound in (objective.lower, objective.upper))
+    room, normals = domain.margins(point), jax.jacfwd(domain.margins)(point) * domain.width
     curvature, gradient = model.curvature(damping), model.gradient
-    stiffness = _STIFFNESS * product(jnp.abs(normals), jnp.diag(curvature))
+    stiffness = _STIFFNESS * jnp.diag(curvature)
+    firmness = product(jnp.abs(normals), stiffness)
 
-    def hold(_: EitherArray, carry: tuple[Point, EitherArray]) -> tuple[Point, EitherArray]:
-        held = carry[1]
-        springs = normals.T * jnp.where(held, stiffness, 0.0)
-        pull = -gradient - product(springs, room)
-        columns = jnp.stack([pull] if push is None else [pull, push], axis=1)
-        step, *along = solve(curvature + product(springs, normals), columns).T
+    def hold(_: Array, carry: tuple[Point, tuple[Array, ...]]) -> tuple[Point, tuple[Array, ...]]:
+        is_low, is_high, is_held = carry[1]
+        at_walls, at_margins = stiffness * (is_low | is_high), normals.T * (firmness * is_held)
+        matrix = curvature + jnp.diag(at_walls) + product(at_margins, normals)
+        pull = at_walls * jnp.where(is_low, least, most) - product(at_margins, room) - gradient
+        step, *along = solve(matrix, jnp.stack([pull] if push is None else [pull, push], axis=1)).T
         if length is not None:
             step = step + length(step, along[0]) * along[0]
-        return step, held | (room + product(normals, step) < 0)
+        is_crossed = room + product(normals, step) < 0
+        return step, (is_low | (step < least), is_high | (step > most), is_held | is_crossed)
 
-    # A bound that the gradient already presses on is held from the start.
-    pressed = (room <= 0) & (product(normals, gradient) >= 0) & (push is None)
-    step, _ = lax.fori_loop(0, 2 if push is None else 3, hold, (still, pressed))
+    # A constraint that a descent already presses on is held from the start.
+    pressed = (
+        (least >= 0) & (gradient >= 0) & (push is None),
+        (most <= 0) & (gradient <= 0) & (push is None),
+        (room <= 0) & (product(normals, gradient) >= 0) & (push is None),
+    )
+    step, _ = lax.fori_loop(0, 2 if push is None else 3, hold, (0 * point, pressed))
     return jnp.where(jnp.isfinite(step), step, 0.0)

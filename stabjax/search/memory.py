@@ -1,19 +1,21 @@
 """What the search remembers between rounds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Float, Int
 
-from stabjax.base.checks import EitherArray, require
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import pytree, replace
-from stabjax.search.objective import Bounds, Objective
+from stabjax.base.checks import require
+from stabjax.base.pytree import Array, joined, pytree
+from stabjax.search.domain import Domain, Points
+from stabjax.search.likelihood import Scalar
 from stabjax.search.settings import IRRS
 
 DISTINCT_SOLUTIONS = 16  # that are remembered, and so the most families that a verdict can name
+# A history has room for a multiple of so many rounds, so that another max_rounds compiles nothing.
+_ROOM = 200
 
 # How the rounds have ended, by the index alone.
 RUNNING, AGREED, LEVEL, EXHAUSTED = range(4)
@@ -22,14 +24,14 @@ RUNNING, AGREED, LEVEL, EXHAUSTED = range(4)
 class Minimizers(NamedTuple):
     """Points with their costs and misfits. A place not yet filled has an infinite cost."""
 
-    points: Float[EitherArray, "count parameters"]
-    costs: Float[EitherArray, " count"]
-    misfits: Float[EitherArray, " count"]
+    points: Float[Array, "count parameters"]
+    costs: Float[Array, " count"]
+    misfits: Float[Array, " count"]
 
-    @classmethod
-    def empty(cls, objective: Objective, count: int) -> "Minimizers":
-        never: Any = np.full(count, np.inf)
-        return cls(objective.lower + np.zeros((count, 1)), never, never.copy())
+    def ranks(self, domain: Domain, floor: Scalar) -> Float[Array, " count"]:
+        """The costs, with fewer free parameters winning among fits that are equal to rounding."""
+        free = jnp.mean(jax.vmap(domain.free)(self.points), axis=1, dtype=float)
+        return jnp.where(self.costs < floor, (floor * free + 1e-3 * self.costs) / 1.001, self.costs)
 
 
 @pytree
@@ -40,10 +42,10 @@ class History:
     last round's evaluations include those of the verdict.
     """
 
-    index: Float[EitherArray, "*rounds"]
-    misfit: Float[EitherArray, "*rounds"]
-    evaluations: Int[EitherArray, "*rounds"]
-    derivative_evaluations: Int[EitherArray, "*rounds"]
+    index: Float[Array, "*rounds"]
+    misfit: Float[Array, "*rounds"]
+    evaluations: Int[Array, "*rounds"]
+    derivative_evaluations: Int[Array, "*rounds"]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -51,87 +53,70 @@ class History:
     def __getitem__(self, rounds: int | slice) -> "History":
         return jax.tree.map(lambda array: np.array(array)[rounds], self)
 
-
-class Outset(NamedTuple):
-    """What sets one search apart from another with the same settings. It compiles nothing."""
-
-    known: ArrayLike | None = None  # points to start from, one a row; NaN where there is none
-    rounds: int | None = None  # the most, if fewer than the settings allow
-    waits: bool = True  # for quiet rounds; not if earlier searches have looked far enough
+    def with_round(self, number: Array, entry: "History") -> "History":
+        is_now = np.arange(len(self)) == number
+        return jax.tree.map(lambda now, past: jnp.where(is_now, now, past), entry, self)
 
 
 class Memory(NamedTuple):
     minimizers: Minimizers  # the minimising set, from all rounds, best first
     distinct: Minimizers  # the best that differ from one another, best first
-    mean_norm: Float[EitherArray, ""]  # the paper's d_av
-    rounds: Int[EitherArray, ""]
-    most_rounds: Int[EitherArray, ""]  # the paper's j_max
-    waits: Bool[EitherArray, ""]
-    quiet_rounds: Int[EitherArray, ""]  # since a better fit, or another good one, was found
-    ending: Int[EitherArray, ""]
-    latest: History
+    # Starts for the next round, or NaN: the caller's at first, and later the unfinished descents.
+    pending: Points
+    mean_norm: Scalar  # the paper's d_av
+    rounds: Int[Array, ""]
+    most_rounds: Int[Array, ""]  # the paper's j_max
+    patience: Int[Array, ""]  # the user's, or -1
+    quiet_rounds: Int[Array, ""]  # since a better fit, or another good one, was found
+    hits: Int[Array, ""]  # random starts that have led to a fit as good as the best
+    most_solutions: Int[Array, ""]  # that have been as good at one time
+    ending: Int[Array, ""]
     history: History
-    known: Float[
-        EitherArray, "count parameters"
-    ]  # starts for the first round; NaN where there is none
 
-    def after_round(self, latest: History) -> "Memory":
-        """With one more round in its history."""
-        xp, is_now = namespace(self, latest), np.arange(len(self.history)) == self.rounds
-        history = jax.tree.map(lambda now, past: xp.where(is_now, now, past), latest, self.history)
-        return self._replace(rounds=self.rounds + 1, latest=latest, history=history)
+    @property
+    def latest(self) -> History:
+        """After the last round; zeros before the first."""
+        is_last = np.arange(self.history.index.shape[-1]) == self.rounds[..., None] - 1
+        return jax.tree.map(lambda array: jnp.sum(array, axis=-1, where=is_last), self.history)
 
-    def after_spending(self, jacobians: Int[EitherArray, ""]) -> "Memory":
-        """With further evaluations, each with its Jacobian, counted in the last round."""
-        latest = replace(
-            self.latest,
-            evaluations=self.latest.evaluations + jacobians,
-            derivative_evaluations=self.latest.derivative_evaluations + jacobians,
+
+def blank_memory(
+    settings: IRRS,
+    unknowns: int,
+    known: Points | None = None,
+    *,
+    rounds: int | None = None,
+    patience: int | None = None,
+) -> Memory:
+    """Before the first round, which also starts from the points `known`, one a row.
+
+    `rounds` and `patience` replace those of the settings, if they are given.
+    """
+    count = min(DISTINCT_SOLUTIONS, settings.starts // 2)  # half of the starts stay random
+    pending: Points = np.full((count, unknowns), np.nan)
+    if known is not None:
+        require(
+            known.shape[-1:] == (unknowns,) and known.ndim <= 2,
+            f"known must have a row of {unknowns} parameters for each point.",
         )
-        return self._replace(rounds=self.rounds - 1).after_round(latest)
+        pending = joined(known.reshape(-1, unknowns), pending)[:count]
 
+    def empty(count: int) -> Minimizers:
+        return Minimizers(np.zeros((count, unknowns)), *np.full((2, count), np.inf))
 
-def blank_memory(objective: Objective, settings: IRRS, outset: Outset | None = None) -> Memory:
-    """NumPy arrays, so that starting a search compiles nothing."""
-    known, rounds, waits = outset or Outset()
-
-    def record(*shape: int) -> History:
-        return History(*(np.zeros(shape, dtype) for dtype in (float, float, int, int)))
-
-    count: Any = np.zeros((), int)
-    one: Any = np.ones(())
+    patience = settings.patience if patience is None else patience
+    room, none = _ROOM * -(-settings.max_rounds // _ROOM), np.array(0)
     return Memory(
-        Minimizers.empty(objective, settings.minimizers),
-        Minimizers.empty(objective, DISTINCT_SOLUTIONS),
-        one,
-        count,
-        np.asarray(min(rounds or settings.max_rounds, settings.max_rounds)),
-        np.asarray(waits),
-        count,
-        count,
-        record(),
-        record(settings.max_rounds),
-        _known_starts(objective, settings, known),
+        minimizers=empty(settings.minimizers),
+        distinct=empty(DISTINCT_SOLUTIONS),
+        pending=pending,
+        mean_norm=np.array(1.0),
+        rounds=none,
+        most_rounds=np.array(rounds or settings.max_rounds),
+        patience=np.array(-1 if patience is None else patience),
+        quiet_rounds=none,
+        hits=none,
+        most_solutions=none,
+        ending=np.array(RUNNING),
+        history=History(*np.zeros((2, room)), *np.zeros((2, room), int)),
     )
-
-
-def _known_starts(objective: Objective, settings: IRRS, known: ArrayLike | None) -> Any:
-    """The first of them, in a table of fixed size. Half of the starts stay random."""
-    unknowns = len(objective.lower)
-    count = min(DISTINCT_SOLUTIONS, settings.starts // 2)
-    blank, xp = np.full((count, unknowns), np.nan), namespace(known)
-    if known is None:
-        return blank
-    points = xp.atleast_2d(known)
-    require(
-        points.shape[1:] == (unknowns,),
-        f"known must have a row of {unknowns} parameters for each point.",
-    )
-    return xp.concatenate([points, blank])[:count]
-
-
-def ranking(bounds: Bounds, candidates: Minimizers) -> Float[EitherArray, " count"]:
-    """The costs, with fewer free parameters winning among fits that are equal to rounding."""
-    free = jnp.mean(jax.vmap(bounds.domain.free)(candidates.points), axis=1, dtype=float)
-    tied = bounds.floor * (free + 1e-3 * candidates.costs / bounds.floor) / 1.001
-    return jnp.where(candidates.costs < bounds.floor, tied, candidates.costs)

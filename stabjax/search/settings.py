@@ -36,8 +36,8 @@ class IRRS:
         refine: A second local method, which starts where the first ended.
         offspring: The share of later starts that are variations of the best distinct minimisers.
         patience: Rounds without progress before a fit that is neither exact nor within its errors
-            is accepted; by default, the larger of n and n^2 / 5 for n parameters, and more
-            for many layers.
+            is accepted. By default it grows with the number of parameters, and the search also
+            goes on until enough random starts have confirmed the best fit.
         periodic: Whether differences of phases are taken modulo pi.
         paper_rule: Stop and judge by the index alone, as the paper does.
     """
@@ -93,28 +93,36 @@ class IRRS:
         return cls(**{**METHODS[name], **changes})
 
 
+# Levenberg-Marquardt needs few evaluations, so its rounds are small and quick, and may be many.
+_WITH_DERIVATIVES = {
+    "samples": 1024,
+    "starts": 32,
+    "minimizers": 5,
+    "offspring": 0.625,
+    "max_rounds": 200,
+}
+_SWEEP = Powell(sweeps=1, reach=0.5, points=16, zooms=0, reorder=False)
 METHODS: dict[str, dict[str, Any]] = {
     "hybrid": {
-        "local": Powell(sweeps=1, reach=0.5, points=24, zooms=0, reorder=False),
+        **_WITH_DERIVATIVES,
+        "local": _SWEEP,
         "refine": LevenbergMarquardt(),
-        "max_rounds": 100,
     },
     "powell": {},
-    "gradient": {"local": LevenbergMarquardt(), "max_rounds": 100},
+    "gradient": {**_WITH_DERIVATIVES, "local": LevenbergMarquardt()},
     "paper": {"offspring": 0.0, "periodic": False, "paper_rule": True},
 }
 
-# A smooth potential has fewer and wider valleys than layers, and costs more to evaluate. On
-# measured optical data these find each family as often as the above, with 40% of the evaluations.
+# A smooth potential has fewer and wider valleys than layers, and costs more to evaluate.
 _CAUTIOUS = LevenbergMarquardt(damping=0.03)
 _FOR_WIDE_VALLEYS: dict[str, dict[str, Any]] = {
-    "hybrid": {
-        "samples": 2500,
-        "local": dataclasses.replace(METHODS["hybrid"]["local"], points=8),
-        "refine": _CAUTIOUS,
-    },
+    "hybrid": {"local": dataclasses.replace(_SWEEP, points=8), "refine": _CAUTIOUS},
     "gradient": {"local": _CAUTIOUS},
 }
+
+
+# A spline starts from the families that are known, so it needs few starts and little patience.
+FOR_SPLINES = IRRS.named("gradient", starts=16, minimizers=4, offspring=0.5, patience=2)
 
 
 def for_wide_valleys(method: "str | IRRS") -> "str | IRRS":

@@ -11,17 +11,17 @@ solutions, passes are repeated until nothing is left to try:
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace, while_loop
-from stabjax.base.rows import by_row, joined, take
+from stabjax.base.compiled import jitted, while_loop
+from stabjax.base.pytree import Array, choose, joined, take
 from stabjax.search.domain import ON_BOUND, Domain, Points
-from stabjax.search.evaluation import Evaluator
-from stabjax.search.linear import Linear
-from stabjax.uncertainty.errors import FAR
-from stabjax.uncertainty.profile import Path, Reached, Region, both_ways, profile
+from stabjax.search.objective import Objective
+from stabjax.search.slide import MOST_PROFILE_STEPS, Path, Region, profiles
+from stabjax.uncertainty.valley import FAR
 
 # A parabola needs two, and Igo's valley for 6Li on 208Pb, from V = 3 to 300 MeV, needs five.
 _MOST_PASSES = 10
@@ -31,198 +31,229 @@ _NEW_SEEDS = 3  # in one pass
 _APART, _BEATEN = 0.5, 0.03
 # A value that is wanted only over all groups of fits is pursued from the highest few of them, if
 # they would lead after gaining this share of their span.
-_RIVALS, _MOST_GAIN = 2, 0.5
+RIVALS, MOST_GAIN = 2, 0.5
 
 
 class Plan(NamedTuple):
     paths: Path
-    wanted: Bool[EitherArray, " paths"]
-    origins: Int[EitherArray, " paths"]  # the solution, or other group, that each belongs to
+    heights: Float[Array, " paths"]  # the sign times the value at each start
+    wanted: Bool[Array, " paths"]
+    origins: Int[Array, " paths"]  # the solution, or other group, that each belongs to
 
 
-class Explored(NamedTuple):
-    """The latest profile in each place of the plan. Those that were asked for come first."""
+class Ends(NamedTuple):
+    """What is kept of some profiles; see `slide.Reached`."""
 
-    plan: Plan
-    reached: Reached
-    is_open: Bool[EitherArray, " parameters"]  # whose range was still growing in the last pass
-    evaluations: Int[EitherArray, ""]
-
-
-class _Seeds(NamedTuple):
     points: Points
-    origins: Int[EitherArray, " seeds"]
-    is_taken: Bool[EitherArray, " seeds"]
+    quantities: Float[Array, "paths quantities"]
+    farthest: Points
+    distances: Float[Array, " paths"]
+    evaluations: Int[Array, " paths"]
 
 
-class _Progress(NamedTuple):
+class Seeds(NamedTuple):
+    """Points from which every parameter is pursued."""
+
+    points: Points
+    origins: Int[Array, " seeds"]
+    is_taken: Bool[Array, " seeds"]
+
+
+class Exploration(NamedTuple):
+    """A plan has fixed places: the paths that were asked for, the seeds', and the records'."""
+
+    region: Region
+    solutions: Points
+    normals: Float[Array, "solutions parameters parameters"]  # J^T J, for steps in widths
+    seeds: Seeds
     following: Plan
-    done: Plan
-    reached: Reached
-    values: Float[EitherArray, "paths values"]  # at the ends
-    seeds: _Seeds
-    passes: Int[EitherArray, ""]
-    evaluations: Int[EitherArray, ""]
+    done: Plan  # the latest profile in each place
+    ends: Ends
+    passes: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    goes_on: Bool[Array, ""]
 
-
-def explore(
-    evaluator: Evaluator,
-    region: Region,
-    solutions: Linear,
-    seeds: Points,
-    parents: Int[EitherArray, " seeds"],
-    asked: Plan,
-) -> Explored:
-    """The profiles that are `asked` for, and those of all parameters and quantities.
-
-    Each of `seeds` describes the object of its parent among the `solutions`.
-    """
-    xp, domain = namespace(solutions, seeds, asked), evaluator.objective.domain
-    (count, unknowns), quantities = seeds.shape, evaluator.objective.quantities
-    of_each, over_all = quantities.counts if quantities else (0, 0)
-    own, shared = np.split(np.arange(unknowns + of_each + over_all), [unknowns + of_each])
-
-    def from_the_records(done: Plan, reached: Reached, values: EitherArray) -> Plan:
-        if xp is np and done.wanted.any():  # most places are spare, and the host can skip them
-            done, reached, values = take((done, reached, values), done.wanted)
-        members = done.wanted & (done.origins == np.arange(count)[:, None])
-        return to_extremes(reached.end, values, members, own, shared, (done.paths, reached))
-
-    def one_pass(old: _Progress) -> _Progress:
-        ran = old.following.wanted
-        new = profile(evaluator, region, old.following.paths, ran)
-        at_ends = evaluator.values(new.end, ran) if quantities else new.end
-        latest = old.following, _keeping_the_farthest(old.reached, new), at_ends
-        done, reached, values = by_row(ran, latest, (old.done, old.reached, old.values))
-        seeds = _with_new_seeds(domain, region, solutions, old.seeds, done, reached.end)
-        is_new = seeds.is_taken & ~old.seeds.is_taken
-        following = joined(
-            asked._replace(wanted=asked.wanted & False),
-            _along_parameters(seeds, is_new[:, None] & _has_room(domain, done, reached.end)),
-            from_the_records(done, reached, values),
+    @property
+    def is_open(self) -> Bool[Array, " parameters"]:
+        """Whose range was still growing in the last pass."""
+        paths, _, wanted, _ = self.following
+        unknowns = self.solutions.shape[1]
+        is_a_record = paths.head_start > 0
+        return jnp.any(
+            (wanted & is_a_record)[:, None] & (paths.aim[:, None] == np.arange(unknowns)), axis=0
         )
-        spent = old.evaluations + new.evaluations.sum() + ran.sum() * bool(quantities)
-        return _Progress(following, done, reached, values, seeds, old.passes + 1, spent)
 
-    repeats = xp.all(seeds[:, None] == seeds, axis=-1) & np.tri(count, k=-1, dtype=bool)
-    first = _Seeds(seeds, parents, ~repeats.any(axis=1))
-    plan = joined(asked, _along_parameters(first, xp.tile(first.is_taken[:, None], 2 * unknowns)))
-    later = 2 * (count * len(own) + _RIVALS * len(shared))  # the places of `to_extremes`
-    plan = joined(plan, _unwanted(region, later))
-    blank, none = _unwanted(region, len(plan.wanted)), np.zeros((), int)
-    nowhere = Reached(blank.paths.start, blank.paths.start, blank.paths.sign, blank.origins)
-    values = np.zeros((len(plan.wanted), len(own) + len(shared)))
 
-    last = while_loop(
-        lambda now: now.following.wanted.any() & (now.passes < _MOST_PASSES),
-        one_pass,
-        _Progress(plan, blank, nowhere, values, first, none, none),
+def before_exploring(
+    objective: Objective,
+    region: Region,
+    solutions: Points,
+    fits: Bool[Array, " solutions"],
+    normals: Array,
+    seeds: Seeds,
+    asked: Plan,
+) -> Exploration:
+    """The first profiles are those that are `asked` for, and those of seeds and solutions."""
+    (count, unknowns), (of_each, over_all) = solutions.shape, _counts(objective)
+
+    def unwanted(size: int) -> Plan:
+        points, zeros = jnp.tile(region.best, (size, 1)), np.zeros(size)
+        return Plan(
+            Path(points, zeros.astype(int), zeros, points, zeros),
+            zeros,
+            zeros > 0,
+            zeros.astype(int),
+        )
+
+    # In the places of the records, each solution's own quantities; see `_to_the_records`.
+    origins, aims = np.divmod(np.arange(count * 2 * (unknowns + of_each)), 2 * (unknowns + of_each))
+    signs, aims = np.where(aims < unknowns + of_each, 1.0, -1.0), aims % (unknowns + of_each)
+    paths = Path(solutions[origins], aims, signs, solutions[origins], 0 * signs)
+    own = Plan(paths, 0 * signs - np.inf, fits[origins] & (aims >= unknowns), origins)
+    from_seeds = _along_parameters(seeds, jnp.tile(seeds.is_taken[:, None], 2 * unknowns))
+    plan = joined(asked, from_seeds, own, unwanted(2 * RIVALS * over_all))
+    blank, none = unwanted(len(plan.wanted)), np.array(0)
+    quantities = jnp.zeros((len(plan.wanted), of_each + over_all))
+    ends = Ends(blank.paths.start, quantities, blank.paths.start, blank.heights, blank.origins)
+    return Exploration(region, solutions, normals, seeds, plan, blank, ends, none, none, none == 0)
+
+
+def explore(objective: Objective, first: Exploration) -> Exploration:
+    def one_pass(now: Exploration) -> Exploration:
+        end, *rest = profiles(objective, now.region, now.following.paths, now.following.wanted)
+        ends = Ends(end.point, end.quantities, *rest)
+        return _after_a_pass(objective.domain, now, ends, counts=_counts(objective))
+
+    return while_loop(lambda now: now.goes_on, one_pass, first)
+
+
+def _counts(objective: Objective) -> tuple[int, int]:
+    return objective.quantities.counts if objective.quantities else (0, 0)
+
+
+@jitted
+def _after_a_pass(
+    domain: Domain, old: Exploration, new: Ends, *, counts: tuple[int, int]
+) -> Exploration:
+    (count, unknowns), ran = old.solutions.shape, old.following.wanted
+    # A profile takes the place of an earlier one, but for a point that lay farther out.
+    kept = new._replace(farthest=old.ends.farthest, distances=old.ends.distances)
+    latest = old.following, choose(old.ends.distances > new.distances, kept, new)
+    done, ends = choose(ran, latest, (old.done, old.ends))
+
+    seeds = _with_new_seeds(domain, old, done, ends.points)
+    is_new = seeds.is_taken & ~old.seeds.is_taken
+    from_seeds = _along_parameters(seeds, is_new[:, None] & _has_room(domain, done, ends.points))
+    values = jnp.hstack([ends.points, ends.quantities])
+    own, shared = np.split(np.arange(values.shape[1]), [unknowns + counts[0]])
+    members = done.wanted & (done.origins == np.arange(count)[:, None])
+    records = _to_the_records(ends.points, values, members, own, shared, done, ends.evaluations)
+
+    asked = take(done, slice(len(ran) - len(from_seeds.wanted) - len(records.wanted)))
+    following = joined(asked._replace(wanted=asked.wanted & False), from_seeds, records)
+    return old._replace(
+        seeds=seeds,
+        following=following,
+        done=done,
+        ends=ends,
+        passes=old.passes + 1,
+        evaluations=old.evaluations + new.evaluations.sum(),
+        goes_on=following.wanted.any() & (old.passes + 1 < _MOST_PASSES),
     )
-    paths, wanted, _ = last.following
-    is_aimed_at = paths.aim[-later:, None] == np.arange(unknowns)
-    is_open = xp.any(wanted[-later:, None] & is_aimed_at, axis=0)
-    return Explored(last.done, last.reached, is_open, last.evaluations)
 
 
-def to_extremes(
+def _to_the_records(
     points: Points,
-    values: Float[EitherArray, "count values"],
-    members: Bool[EitherArray, "groups count"],
+    values: Float[Array, "count values"],
+    members: Bool[Array, "groups count"],
     own: np.ndarray,
     shared: np.ndarray,
-    profiles: tuple[Path, Reached] | None = None,
+    done: Plan,
+    evaluations: Int[Array, " count"],
 ) -> Plan:
     """Both ways along some values, from the known fits that take them furthest.
 
     The values numbered `own` are pursued in every group of fits, and those `shared` only where they
-    may set the record. If the points are the ends of `profiles`, those are not repeated.
+    may set the record. The points are the ends of the profiles that are `done`, which are not
+    repeated.
     """
-    xp, groups = namespace(points, values, members), np.arange(len(members))[:, None]
-    aims, signs = both_ways(np.append(own, shared).astype(int))
+    aims = np.tile(np.append(own, shared), 2)
+    signs, is_own = (
+        np.repeat([1.0, -1.0], len(aims) // 2),
+        np.tile(np.arange(len(aims) // 2) < len(own), 2),
+    )
     heights = signs * values[:, aims]
-    heights = xp.where(xp.isfinite(heights), heights, -np.inf)
-    in_groups = xp.where(members[..., None], heights, -np.inf)
-    holders, columns = in_groups.argmax(axis=1), np.arange(len(aims))
-    records = xp.where(xp.asarray(members)[groups, holders], heights[holders, columns], -np.inf)
-    spans = records + xp.roll(records, len(aims) // 2, axis=1)
+    heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
+    in_groups = jnp.where(members[:, None], heights.T, -jnp.inf)
+    holders, records = in_groups.argmax(axis=2), in_groups.max(axis=2)
+    spans = records + jnp.roll(records, len(aims) // 2, axis=1)
 
-    is_own = np.isin(aims, own)
-    each = np.broadcast_arrays(groups, np.flatnonzero(is_own))
-    leading = xp.argsort(-records[:, ~is_own], axis=0)[:_RIVALS]
-    group = xp.append(each[0], leading).astype(int)
+    each = np.broadcast_arrays(np.arange(len(members))[:, None], np.flatnonzero(is_own))
+    leading = jnp.argsort(-records[:, ~is_own], axis=0)[:RIVALS]
+    group = jnp.append(each[0], leading).astype(int)
     column = np.append(each[1], np.tile(np.flatnonzero(~is_own), len(leading))).astype(int)
     record, span = records[group, column], spans[group, column]
-    wanted = record + _MOST_GAIN * span >= records.max(axis=0)[column]
+    wanted = record + MOST_GAIN * span >= records.max(axis=0)[column]
 
-    if profiles is None:
-        wanted = (wanted | is_own[column]) & (span >= 0)
-    else:
-        paths, reached = profiles
-        # A profile that was cut short vouches only for where it began.
-        vouched = xp.where(reached.is_cut_short[:, None], paths.height[:, None], heights)
-        is_its_own = (paths.aim[:, None] == aims) & (paths.sign[:, None] == signs)
-        counts = (members[group] | ~is_own[column, None]) & members.any(axis=0)
-        settled = xp.where(counts & is_its_own.T[column], vouched.T[column], -np.inf)
-        settled, span = settled.max(axis=1), xp.maximum(span, 0.0)
-        wanted = wanted | (is_own[column] & (settled == -np.inf))
-        # A value that no profile has moved is a constant.
-        wanted = wanted & (span > 0) & (record > settled + _BEATEN * span)
+    paths, first_heights, _, _ = done
+    # A profile that was cut short vouches only for where it began.
+    at_ends = paths.sign * jnp.take_along_axis(values, paths.aim[:, None], axis=1)[:, 0]
+    vouched = jnp.where(
+        (evaluations < MOST_PROFILE_STEPS) & ~jnp.isnan(at_ends), at_ends, first_heights
+    )
+    is_its_own = (paths.aim == aims[column, None]) & (paths.sign == signs[column, None])
+    counts = (members[group] | ~is_own[column, None]) & members.any(axis=0)
+    settled = jnp.where(counts & is_its_own, vouched, -jnp.inf).max(axis=1)
+    wanted |= is_own[column] & (settled == -jnp.inf)
+    # A value that no profile has moved is a constant.
+    wanted &= (span > 0) & (record > settled + _BEATEN * span)
     starts = points[holders[group, column]]
-    paths = Path(starts, aims[column], signs[column], starts, xp.maximum(span, 0.0), record)
-    return Plan(paths, wanted, group)
+    paths = Path(starts, aims[column], signs[column], starts, jnp.maximum(span, 0.0))
+    return Plan(paths, record, wanted, group)
 
 
-def _along_parameters(seeds: _Seeds, wanted: Bool[EitherArray, "seeds directions"]) -> Plan:
-    """Both ways along every axis, from each seed."""
-    xp, (count, unknowns) = namespace(seeds), seeds.points.shape
-    aims, signs = (np.tile(one, count) for one in both_ways(np.arange(unknowns)))
-    starts, origins = (xp.repeat(a, 2 * unknowns, axis=0) for a in (seeds.points, seeds.origins))
-    heights = signs * starts[np.arange(len(aims)), aims]
-    return Plan(Path(starts, aims, signs, starts, 0 * signs, heights), wanted.ravel(), origins)
+def _along_parameters(seeds: Seeds, wanted: Bool[Array, "seeds directions"]) -> Plan:
+    """Up and then down every axis, from each seed.
+
+    Paths of one direction lie together, since they tend to be as long, which suits a block.
+    """
+    count, unknowns = seeds.points.shape
+    aims = np.tile(np.arange(unknowns), 2).repeat(count)
+    signs = np.repeat([1.0, -1.0], unknowns * count)
+    starts, origins = (
+        jnp.tile(seeds.points, (2 * unknowns, 1)),
+        jnp.tile(seeds.origins, 2 * unknowns),
+    )
+    heights = jnp.hstack([seeds.points, -seeds.points]).T.ravel()
+    return Plan(Path(starts, aims, signs, starts, 0 * signs), heights, wanted.T.ravel(), origins)
 
 
-def _with_new_seeds(
-    domain: Domain, region: Region, solutions: Linear, seeds: _Seeds, done: Plan, ends: Points
-) -> _Seeds:
+def _with_new_seeds(domain: Domain, old: Exploration, done: Plan, ends: Points) -> Seeds:
     """Each time the surprising end that lies farthest from all seeds, while there is room."""
-    xp = namespace(solutions, seeds, done, ends)
-    if xp is np and done.wanted.any():
-        done, ends = take((done, ends), done.wanted)
-    steps = (ends - solutions.point[done.origins]) / domain.width
-    by_the_parabola = xp.sum(
-        (solutions.jacobian[done.origins] @ steps[..., None]) ** 2, axis=(1, 2)
+    region, steps = old.region, (ends - old.solutions[done.origins]) / domain.width
+    by_the_parabola = jnp.sum(
+        steps[:, :, None] * old.normals[done.origins] * steps[:, None], axis=(1, 2)
     )
     is_surprising = done.wanted & (by_the_parabola > FAR**2 * region.delta_chi2)
-    reached = xp.vstack([region.best, xp.where(done.wanted[:, None], ends, region.best)])
-    spans = xp.ptp(reached, axis=0) + 1e-300
+    reached = jnp.vstack([region.best, jnp.where(done.wanted[:, None], ends, region.best)])
+    spans = jnp.ptp(reached, axis=0) + 1e-300
 
-    def gaps_from(points: Points) -> EitherArray:
-        return xp.max(abs(ends - points[..., None, :]) / spans, axis=-1)
-
-    gaps = xp.where(seeds.is_taken[:, None], gaps_from(seeds.points), np.inf).min(axis=0)
-    gaps = xp.where(is_surprising, gaps, 0.0)
-    for _ in range(_NEW_SEEDS):
+    def add_one(_: Array, seeds: Seeds) -> Seeds:
+        gaps = jnp.max(jnp.abs(ends - seeds.points[:, None]) / spans, axis=-1)
+        gaps = jnp.where(seeds.is_taken[:, None], gaps, jnp.inf).min(axis=0) * is_surprising
         chosen, is_free = gaps.argmax(), ~seeds.is_taken
-        is_its_place = is_free & (xp.cumsum(is_free) == 1) & (gaps[chosen] > _APART)
-        seeds = by_row(is_its_place, _Seeds(ends[chosen], done.origins[chosen], True), seeds)  # type: ignore[arg-type]
-        gaps = xp.minimum(gaps, gaps_from(ends[chosen]))
-    return seeds
+        is_its_place = (
+            is_free & (np.arange(len(is_free)) == is_free.argmax()) & (gaps[chosen] > _APART)
+        )
+        return choose(
+            is_its_place, Seeds(ends[chosen], done.origins[chosen], np.array(True)), seeds
+        )
+
+    return lax.fori_loop(0, _NEW_SEEDS, add_one, old.seeds)
 
 
-def _has_room(domain: Domain, done: Plan, ends: Points) -> Bool[EitherArray, " directions"]:
+def _has_room(domain: Domain, done: Plan, ends: Points) -> Bool[Array, " directions"]:
     """Up and then down each parameter: whether its range stops short of the box."""
-    xp, shares = namespace(domain, done, ends), (ends - domain.lower) / domain.width
-    is_at_a_bound = xp.hstack([shares > 1 - ON_BOUND, shares < ON_BOUND])
-    return ~xp.any(done.wanted[:, None] & is_at_a_bound, axis=0)
-
-
-def _keeping_the_farthest(old: Reached, new: Reached) -> Reached:
-    """A profile takes the place of an earlier one, but for a point that lay farther out."""
-    kept = new._replace(farthest=old.farthest, distance=old.distance)
-    return by_row(old.distance > new.distance, kept, new)
-
-
-def _unwanted(region: Region, count: int) -> Plan:
-    points, zeros = region.best + np.zeros((count, 1)), np.zeros(count)
-    numbers = zeros.astype(int)
-    return Plan(Path(points, numbers, zeros, points, zeros, zeros), zeros > 0, numbers)
+    shares = (ends - domain.lower) / domain.width
+    is_at_a_bound = jnp.hstack([shares > 1 - ON_BOUND, shares < ON_BOUND])
+    return ~jnp.any(done.wanted[:, None] & is_at_a_bound, axis=0)

@@ -1,7 +1,7 @@
 """The least and greatest value of very many quantities, such as a curve, among the good fits.
 
 A few are profiled at a time, spread evenly along the curve, each from the known fit that takes it
-furthest. Every point on the way counts for all of them, so later ones begin near their ends.
+furthest. The end of every profile counts for all of them, so later ones begin near their ends.
 """
 
 import itertools
@@ -10,13 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.base.checks import EitherArray
-from stabjax.search.evaluation import Evaluator, Linearized
+from stabjax.search.domain import Point, Points
 from stabjax.search.objective import Objective
-from stabjax.uncertainty.exploration import to_extremes
-from stabjax.uncertainty.profile import Region, profile
-
-Points = Float[np.ndarray, "points parameters"]
+from stabjax.search.slide import Path, Region, linearized, profiles
+from stabjax.uncertainty.exploration import MOST_GAIN, RIVALS
 
 # A quantity may have several peaks in one valley, so the region is cut into this many cells at
 # least, and each keeps records of its own.
@@ -41,15 +38,12 @@ def survey(
     `seeds` are fits that are known, of which the first `leaders` are the families' best. No more
     profiles are begun once `budget` evaluations have been spent.
     """
-    evaluator, width, unknowns = Evaluator(objective), objective.domain.width, seeds.shape[1]
-    at = evaluator.linearized(seeds)
-    region = Region(seeds[0], at.linear.cost[0], np.float64(delta_chi2))  # type: ignore[arg-type]
-    fits = (at.linear.cost <= region.ceiling) | (np.arange(len(seeds)) < leaders)
-    found = [at.values[fits, : unknowns + count]]
+    width, unknowns = objective.domain.width, seeds.shape[1]
+    at = linearized(objective, seeds, with_quantities=True)
+    region = Region(seeds[0], at.cost[0], np.array(delta_chi2))
+    fits = (at.cost <= region.ceiling) | (np.arange(len(seeds)) < leaders)
+    found = [np.hstack([at.point, at.quantities[:, :count]])[fits]]
     centres = spread_out(seeds[fits], width, max(_CELLS, leaders), leaders) / width
-
-    def witness(at: Linearized) -> None:
-        found.append(at.values[at.linear.cost <= region.ceiling, : unknowns + count])
 
     turns = np.arange(-(-count // _AT_A_TIME))
     # By the golden ratio, each turn's quantities lie in the widest gaps that the earlier ones left.
@@ -68,14 +62,39 @@ def survey(
         points = values[:, :unknowns]
         cell = np.argmin(np.sum(centres**2, axis=1) - 2 * (points / width) @ centres.T, axis=1)
         aims = unknowns + np.arange(turn, count, len(turns))
-        members = cell == np.arange(len(centres))[:, None]
-        paths, wanted, _ = to_extremes(points, values, members, aims[:0], aims)
-        budget -= max(int(profile(evaluator, region, paths, wanted, witness).evaluations.sum()), 1)
+        paths, wanted = _to_the_records(points, values, cell, aims)
+        reached = profiles(objective, region, paths, wanted)
+        end = reached.end
+        found.append(
+            np.hstack([end.point, end.quantities[:, :count]])[wanted & (end.cost <= region.ceiling)]
+        )
+        budget -= max(int(reached.evaluations.sum()), 1)
     values = np.concatenate(found)
     return Survey(values[:, :unknowns], values[:, unknowns:])
 
 
-def spread_out(points: Points, width: EitherArray, most: int, keep: int = 1) -> Points:
+def _to_the_records(
+    points: Points, values: np.ndarray, cells: np.ndarray, aims: np.ndarray
+) -> tuple[Path, np.ndarray]:
+    """Both ways along each aim, from the cells where it may set the record."""
+    signs, aims = np.repeat([1.0, -1.0], len(aims)), np.tile(aims, 2)
+    heights = np.nan_to_num(signs * values[:, aims], nan=-np.inf, posinf=-np.inf)
+    in_cells = np.where(cells[:, None] == np.unique(cells)[:, None, None], heights, -np.inf)
+    holders, records = in_cells.argmax(axis=1), in_cells.max(axis=1)
+    with np.errstate(over="ignore"):
+        spans = records + np.roll(records, len(aims) // 2, axis=1)
+    leading = np.argsort(-records, axis=0)[:RIVALS], np.arange(len(aims))
+    starts, spans, rivals = points[holders[leading].ravel()], spans[leading], len(leading[0])
+    wanted = (spans >= 0) & (
+        records[leading] + MOST_GAIN * spans.clip(min=0) >= records.max(axis=0)
+    )
+    paths = Path(
+        starts, np.tile(aims, rivals), np.tile(signs, rivals), starts, spans.clip(min=0).ravel()
+    )
+    return paths, wanted.ravel()
+
+
+def spread_out(points: Points, width: Point, most: int, keep: int = 1) -> Points:
     """The first `keep` points, and then each time the point farthest from those already taken."""
     scaled = points / width
     taken: list[int] = []

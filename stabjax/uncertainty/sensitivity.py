@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from stabjax.base.tuning.batching import in_turn
+from stabjax.base.pytree import Array
 from stabjax.search.domain import ON_BOUND, Point
 from stabjax.search.likelihood import Scalar, sum_of_squares
 from stabjax.search.linear import solve
 from stabjax.search.objective import Objective
-from stabjax.uncertainty.errors import Matrix
 from stabjax.uncertainty.noise import noise_at
+from stabjax.uncertainty.valley import Matrix
 
 # Added to the Hessian as a share of its diagonal, so that a flat direction stays finite.
 _RIDGE = 1e-14
@@ -98,6 +98,6 @@ def _step(
 def _measures(objective: Objective, point: Point) -> tuple[Scalar, Matrix, Scalar, Scalar]:
     """The variance of the noise, J^T J, chi2 and the misfit."""
     residuals, jacobian = objective.linearize(point)
-    noise = in_turn(noise_at, objective, residuals, jacobian * objective.domain.width)
+    noise = noise_at(objective, residuals, jacobian * objective.domain.width)
     chi2 = sum_of_squares(residuals[: len(objective.likelihood.weights)])
     return noise.variance, jacobian.T @ jacobian, chi2, objective.misfit(residuals)

@@ -8,32 +8,28 @@ import enum
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
-from stabjax.base.checks import EitherArray, is_traced
-from stabjax.base.programs import brief_program, namespace
-from stabjax.base.pytree import replace
-from stabjax.base.rows import joined, only, take
-from stabjax.base.tuning.batching import in_groups, in_turn
+from stabjax.base.compiled import jitted
+from stabjax.base.pytree import Array, joined, replace, take
+from stabjax.base.rows import only
 from stabjax.base.tuning.keys import light_key
-from stabjax.search.additions import distinct_minimizers
-from stabjax.search.descent import Start, asking, linear_models
-from stabjax.search.domain import Domain, Point, Points
-from stabjax.search.evaluation import Evaluator, Linearized
-from stabjax.search.irrs import minimizing_set
+from stabjax.search.additions import RESOLUTION
+from stabjax.search.descent import slides
+from stabjax.search.domain import Domain, Points
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
-from stabjax.search.linear import Linear
-from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
-from stabjax.search.memory import AGREED, DISTINCT_SOLUTIONS, LEVEL, Memory, Minimizers
-from stabjax.search.objective import Jacobian, Objective
+from stabjax.search.linear import Linear, solve
+from stabjax.search.local.levenberg_marquardt import LIGHT_DAMPING, LevenbergMarquardt
+from stabjax.search.memory import AGREED, DISTINCT_SOLUTIONS, LEVEL, History, Memory, Minimizers
+from stabjax.search.objective import Jacobian, Noise, Objective, Quantities, reduced_chi2_at
 from stabjax.search.settings import IRRS
-from stabjax.search.significance import Noise
+from stabjax.search.slide import Reached, Region, Schedule, descents, usual_schedule
 from stabjax.uncertainty import families
-from stabjax.uncertainty.errors import ValleyArrays, measure_valley
-from stabjax.uncertainty.exploration import Plan, explore
+from stabjax.uncertainty.exploration import Exploration, Seeds, before_exploring, explore
 from stabjax.uncertainty.noise import noise_at
-from stabjax.uncertainty.profile import Region
+from stabjax.uncertainty.valley import ValleyArrays, measure_valley
 
 # A bound matters if lifting it would lower the cost by this many variances: 99% for one parameter.
 _CLEARLY_BETTER = 6.6
@@ -41,13 +37,15 @@ _CLEARLY_BETTER = 6.6
 POOR_CHANCE = 1e-3
 # Without errors, a misfit above this is more likely a wrong model than noise.
 _LARGE_MISFIT = 0.05
-# The starts of a polish are all but minimisers, so it needs little damping.
-_POLISH = LevenbergMarquardt(damping=1e-7)
-# Variances for each unknown by which a rough cost may exceed twice the best, and still come to fit
-# within the noise. Delta chi2 itself is two to four. The spare data are taken to be few.
+# For so many degrees of freedom the chi2 of that chance is tabulated. Beyond them Wilson and
+# Hilferty's formula has it to 0.03%.
+_TABULATED = 200
+# Polished minimisers that lie within this share of their norm have come to one point.
+_SAME = RESOLUTION / 2
+_POLISH, _HOPELESS_STEPS = LevenbergMarquardt(damping=LIGHT_DAMPING), 6
+# Variances for each unknown by which an unpolished cost may exceed twice the best, and still come
+# to fit within the noise. Delta chi2 itself is two to four. The spare data are taken to be few.
 _PROMISING, _SPARE_DATA = 10.0, 10
-# Verdicts of a batch that a CPU takes at once, so that their profiles share its lanes.
-_SIDE_BY_SIDE = 16
 
 
 class Status(enum.StrEnum):
@@ -70,251 +68,254 @@ POOR_FIT, AT_A_BOUND = "poor fit", "at a bound"
 
 
 class Verdict(NamedTuple):
-    """Arrays with the axis `solutions` have a row for each of the search's distinct minimisers."""
+    """Arrays with the axis `solutions` have a row for each of the search's distinct minimisers.
 
-    stable: Bool[EitherArray, ""]
-    settled: Bool[EitherArray, ""]  # False if the rounds ran out
-    poor_fit: Bool[EitherArray, ""]
-    pressed: Bool[EitherArray, " parameters"]  # against a bound, with clearly better fits beyond it
-    is_open: Bool[EitherArray, " parameters"]  # whose profiles had not reached the end
+    A saved batch holds these fields by name, so a change of them is a change of its format.
+    """
+
+    stable: Bool[Array, ""]
+    settled: Bool[Array, ""]  # False if the rounds ran out
+    poor_fit: Bool[Array, ""]
+    pressed: Bool[Array, " parameters"]  # against a bound, with clearly better fits beyond it
+    is_open: Bool[Array, " parameters"]  # whose profiles had not reached the end
     uncertainty: Scalar  # the largest distance from the best fit within the noise, over its norm
-    has_errors: Bool[EitherArray, ""]
-    freedom: Int[EitherArray, ""]  # the number of data less that of the parameters
+    has_errors: Bool[Array, ""]
+    freedom: Int[Array, ""]  # the number of data less that of the parameters
     noise: Noise
 
     solutions: Minimizers
-    prior_costs: Float[EitherArray, " solutions"]  # the part of each cost that is a prior's
-    fits: Bool[EitherArray, " solutions"]  # which are within the noise
-    leaders: Int[EitherArray, " solutions"]  # the best of the family of each
-    normals: Float[
-        EitherArray, "solutions parameters parameters"
-    ]  # J^T J, in the parameters' own units
-    free: Bool[EitherArray, "solutions parameters"]
-    at_bound: Bool[EitherArray, "solutions parameters"]
+    prior_costs: Float[Array, " solutions"]  # the part of each cost that is a prior's
+    fits: Bool[Array, " solutions"]  # which are within the noise
+    leaders: Int[Array, " solutions"]  # the best of the family of each
+    normals: Float[Array, "solutions parameters parameters"]  # J^T J, in the parameters' own units
+    free: Bool[Array, "solutions parameters"]
+    at_bound: Bool[Array, "solutions parameters"]
 
     good: Points  # within the noise, the solutions first; 0 in places that are spare
-    origins: Int[EitherArray, " points"]  # the solution from which each was reached, or -1
+    origins: Int[Array, " points"]  # the solution from which each was reached, or -1
     band: PyTree  # what the domain draws of them
 
     residuals: Residuals  # of the best fit
     jacobian: Jacobian  # likewise, in the parameters' own units
-    evaluations: Int[EitherArray, ""]  # of the residuals with their Jacobian
+    evaluations: Int[Array, ""]  # of the residuals with their Jacobian
 
     @property
-    def knows_noise(self) -> Bool[EitherArray, ""]:
+    def knows_noise(self) -> Bool[Array, ""]:
         return self.has_errors | (self.freedom > 0)
 
     @property
-    def is_leader(self) -> Bool[EitherArray, " solutions"]:
+    def is_leader(self) -> Bool[Array, " solutions"]:
         """Which are the best of a family."""
         places = np.arange(len(self.fits))
         return (self.fits & (self.leaders == places)) | (places == 0)
 
     @property
-    def chi2(self) -> Float[EitherArray, " solutions"]:
+    def chi2(self) -> Float[Array, " solutions"]:
         """The data's share of each cost."""
         return (self.solutions.costs - self.prior_costs).clip(min=0.0)
 
-    @property
-    def ranges(self) -> tuple[Point, Point]:
-        good = self.reached_from(np.ones(len(self.fits), bool))
-        return good.min(axis=0), good.max(axis=0)
-
-    def reached_from(self, members: Bool[EitherArray, " solutions"]) -> Points:
-        """The good points of these solutions. The first of those fills the other places."""
-        xp = namespace(self, members)
-        is_theirs = (self.origins >= 0) & xp.asarray(members)[self.origins]
-        return xp.where(is_theirs[:, None], self.good, self.solutions.points[members.argmax()])
-
-    def valley(self, domain: Domain, members: Bool[EitherArray, " solutions"]) -> ValleyArrays:
-        """That of the family whose solutions these are."""
-        leader, (points, costs, _) = members.argmax(), self.solutions
-        room = self.noise.delta_chi2 - (costs[leader] - costs[0]).clip(min=0.0)
-        at = points[leader], self.free[leader], self.normals[leader]
-        return measure_valley(domain, *at, self.noise.variance, room, self.reached_from(members))
+    def valley(self, domain: Domain, leader: int) -> ValleyArrays:
+        """That of the family which this solution leads."""
+        box = Domain(domain.lower, domain.upper, domain.names)
+        # Without what depends on the data's size, which would compile it again.
+        plain = self._replace(band=None, residuals=np.zeros(0), jacobian=np.zeros(0))
+        return _valley(plain, box, np.array(leader))
 
 
-def promising(objective: Objective, memory: Memory) -> np.ndarray:
-    """The minimisers, best first, for which an accurate model must hold. This runs on the host."""
-    points, costs, _ = joined(memory.distinct, memory.minimizers)
-    variance = 1.0 + costs[0] / _SPARE_DATA if objective.has_errors else costs[0]
-    chosen = (costs < 2 * costs[0] + _PROMISING * points.shape[1] * variance) & np.isfinite(costs)
-    chosen[0] = True
-    return points[chosen]
+@jitted
+def _valley(verdict: Verdict, box: Domain, leader: Int[Array, ""]) -> ValleyArrays:
+    (points, costs, _), (variance, delta_chi2) = verdict.solutions, verdict.noise
+    is_theirs = (verdict.origins >= 0) & (verdict.leaders[verdict.origins] == leader)
+    reached = jnp.where(is_theirs[:, None], verdict.good, points[leader])
+    room = delta_chi2 - jnp.maximum(costs[leader] - costs[0], 0.0)
+    at = points[leader], verdict.free[leader], verdict.normals[leader]
+    return measure_valley(box, *at, variance, room, reached)
 
 
-def polish(objective: Objective, settings: IRRS, memory: Memory) -> Memory:
-    """The memory of a search on a rough model, with its minimisers refitted to this one.
+class Judged(NamedTuple):
+    verdict: Verdict
+    minimizers: Points  # the minimising set, polished
+    history: History  # with the verdict's evaluations in its last round
 
-    Poor ones are refitted too: where the data is more precise than the rough model, that model
-    cannot rank them.
+
+def hopeless_cost(has_errors: ArrayLike, best: Scalar, unknowns: int) -> Scalar:
+    """A minimiser above this cost will not come to fit within the noise by being polished."""
+    variance = has_errors + best / (1 + (_SPARE_DATA - 1) * has_errors)
+    return 2 * best + _PROMISING * unknowns * variance
+
+
+def judge(
+    objective: Objective, settings: IRRS, memory: Memory, *, was_drafted: bool = False
+) -> Judged:
+    """The verdict on a search that has ended.
+
+    The minimisers are first polished, if Levenberg-Marquardt may have left some unfinished, or if
+    the search `was_drafted` on a rougher model. Another method's are judged as it left them.
     """
-    xp, bounds, evaluator = namespace(objective, memory), objective.bounds, Evaluator(objective)
-    old = joined(memory.distinct, memory.minimizers)
-    present = xp.isfinite(old.costs)
-    descent, costs = asking(
-        _POLISH,
-        bounds,
-        linear_models(evaluator),
-        Start(old.points, old.points),
-        present,
-        lanes=objective.pace.jacobians.size,
+    polishes = was_drafted or slides(settings.refine or settings.local)
+    hopeless, points, wanted, schedule = _before_polishing(
+        objective.has_errors,
+        joined(memory.distinct, memory.minimizers),
+        usual_schedule(_POLISH, DISTINCT_SOLUTIONS + len(memory.minimizers.costs)),
+        polishes,
     )
-    points = xp.where(present[:, None], descent.point, old.points)
-    new = Minimizers(points, xp.where(present, costs, np.inf), old.misfits)
-
-    # As if a round had found the minimising set, so that the round's programs serve again.
-    none = Minimizers.empty(objective, settings.starts)
-    distinct, found = (
-        take(new, part) for part in np.split(np.arange(len(points)), [DISTINCT_SOLUTIONS])
-    )
-    earlier, spare = (
-        take(none, slice(settings.minimizers)),
-        take(none, slice(settings.minimizers, None)),
-    )
-    found = joined(found, spare)
-    minimizers = minimizing_set(bounds, earlier, found, memory.mean_norm, np.False_)[0]
-    spent = xp.sum(descent.evaluations)
-    return memory.after_spending(spent)._replace(
-        minimizers=minimizers, distinct=distinct_minimizers(bounds, distinct, found)
+    polished = descents(
+        replace(objective, hopeless=hopeless), _POLISH, points, wanted, schedule=schedule
     )
 
+    without_model = replace(objective, model=None)
+    solutions, quantities, first = _solutions(without_model, polished)
+    explored = explore(replace(objective, quantities=quantities), first)
+    blend_costs = families.costs_of_blends(objective, explored)
+    search = memory.ending, memory.rounds, memory.history, settings.tolerance, settings.paper_rule
+    return _verdict(without_model, solutions, explored, blend_costs, *search)
 
-def judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
-    """The verdict on a search that has ended."""
-    if not is_traced((objective, memory)):
-        return _judge(objective, settings, memory)
-    size = 1 if objective.pace.is_costly else _SIDE_BY_SIDE
-    return in_groups(_judge, size, memory.rounds > 0, objective, settings, memory)
+
+@jitted
+def _before_polishing(
+    has_errors: Array, found: Minimizers, usual: Schedule, polishes: bool
+) -> tuple[Scalar, Points, Array, Schedule]:
+    hopeless = hopeless_cost(has_errors, found.costs[0], found.points.shape[1])
+    steps = polishes * jnp.where(found.costs <= hopeless, usual.steps, _HOPELESS_STEPS)
+    return hopeless, found.points, found.costs < np.inf, usual._replace(steps=steps)
 
 
-def _judge(objective: Objective, settings: IRRS, memory: Memory) -> Verdict:
-    xp, domain, count = namespace(objective, memory), objective.domain, DISTINCT_SOLUTIONS
-    points, present = xp.asarray(memory.distinct.points), xp.isfinite(memory.distinct.costs)
+class _Solutions(NamedTuple):
+    at: Linear  # best first
+    minimizers: Points
+    noise: Noise
+    fits: Bool[Array, " solutions"]  # within the noise, and no copy of a better one
+    gaps: Float[Array, " solutions"]  # from the best
+    neighbours: Int[Array, " paths"]
+    evaluations: Int[Array, ""]
 
-    # The noise, and the solutions that fit within it.
-    at = Evaluator(objective).linearized(points, present, with_values=False)
-    best: Linearized = take(at, 0)
-    noise = in_turn(noise_at, objective, best.residuals, best.jacobian)
-    region = Region(points[0], best.linear.cost, noise.delta_chi2)
-    costs = xp.where(present, at.linear.cost, np.inf)
-    fits = costs <= region.ceiling
-    first, second = (grid.ravel() for grid in np.indices((count, count)))
-    gaps, norms = families.distances_and_norms(
-        domain, points[first], points[second], fits[first] & fits[second]
+
+@jitted
+def _solutions(
+    objective: Objective, polished: Reached
+) -> tuple[_Solutions, Quantities | None, Exploration]:
+    """The noise, the solutions that fit within it, and the first profiles from them."""
+    domain, count, at = objective.domain, DISTINCT_SOLUTIONS, polished.end
+    at = at._replace(cost=jnp.where(polished.evaluations > 0, at.cost, jnp.inf))
+    ranks = Minimizers(at.point, at.cost, at.cost).ranks(domain, objective.floor)
+    minimizers = at.point[count + jnp.argsort(ranks[count:])]
+    at = take(at, jnp.argsort(ranks[:count]))
+    best, points = take(at, 0), at.point
+    noise = noise_at(objective, best.residuals, best.jacobian)
+    region = Region(best.point, best.cost, noise.delta_chi2)
+
+    gaps, norms = domain.distances(points, points), jax.vmap(domain.norm)(points)
+    is_a_copy = jnp.any(np.tri(count, k=-1, dtype=bool) & (gaps < _SAME * norms), axis=1)
+    fits = (at.cost <= region.ceiling) & ~is_a_copy
+
+    # A fit that needs fewer layers than the space has can be written in several ways. Start
+    # profiles from each, since each can move in other directions. The key is fixed, so that a
+    # verdict depends on the memory alone.
+    parents = jnp.argsort(~fits, stable=True)[np.arange(count) % jnp.maximum(fits.sum(), 1)]
+    keys = jax.random.split(light_key(np.zeros(2, np.uint32)), count)
+    others = jax.vmap(domain.redescribe)(keys, points[parents])
+    repeats = jnp.all(others[:, None] == others, axis=-1) & np.tri(count, k=-1, dtype=bool)
+
+    links, neighbours = families.paths_to_neighbours(points, gaps, fits)
+    normals = at.jacobian.mT @ at.jacobian
+    is_needed = np.arange(count) < jnp.maximum(fits.sum(), 2 * points.shape[1])
+    seeds = Seeds(others, parents, is_needed & ~repeats.any(axis=1))
+    quantities = objective.quantities
+    return (
+        _Solutions(at, minimizers, noise, fits, gaps[0], neighbours, polished.evaluations.sum()),
+        quantities and quantities.around(best.curvature(noise.delta_chi2), best.point),
+        before_exploring(objective, region, points, fits, normals, seeds, links),
     )
-    gaps = gaps.reshape(count, count)
 
-    # Profiles: towards the nearest other solutions, along each parameter, and along each quantity.
-    if objective.quantities is not None:
-        suited = objective.quantities.around(best.linear.curvature(noise.delta_chi2), region.best)
-        objective = replace(objective, quantities=suited)
-    evaluator, layout = Evaluator(objective), _layout(domain, points, fits)
-    links, linked, neighbours = families.paths_to_neighbours(points, gaps, fits)
-    asked = Plan(links, linked, np.repeat(np.arange(count), families.NEIGHBOURS))
-    plan, reached, is_open, evaluations = explore(
-        evaluator, region, at.linear, layout.seeds, layout.parents, asked
-    )
-    ends = reached.end[: len(linked)]
-    leaders = families.leaders(
-        neighbours, families.are_joined(evaluator, region, links, ends, linked)
-    )
+
+@jitted
+def _verdict(
+    objective: Objective,
+    solutions: _Solutions,
+    explored: Exploration,
+    blend_costs: Array,
+    ending: Array,
+    rounds: ArrayLike,
+    history: History,
+    tolerance: ArrayLike,
+    paper_rule: ArrayLike,
+) -> Judged:
+    domain, (at, _, noise, fits, *_) = objective.domain, solutions
+    best, plan, ends, places = take(at, 0), explored.done, explored.ends, np.arange(len(fits))
 
     # All the points that were found to fit, and how far they lie from the best.
-    went_farther = plan.wanted & xp.any(reached.farthest != reached.end, axis=1)
-    is_good = xp.concatenate([fits, plan.wanted, went_farther])
-    good = xp.concatenate([points, reached.end, reached.farthest])
-    good = xp.where(is_good[:, None], good, region.best)
-    origins = xp.where(is_good, xp.concatenate([np.arange(count), plan.origins, plan.origins]), -1)
-    reach = xp.maximum(reached.distance.max(), gaps[0].max())
-    with np.errstate(divide="ignore", invalid="ignore"):
-        uncertainty = xp.where(reach > 0, reach / norms[0], 0.0)
-    if not objective.has_errors:
-        uncertainty = xp.where(objective.freedom > 0, uncertainty, np.inf)  # the noise is unknown
+    went_farther = plan.wanted & jnp.any(ends.farthest != ends.points, axis=1)
+    is_good = jnp.concatenate([fits, plan.wanted, went_farther])
+    good = jnp.concatenate([at.point, ends.points, ends.farthest])
+    origins = jnp.where(is_good, jnp.concatenate([places, plan.origins, plan.origins]), -1)
+    reach = jnp.maximum(ends.distances.max(), jnp.max(fits * solutions.gaps))
+    uncertainty = jnp.where(reach > 0, reach / domain.norm(best.point), 0.0)
+    knows_noise = objective.has_errors | (objective.significance.freedom > 0)
+    uncertainty = jnp.where(knows_noise, uncertainty, jnp.inf)
 
-    poor_fit = _is_poor(objective, best)
-    pressed = in_turn(_pressed, domain, best.linear, take(layout, 0), noise)
-    trusted = settings.paper_rule | (
-        (uncertainty <= settings.tolerance) & ~poor_fit & ~pressed.any() & ~is_open.any()
+    free, (at_lower, at_upper) = (
+        jax.vmap(domain.free)(at.point),
+        jax.vmap(domain.at_bounds)(at.point),
     )
-    slopes = at.linear.jacobian / domain.width
-    return Verdict(
-        stable=(memory.ending == AGREED) & trusted,
-        settled=(memory.ending == AGREED) | (memory.ending == LEVEL),
+    poor_fit, pressed = _is_poor(objective, best), _pressed(domain, best, noise)
+    is_trusted = (uncertainty <= tolerance) & ~poor_fit & ~pressed.any() & ~explored.is_open.any()
+    leaders = families.leaders(explored, solutions.neighbours, blend_costs)
+    # What no result shows is made 0, which takes no room in a batch.
+    is_leader = (fits & (leaders == places)) | (places == 0)
+    verdict = Verdict(
+        stable=(ending == AGREED) & (is_trusted | paper_rule),
+        settled=(ending == AGREED) | (ending == LEVEL),
         poor_fit=poor_fit,
         pressed=pressed,
-        is_open=is_open,
+        is_open=explored.is_open,
         uncertainty=uncertainty,
-        has_errors=np.array(objective.has_errors),
+        has_errors=objective.has_errors,
         freedom=objective.likelihood.is_datum.sum() - len(domain.names),
         noise=noise,
-        solutions=Minimizers(points, costs, objective.misfit(at.residuals)),
+        solutions=Minimizers(at.point, at.cost, objective.misfit(at.residuals)),
         prior_costs=sum_of_squares(at.residuals[:, len(objective.likelihood.weights) :]),
         fits=fits,
         leaders=leaders,
-        normals=slopes.mT @ slopes,
-        free=layout.free,
-        at_bound=layout.at_lower | layout.at_upper,
+        normals=only(is_leader, explored.normals / (domain.width[:, None] * domain.width)),
+        free=free,
+        at_bound=at_lower | at_upper,
         good=only(is_good, good),
         origins=origins,
-        band=_band(domain, good, points),
+        band=domain.band(jnp.where(is_good[:, None], good, best.point), at.point, is_leader),
         residuals=best.residuals,
         jacobian=best.jacobian / domain.width,
-        evaluations=present.sum() + evaluations,
+        evaluations=solutions.evaluations + explored.evaluations,
     )
-
-
-class _Layout(NamedTuple):
-    """Where each solution lies in its domain, and the seeds of the parameters' profiles."""
-
-    free: Bool[EitherArray, "solutions parameters"]
-    at_lower: Bool[EitherArray, "solutions parameters"]
-    at_upper: Bool[EitherArray, "solutions parameters"]
-    seeds: Points
-    parents: Int[EitherArray, " solutions"]
-
-
-@brief_program
-def _layout(domain: Domain, points: Points, fits: EitherArray) -> _Layout:
-    """Spare layers open ways out that a reduced point lacks. So the solutions that fit take turns
-    as seeds, each spending its spare layers in its own way."""
-    xp = namespace(points)
-    parents = xp.arange(len(points)) % xp.maximum(fits.sum(), 1)
-    # The key is fixed, so that a verdict depends on the state alone.
-    keys = jax.random.split(light_key(np.zeros(2, np.uint32)), len(points))
-    seeds = jax.vmap(domain.redescribe)(keys, points[parents])
-    return _Layout(
-        jax.vmap(domain.free)(points), *jax.vmap(domain.at_bounds)(points), seeds, parents
+    spent = verdict.evaluations * (np.arange(len(history)) == rounds - 1)
+    history = replace(
+        history,
+        evaluations=history.evaluations + spent,
+        derivative_evaluations=history.derivative_evaluations + spent,
     )
+    return Judged(verdict, solutions.minimizers, history)
 
 
-@brief_program
-def _band(domain: Domain, fits: Points, solutions: Points) -> PyTree:
-    return domain.band(fits, solutions)
+def _is_poor(objective: Objective, best: Linear) -> Bool[Array, ""]:
+    from scipy.special import chdtri, ndtri
+
+    freedom = jnp.maximum(objective.significance.freedom, 1)
+    exactly = jnp.asarray(chdtri(np.arange(1, _TABULATED + 1), POOR_CHANCE))[freedom - 1]
+    roughly = freedom * reduced_chi2_at(freedom, -ndtri(POOR_CHANCE))
+    is_unlikely = best.cost > jnp.where(freedom <= _TABULATED, exactly, roughly)
+    is_large = (objective.misfit(best.residuals) > _LARGE_MISFIT) & objective.size_is_data
+    return jnp.where(objective.has_errors, is_unlikely, is_large)
 
 
-def _is_poor(objective: Objective, best: Linearized) -> Bool[EitherArray, ""]:
-    xp = namespace(objective, best)
-    if not objective.has_errors:
-        return (objective.misfit(best.residuals) > _LARGE_MISFIT) & objective.size_is_data
-    if xp is np:
-        from scipy.special import gammaincc
-    else:
-        from jax.scipy.special import gammaincc
-    return gammaincc(xp.maximum(objective.freedom, 1) / 2, best.linear.cost / 2) < POOR_CHANCE
-
-
-def _pressed(
-    domain: Domain, best: Linear, at: _Layout, noise: Noise
-) -> Bool[EitherArray, " parameters"]:
+def _pressed(domain: Domain, best: Linear, noise: Noise) -> Bool[Array, " parameters"]:
     """The parameters at a bound, if the linear model sees clearly better fits beyond them."""
-    xp = namespace(best, at)
-    pressed = xp.where(best.gradient > 0, at.at_lower, at.at_upper)
+    at_lower, at_upper = domain.at_bounds(best.point)
+    pressed = jnp.where(best.gradient > 0, at_lower, at_upper)
 
-    def gain(movable: EitherArray) -> Scalar:
-        model = best._replace(jacobian=xp.where(movable, best.jacobian, 0.0))
+    def gain(movable: Array) -> Scalar:
+        model = best._replace(jacobian=jnp.where(movable, best.jacobian, 0.0))
         # Damped so that a step as wide as the box would cost all that it could gain.
-        return model.gradient @ xp.linalg.solve(model.curvature(best.cost), model.gradient)
+        return model.gradient @ solve(model.curvature(best.cost), model.gradient[:, None])[:, 0]
 
-    interior = at.free & (best.point > domain.lower) & ~at.at_lower & ~at.at_upper
-    return pressed & (gain(interior | pressed) - gain(interior) > _CLEARLY_BETTER * noise.variance)
+    interior = domain.free(best.point) & (best.point > domain.lower) & ~at_lower & ~at_upper
+    lifted, held = jax.vmap(gain)(jnp.stack([interior | pressed, interior]))
+    return pressed & (lifted - held > _CLEARLY_BETTER * noise.variance)

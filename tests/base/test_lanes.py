@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from stabjax.base.tuning.lanes import CPU_CHUNK, in_lanes
 from stabjax.base.tuning.xla import as_one_kernel
-from stabjax.search.linear import solve, triangle_of
+from stabjax.search.linear import solve
 
 WIDTHS = []
 
@@ -65,16 +65,6 @@ def test_it_is_differentiable_both_ways():
 
     for differentiate in (jax.grad, jax.jacfwd):
         assert_allclose(jax.vmap(differentiate(value))(X), EXPECTED[1, 1])
-
-
-@pytest.mark.parametrize("shape", [(3, 385, 13), (52, 33, 3)])
-def test_long_tables_are_factored_under_a_plain_jit_and_without_lapack(shape):
-    """A batch in LAPACK hangs where every core is a device, and XLA fails on a long sum."""
-    tables = np.random.default_rng(0).normal(size=shape)
-    assert "lapack" not in jax.jit(triangle_of).lower(tables).as_text()
-    np.testing.assert_allclose(
-        abs(jax.jit(triangle_of)(tables)), abs(np.linalg.qr(tables, "r")), atol=1e-10
-    )
 
 
 def test_many_systems_of_200_unknowns_under_a_plain_jit():

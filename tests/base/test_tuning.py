@@ -10,7 +10,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.base.tuning import batching, dispatch, keys, store, tracing, with_room_for_frames, xla
+from stabjax.base.tuning import batching, keys, tracing, xla
 
 
 def answers():
@@ -42,9 +42,6 @@ def tricks():
         "batching": batching._gather is not None,
         "keys": keys._SPLITMIX is not None,
         "trace state": tracing.sees_every_transformation(),
-        "store": store.entry_for(1) is not None,
-        "immediate CPU": dispatch.immediate_cpu() is not None,
-        "frames": with_room_for_frames(lambda: sys._getframe(1).f_code.co_stacksize > 1000),
     }
 
 
@@ -65,8 +62,7 @@ def test_the_plain_fallbacks_give_the_same_answers():
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     known = xla.cpu_options()  # a newer XLA has dropped some of ours too
     monkeypatch.setattr(xla, "_CPU_OPTIONS", xla._CPU_OPTIONS | {"xla_no_such_option": True})
-    monkeypatch.setattr(xla, "_known", xla._known.__wrapped__)
-    assert known and xla.cpu_options() == known
+    assert known and xla.cpu_options.__wrapped__() == known
 
 
 if __name__ == "__main__":

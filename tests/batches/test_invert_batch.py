@@ -127,20 +127,20 @@ def test_a_large_batch_is_read_from_files_or_else_stays_in_memory(
 
 
 def test_a_checkpoint_resumes_a_call_that_was_killed(delta, results, tmp_path, monkeypatch):
-    begun, start = [], invert.start_whole
+    begun, start = [], invert.side_by_side
 
-    def killed_once(rows, numbers, seats):
-        begun.append(numbers.start)
+    def killed_once(rows, numbers, size):
+        begun.append(numbers[0])
         if begun == [0, 2, 4]:
             raise KeyboardInterrupt
-        return start(rows, numbers, seats)
+        return start(rows, numbers, size)
 
-    monkeypatch.setattr(invert, "start_whole", killed_once)
+    monkeypatch.setattr(invert, "side_by_side", killed_once)
     with pytest.raises(KeyboardInterrupt):
         run(delta, checkpoint=tmp_path)
-    assert run(delta, checkpoint=tmp_path) == results and begun[3:] == [2, 4]
+    assert run(delta, checkpoint=tmp_path) == results and begun[3:] == [4]
     (tmp_path / "rows-2-3.npz").write_bytes(b"cut short")
-    assert run(delta, checkpoint=tmp_path) == results and begun[5:] == [2]
+    assert run(delta, checkpoint=tmp_path) == results and begun[4:] == [2]
 
     changed = delta.copy()
     changed[4, 8] += 1e-9

@@ -4,22 +4,20 @@ import sys
 
 from stabjax.cli import runtime
 
-# One program for JAX's cache, and one for the store that calls LAPACK.
+# One program of ours, and one of another project.
 SCRIPT = """
-import sys, jax, numpy as np
-from stabjax.base.programs import program
+import jax, numpy as np
+from stabjax.base.compiled import jitted
 from stabjax.cli import runtime
-from stabjax.search import likelihood
 
 def sum_of_squares(x):
     return (jax.numpy.linalg.svd(x, compute_uv=False) ** 2).sum()
 
-sum_of_squares.__module__, likelihood.sum_of_squares = likelihood.__name__, sum_of_squares
 runtime.MOST_BYTES = 1_000_000
 runtime.set_up_jax()
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-print(program(sum_of_squares)(np.eye(3)), jax.jit(lambda x: x + 1)(1))
+print(jitted(sum_of_squares)(np.eye(3)), jax.jit(lambda x: x + 1)(1))
 print(events.count("/jax/compilation_cache/cache_misses"))
 """
 
@@ -37,7 +35,7 @@ def test_the_cache_heals_keeps_its_bound_and_spares_other_projects(tmp_path):
     first = compilations()
     for entry in tmp_path.iterdir():
         entry.write_bytes(entry.read_bytes()[:100])
-    ours, theirs = tmp_path / "stabjax-0-program", tmp_path / "jit_train-0-cache"
+    ours, theirs = tmp_path / "jit_stabjax_old-0-cache", tmp_path / "jit_train-0-cache"
     for old in (ours, theirs):
         old.write_bytes(bytes(2_000_000))
         os.utime(old, (0, 0))

@@ -1,7 +1,7 @@
 import pytest
 
 from stabjax.base.checks import InputError
-from stabjax.files import read
+from stabjax.files.reader import read
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stabjax.base.checks import InputError
-from stabjax.files import read
+from stabjax.files.reader import read
 from stabjax.inversion.data import AnalyzingPowers, CrossSections
 
 FOLDER = Path(__file__).parent / "cases"

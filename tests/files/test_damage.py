@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from stabjax.base.checks import InputError
-from stabjax.files import contents, read
+from stabjax.files.reader import contents, read
 
 FOLDER = Path(__file__).parent / "cases"
 CASES = json.loads((FOLDER / "expected.json").read_text())

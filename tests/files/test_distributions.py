@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from stabjax.files import read
+from stabjax.files.reader import read
 
 NEUTRONS = {"projectile": "n", "target": "40Ca", "energy": 14}
 ALPHAS = {"projectile": "alpha", "target": "48Ca", "energy": 29}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from stabjax.files import read
+from stabjax.files.reader import read
 from stabjax.inversion.data.shifts import SMatrix
 
 PLAIN = "l,delta\n0,0.5\n1,-0.25\n"

@@ -1,7 +1,7 @@
 import pytest
 
 import stabjax as sj
-from stabjax.report.applicability import model_warnings
+from stabjax.inversion.applicability import model_warnings
 
 
 def warnings_of(*collisions, **terms):

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import stabjax as sj
-from stabjax.inversion.diagnosis import likely_cause
-from stabjax.report.warnings import with_its_cause
+from stabjax.inversion.diagnosis import likely_cause, with_its_cause
 
 ANGLES = np.linspace(10, 160, 61)
 TRUTH = 100 * np.exp(-ANGLES / 40)

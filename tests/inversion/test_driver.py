@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stabjax as sj
-from stabjax.base.pytree import pytree, replace
+from stabjax.base.pytree import pytree
 from stabjax.inversion.problem import AbstractProblem
 
 KEY = jax.random.key(0)
@@ -29,8 +29,10 @@ def problem(square=4.0, needle=0.0):
 
 @pytree
 class RoughAtFirst(AbstractProblem):
-    def rough_objective(self, settings):
-        return replace(problem(4.3).objective(settings), rough=True)
+    is_a_draft = True
+
+    def search_objective(self, settings):
+        return problem(4.3).objective(settings)
 
     def refined(self, near):
         assert_allclose(np.abs(near[:, 0]), np.sqrt(4.3), rtol=1e-3)

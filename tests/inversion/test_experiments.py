@@ -8,7 +8,8 @@ from scipy import optimize
 
 import stabjax as sj
 from stabjax.inversion.data.base import likelihood_of
-from stabjax.inversion.errors import sizes
+from stabjax.inversion.errors import hyperparameters
+from stabjax.inversion.errors.model import SetErrors
 from stabjax.inversion.scattering_problem import as_data_sets
 
 KEY, METHOD = jax.random.key(0), sj.IRRS.named("gradient", samples=200, starts=16, minimizers=4)
@@ -39,8 +40,8 @@ def test_a_shared_scale_is_one_factor_with_one_prior(error):
 
         return optimize.minimize_scalar(chi2).fun
 
-    likelihood = likelihood_of(as_data_sets([halves[0], other, halves[1]]))
     predictions = np.hstack([exact[:12], 1, exact, 1, exact[12:], 1])
+    likelihood = likelihood_of(as_data_sets([halves[0], other, halves[1]]), True, len(predictions))
     assert_allclose(likelihood.cost(predictions), least(halves, error) + least([other], 0.1))
     assert likelihood.is_datum.sum() == 48 - (error == np.inf)
 
@@ -48,7 +49,7 @@ def test_a_shared_scale_is_one_factor_with_one_prior(error):
 def test_the_marginal_likelihood_of_a_shared_scale_is_that_of_the_whole_matrix():
     random, exact = np.random.default_rng(0), np.linspace(100, 5, 24)
     sets = [
-        sizes.Linearization(
+        hyperparameters.Linearization(
             measured(exact, 1, n, experiment="a"),
             random.normal(0.1, 0.05, 24),
             random.normal(size=(24, 2)),
@@ -57,9 +58,9 @@ def test_the_marginal_likelihood_of_a_shared_scale_is_that_of_the_whole_matrix()
         for n in range(2)
     ]
     logs = np.log([[0.02, 0.1, 30, 1, 0.07]] * 2)
-    none = sizes.PriorRows(np.zeros(0), np.zeros((0, 2)))
-    found = sizes.integrated(sets, none, logs, [np.zeros(24)] * 2).deviance
-    own = sizes.SetErrors(scatter=0.02, defect=0.1, length=30.0).covariance(sets[0].data)
+    none = hyperparameters.PriorRows(np.zeros(0), np.zeros((0, 2)))
+    found = hyperparameters.integrated(sets, none, logs, [np.zeros(24)] * 2).deviance
+    own = SetErrors(scatter=0.02, defect=0.1, length=30.0).covariance(sets[0].data)
     slopes, misses = (
         np.concatenate([getattr(one, n) for one in sets]) for n in ("slopes", "misses")
     )

@@ -38,7 +38,7 @@ def test_each_set_has_its_own_residuals_and_normalisation(sets):
     prior = 7 + 17  # of the analysing powers
     assert_allclose(residuals[prior], (0.9 - 1) / 0.5, rtol=1e-3)
     assert_allclose(np.delete(residuals, prior), 0, atol=0.05)
-    assert objective.freedom == 7 + 17 + 1 + 17 + 6 - 1 - 3
+    assert objective.significance.freedom == 7 + 17 + 1 + 17 + 6 - 1 - 3
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_the_program_does_not_grow_with_the_energies_and_lowers_for_cuda():
             for n in range(2, 2 + energies)
         ]
         problem = sj.ScatteringProblem([one.add_error(0.1) for one in data], SPACE)
-        linearize = jax.jit(lambda point: problem.rough_objective(sj.IRRS()).linearize(point))
+        linearize = jax.jit(lambda point: problem.search_objective(sj.IRRS()).linearize(point))
         exported = jax.export.export(linearize, platforms=["cuda"])(POINT)
         return exported.mlir_module().split("#loc")
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stabjax.report.numbers import rounded
+from stabjax.base.page import rounded
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_two_rounds_follow_the_papers_steps(measure):
     assert state.index == pytest.approx(diameter(points[np.argsort(costs)[:8]]) / mean_norm)
 
 
-def test_a_round_is_the_same_on_the_host_and_under_jit():
+def test_a_round_is_the_same_called_plainly_and_under_jit():
     def residuals(x):
         return jax.numpy.array([3 * (x[1] - x[0] ** 2), 1 - x[0], 0.3])
 

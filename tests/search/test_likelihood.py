@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import stabjax as sj
+from stabjax.inversion.data.base import as_real, likelihood_of
 from stabjax.inversion.errors.model import SetErrors
 from stabjax.search.likelihood import Likelihood
 
@@ -26,6 +27,15 @@ def drawn(seed, count=7):
     )
 
 
+def alone(data):
+    return likelihood_of([data], True, data.residual_count)
+
+
+def predicted(data, model):
+    """The real and any imaginary parts, and a 1 for the prior of any normalisation."""
+    return np.append(as_real(model - data.offset), 1.0)[data.places_among(len(model))]
+
+
 def chi2(differences, covariance):
     return differences @ np.linalg.solve(covariance, differences)
 
@@ -34,7 +44,7 @@ def chi2(differences, covariance):
 def test_a_covariance_gives_the_generalised_chi2(seed, kind):
     angles, values, covariance, model = drawn(seed)
     data = kind(angles, values, PROTONS, covariance=covariance)
-    likelihood = data.likelihood()
+    likelihood = alone(data)
     assert likelihood.cost(model) == pytest.approx(chi2(model - values, covariance))
     assert_allclose(data.fitted(likelihood.unwhitened(likelihood.residuals(model)))[0], model)
 
@@ -44,7 +54,7 @@ def test_a_normalisation_is_the_best_under_a_covariance(seed):
     angles, values, covariance, model = drawn(seed)
     data = sj.CrossSections(angles, values, 1.0, covariance=covariance, normalization_error=0.1)
     best = minimize_scalar(lambda f: chi2(f * model - values, covariance) + (f - 1) ** 2 / 0.01)
-    assert data.likelihood().cost(data.flattened(model)) == pytest.approx(best.fun)
+    assert alone(data).cost(predicted(data, model)) == pytest.approx(best.fun)
 
 
 @given(SEEDS)
@@ -55,10 +65,10 @@ def test_an_error_model_is_a_normal_distribution_of_logarithms(seed):
     sizes, x = 0.4 * np.sin(np.radians(angles) / 2), 3**0.5 * abs(angles[:, None] - angles) / 25
     covariance = stated / np.outer(values, values) + 0.03**2 * np.eye(7) + 0.07**2
     covariance += np.outer(sizes, sizes) * (1 + x) * np.exp(-x)
-    cost = data.likelihood().cost
-    assert cost(data.flattened(model)) == pytest.approx(chi2(np.log(model / values), covariance))
+    cost = alone(data).cost
+    assert cost(predicted(data, model)) == pytest.approx(chi2(np.log(model / values), covariance))
     # Lying under the data gains nothing over lying above it.
-    assert cost(data.flattened(values / 3)) == pytest.approx(cost(data.flattened(values * 3)))
+    assert cost(predicted(data, values / 3)) == pytest.approx(cost(predicted(data, values * 3)))
 
 
 def test_data_sets_add_up_with_their_padding_under_jit():
@@ -69,10 +79,10 @@ def test_data_sets_add_up_with_their_padding_under_jit():
         sj.AnalyzingPowers(angles, values, PROTONS, covariance=covariance, normalization_error=0.1),
         sj.SMatrix(values + 0.1j, 1.0, covariance=covariance),
     ]
-    parts = [one.flattened(model + 0 * one.observed) for one in sets]
-    whole = Likelihood.joined([one.likelihood() for one in sets], 64)
+    parts = [predicted(one, model + 0 * one.observed) for one in sets]
+    whole = likelihood_of(sets, True, 64)
     padded = np.concatenate([*parts, np.ones(64 - sum(map(len, parts)))])
-    costs = [one.likelihood().cost(part) for one, part in zip(sets, parts, strict=True)]
+    costs = [alone(one).cost(part) for one, part in zip(sets, parts, strict=True)]
     assert jax.jit(Likelihood.cost)(whole, padded) == pytest.approx(sum(costs))
     assert costs[3] == pytest.approx(
         chi2(model - values, covariance) + chi2(np.full(7, 0.1), covariance)

@@ -19,6 +19,10 @@ DIRECTIONS = np.stack([np.cos(TURNS), np.sin(TURNS)], axis=1)
 class Linear:
     matrix: np.ndarray
 
+    @property
+    def counts(self):
+        return 0, len(self.matrix)
+
     def __call__(self, point, solved=None):
         return self.matrix @ point
 

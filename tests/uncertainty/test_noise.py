@@ -20,7 +20,7 @@ def allowances_and_rises(errors, padding=0):
     absorbed = noise @ DESIGN @ np.linalg.pinv(DESIGN)
     problem = sj.Problem(lambda p: DESIGN @ p - SIGNAL, [0, 0], [5, 5], observed=SIGNAL)
     objective = problem.objective(sj.IRRS())
-    likelihood = Likelihood.joined([objective.likelihood], len(X) + padding)
+    likelihood = Likelihood.of_independent([objective.likelihood], len(X) + padding)
     signal = np.append(SIGNAL, np.ones(padding))
     objective = replace(objective, likelihood=replace(likelihood, signal=signal))
     jacobian = np.pad(DESIGN, [(0, padding), (0, 0)])

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
@@ -14,16 +15,15 @@ from stabjax.analysis.bench.study import Run, Study, stacked
 from stabjax.base.checks import (
     MAX_SAMPLES,
     MAX_STARTS,
-    EitherArray,
     InputError,
     finite,
     require,
     require_x64,
     whole,
 )
-from stabjax.base.programs import Static, is_tracing, waits_for_programs
 from stabjax.base.progress import counting, doing
-from stabjax.base.pytree import replace
+from stabjax.base.pytree import Array, replace
+from stabjax.base.tuning.tracing import is_tracing
 from stabjax.inversion.driver import conclude, init, one_key, step
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.scattering_problem import ScatteringProblem
@@ -31,12 +31,11 @@ from stabjax.inversion.solution import Solution
 from stabjax.scattering.potentials.norms import Potential, distance, norm
 from stabjax.search.descent import KeyWords, is_ours
 from stabjax.search.domain import Point, Points
-from stabjax.search.evaluation import Evaluator, projected
 from stabjax.search.irrs import random_batch
 from stabjax.search.local.on_host import HostMethod
 from stabjax.search.local.stepwise import LocalMethod
 from stabjax.search.local.tally import GRADIENT, JACOBIAN, Tally, is_outside
-from stabjax.search.objective import Objective
+from stabjax.search.objective import Objective, fits_at, projected
 from stabjax.search.settings import IRRS, settings_for
 
 Method = LocalMethod | IRRS | str
@@ -172,7 +171,7 @@ class _Case(NamedTuple):
     objective: Objective
     keys: KeyWords
     starts: Points
-    first_costs: Float[EitherArray, " starts"]
+    first_costs: Float[Array, " starts"]
     typical_cost: float  # the median over the box
 
     @classmethod
@@ -187,21 +186,24 @@ class _Case(NamedTuple):
         given: Points | None,
     ) -> "_Case":
         objective = problem.objective(IRRS())
-        bounds, evaluator, unknowns = objective.bounds, Evaluator(objective), len(objective.lower)
-        batch, keys = random_batch(
-            words, np.array(number), bounds, Static((count * samples, count))
+        domain, unknowns = objective.domain, len(objective.lower)
+        batch = np.asarray(random_batch(words, np.array(number), domain, size=count * samples))
+        keys = np.random.default_rng([*words, number]).integers(
+            2**32, size=(count, 2), dtype=np.uint32
         )
         if given is not None:
             require(
-                given.shape[1] == unknowns and not is_outside(bounds, given).any(),
+                given.shape[1] == unknowns and not is_outside(objective, given).any(),
                 f"starts for problem {name} must have its {unknowns} parameters, within its box.",
             )
-            batch = projected(bounds, given)
-        batch = batch.reshape(count, -1, unknowns)
-        costs = evaluator.fits(batch).cost
+            batch = np.asarray(projected(domain, given))
+        costs, batch = (
+            fits_at(objective, batch).cost.reshape(count, -1),
+            batch.reshape(count, -1, unknowns),
+        )
         best = np.arange(count), np.argmin(costs, axis=1)
         typical = np.median(costs[np.isfinite(costs)]) if np.isfinite(costs).any() else np.inf
-        return cls(name, problem, objective, keys.descents[:, 0], batch[best], costs[best], typical)
+        return cls(name, problem, objective, keys, batch[best], costs[best], typical)
 
     def checked(self, truth: Truth) -> Truth:
         if truth is None or isinstance(truth, Potential):
@@ -226,10 +228,21 @@ def _timing(methods: Sequence[object]) -> Iterator[np.ndarray]:
         counted = (one.seconds_counting for one in methods if isinstance(one, Counted))
         return time.perf_counter() - sum(counted)
 
-    seconds, began = np.zeros(2), clock()
-    with waits_for_programs() as waits:
+    seconds, began, spans = np.zeros(2), clock(), []
+
+    def note(event: str, start_time: float, end_time: float, **_: str | int) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    try:
         yield seconds
-    seconds[:] = sum(waits), clock() - began - sum(waits)
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(note)
+    compiling, latest = 0.0, 0.0
+    for start, end in sorted(spans):  # which lie within one another
+        compiling, latest = compiling + max(end - max(start, latest), 0.0), max(latest, end)
+    seconds[:] = compiling, max(clock() - began - compiling, 0.0)
 
 
 def _run(
@@ -255,7 +268,7 @@ def _descents(
 ) -> list[list[Run]]:
     driven, rows = method if isinstance(method, HostMethod) else Counted(method), []
     for case in cases:
-        row, descend, bounds = [], None, case.objective.bounds
+        row, descend, bounds = [], None, case.objective
         for words, start, first in zip(case.keys, case.starts, case.first_costs, strict=True):
             tally = Tally(budget)
             with doing(f"{name}, on problem {case.name}"), _timing([driven]) as seconds:
@@ -266,7 +279,7 @@ def _descents(
             work = np.cumsum(np.vstack([np.zeros(4, int), each]), axis=0)
             row.append(_run(np.array([first, *tally.costs]), work, end, tally.failure, seconds))
             advance()
-        ends = projected(bounds, np.array([run.point for run in row]))
+        ends = projected(bounds.domain, np.array([run.point for run in row]))
         rows.append([run._replace(point=end) for run, end in zip(row, ends, strict=True)])
     return rows
 
@@ -338,15 +351,15 @@ def _search(
     of_the_cost = np.append(gradients, gradients[-1]) - gradients[0]
     rounds = np.minimum(np.arange(len(during) + 2), len(during))
     work = np.column_stack([evaluations, of_the_cost, derivatives - of_the_cost, rounds])
-    costs = Evaluator(case.objective).fits(np.array([*bests, solution.point])).cost
+    costs = fits_at(case.objective, np.array([*bests, solution.point])).cost
     return _run(np.append(case.typical_cost, costs), work, solution.point, "", seconds), solution
 
 
 def _judged(run: Run, solution: Solution | None, case: _Case, truth: Truth) -> Run:
     if solution is None:
         return run
-    error: EitherArray
-    size: EitherArray
+    error: Array
+    size: Array
     if isinstance(truth, Potential):
         fit = case.problem.space.potential(run.point)  # type: ignore[attr-defined]
         error, size = distance(fit, truth), norm(fit)

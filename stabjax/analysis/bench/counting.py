@@ -15,17 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
-from stabjax.base.programs import compiling, options_here, signature
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.compiled import default_platform
+from stabjax.base.pytree import Array, assign, pytree, replace, signature, static
 from stabjax.base.tuning.keys import ordinary_key
+from stabjax.base.tuning.xla import cpu_options
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.local.on_host import Descend, HostMethod, Words
 from stabjax.search.local.stepwise import LocalMethod, shows_its_steps
 from stabjax.search.local.tally import GRADIENT, JACOBIAN, LEEWAY, NO_DERIVATIVE, Tally
-from stabjax.search.objective import Bounds, Objective
+from stabjax.search.objective import Objective
 
 _NO_LIMIT = np.iinfo(np.int64).max
 
@@ -35,42 +36,30 @@ class Counted(HostMethod):
 
     def __init__(self, method: LocalMethod) -> None:
         self._method = method
-        self._programs: dict[Hashable, Callable[..., tuple[Point, Array]] | Exception] = {}
-        self._now: tuple[Tally, Bounds]
+        self._programs: dict[Hashable, Callable[..., tuple[Point, Array]]] = {}
+        self._now: tuple[Tally, Objective]
         self.gradients = 0
         self.seconds_counting = 0.0
 
     def prepared(self, objective: Objective) -> Descend:
-        objective = replace(objective, quantities=None)
-        leaves, structure = jax.tree.flatten(objective)
-        arrays = jax.device_put(leaves)
+        objective = jax.device_put(replace(objective, quantities=None))
+        options = cpu_options() if default_platform() == "cpu" else None
 
-        def descent(arrays: list[Array], task: _Task) -> tuple[Point, Array]:
-            watched = _Watched.around(jax.tree.unflatten(structure, arrays), task, self)
-            return _descent(self._method, watched, task)
-
-        if (shapes := signature(objective)) not in self._programs:
-            corner = objective.lower
-            blank = _Task(np.zeros(2, np.uint32), corner, corner, corner, True, _NO_LIMIT)
-            try:
-                with compiling("compiling the method"):
-                    jitted = jax.jit(descent, compiler_options=options_here("usual"))
-                    self._programs[shapes] = jitted.lower(arrays, blank).compile()
-            except Exception as error:
-                self._programs[shapes] = error
-        program = self._programs[shapes]
-
-        def descend(words: Words, bounds: Bounds, start: Point, tally: Tally) -> Point:
-            if isinstance(program, Exception):
-                tally.fail_with(program)
-                return start
+        def descend(words: Words, bounds: Objective, start: Point, tally: Tally) -> Point:
             task = _Task(words, start, bounds.lower, bounds.upper, True, _NO_LIMIT)
-            self._now, began = (tally, bounds), time.perf_counter()
+            self._now = tally, bounds
             try:
-                end, passes = jax.device_get(program(arrays, task))
+                if (shapes := signature(objective)) not in self._programs:
+                    lowered = jax.jit(self._watched_descent, compiler_options=options).lower(
+                        objective, task
+                    )
+                    self._programs[shapes] = lowered.compile()
+                program = self._programs[shapes]
+                began = time.perf_counter()
+                end, passes = jax.device_get(program(objective, task))
                 self.seconds_counting += time.perf_counter() - began
                 jax.block_until_ready(
-                    program(arrays, task._replace(counts=False, passes=int(passes)))
+                    program(objective, task._replace(counts=False, passes=int(passes)))
                 )
             except Exception as error:
                 tally.fail_with(error)
@@ -80,6 +69,9 @@ class Counted(HostMethod):
             return tally.best_or(start) if tally.is_spent or tally.failure else end
 
         return descend
+
+    def _watched_descent(self, objective: Objective, task: "_Task") -> tuple[Point, Array]:
+        return _descent(self._method, _Watched.around(objective, task, self), task)
 
     def record(self, kind: int, points: Array, costs: Array) -> np.ndarray:
         """Ones, by which the evaluations are multiplied so that XLA does not drop this call."""
@@ -119,7 +111,7 @@ def _descent(method: LocalMethod, objective: "_Watched", task: _Task) -> tuple[P
         state, finished = method.advance(objective, now[0])
         return state, jnp.asarray(finished, bool), now[2] + 1
 
-    first = method.begin(key, objective, task.start), jnp.array(False), jnp.int64(0)
+    first: PyTree = method.begin(key, objective, task.start), jnp.array(False), jnp.int64(0)
     state, _, passes = lax.while_loop(goes_on, one_pass, first)
     return _point_of(method.outcome(state)), passes
 
@@ -134,8 +126,8 @@ def _point_of(descent: object) -> Point:
 class _Watched(Objective):
     """A derivative of `cost` is a gradient, and one of `residuals` is a Jacobian."""
 
-    counts: Bool[Array, ""]
-    counter: Counted = static()
+    counts: Bool[Array, ""] = dataclasses.field(kw_only=True)
+    counter: Counted = static(kw_only=True)
 
     @classmethod
     def around(cls, objective: Objective, task: _Task, counter: Counted) -> "_Watched":

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from stabjax.analysis.bench.compare import compare_methods
 from stabjax.analysis.bench.study import Study
 from stabjax.base.checks import load_extra
+from stabjax.base.pytree import Array
 from stabjax.inversion.data import PhaseShifts
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.problem import AbstractProblem, Problem

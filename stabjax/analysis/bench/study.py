@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from stabjax.base.checks import constant, require
+from stabjax.base.page import Reported
 from stabjax.base.pytree import Record
-from stabjax.report.page import as_html, as_text
-from stabjax.report.study import TAU, sections
 
 T = TypeVar("T")
 ByStart = Float[np.ndarray, "problem start"]
@@ -20,6 +19,9 @@ Charge = float | str
 
 # The last axis of a count of work.
 EVALUATIONS, GRADIENTS, JACOBIANS, ROUNDS = range(4)
+
+# The accuracy at which a start counts as solved, unless another is asked for.
+TAU = 1e-6
 
 
 class Run(NamedTuple):
@@ -53,7 +55,7 @@ def stacked(rows: Sequence[Sequence[Run]]) -> Run:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Record):
+class Study(Reported, Record):
     """What `compare_methods` found. Most of it is a dict, with an array for each method.
 
     Those arrays have the axes (problem, start), unless they say otherwise. The cost is χ², or
@@ -252,9 +254,3 @@ class Study(Record):
             "first_cost": self.first_costs[problem, start],
         } | {name: np.array([*arrays.values()]) for name, arrays in by_method.items()}
         return {name: column.ravel() for name, column in table.items()}
-
-    def __repr__(self) -> str:
-        return as_text(sections(self))
-
-    def _repr_html_(self) -> str:
-        return as_html(sections(self))

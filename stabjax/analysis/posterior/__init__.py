@@ -4,7 +4,3 @@
 `modes`. `integration` then weighs its draws (`importance`) and refits it, or moves them
 (`tempering`), until they pass its checks.
 """
-
-from stabjax.analysis.posterior.sampling import require_samplers, sample
-
-__all__ = ["require_samplers", "sample"]

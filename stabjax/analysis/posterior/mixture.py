@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.base.checks import EitherArray
+from stabjax.base.pytree import Array, joined
 
 Points = Float[np.ndarray, "points parameters"]
 Values = Float[np.ndarray, " points"]
@@ -30,15 +30,13 @@ def pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
     return later, earlier
 
 
-def products(u: Float[EitherArray, " parameters *batch"]) -> Float[EitherArray, " products *batch"]:
-    """1, and then the product of each pair of bending axes. For NumPy and JAX alike."""
-    xp, (later, earlier) = u.__array_namespace__(), pairs(len(u))
-    return xp.concatenate([xp.ones_like(u[:1]), u[later] * u[earlier]])
+def products(u: Float[Array, " parameters *batch"]) -> Float[Array, " products *batch"]:
+    """1, and then the product of each pair of bending axes."""
+    later, earlier = pairs(len(u))
+    return joined(np.ones((1, *u.shape[1:])), u[later] * u[earlier])
 
 
-def bent(
-    z: Float[EitherArray, " parameters *batch"], bend: Float[EitherArray, "parameters products"]
-) -> EitherArray:
+def bent(z: Float[Array, " parameters *batch"], bend: Float[Array, "parameters products"]) -> Array:
     """u from z. Each pass settles one more of the bending axes, and the last all the others."""
     u = z
     for _ in range(bending_axes(len(z)) + 1):
@@ -49,7 +47,7 @@ def bent(
 class Mixture(NamedTuple):
     """Covariances are never formed, since a valley can be 1e10 times longer than it is wide."""
 
-    shares: Float[EitherArray, " components"]
+    shares: Float[Array, " components"]
     centres: Float[Any, "components parameters"]
     roots: Float[Any, "components parameters parameters"]
     bends: Float[Any, "components parameters products"]

@@ -5,18 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
 from stabjax.analysis.posterior.mixture import Mixture, Points, Values
 from stabjax.analysis.posterior.target import Target
-from stabjax.base.checks import EitherArray, require
-from stabjax.base.pytree import replace
-from stabjax.base.rows import RowMap, joined, take
-from stabjax.search.descent import Start, asking
+from stabjax.base.checks import require
+from stabjax.base.pytree import Array, joined, pytree, replace, take
+from stabjax.base.rows import Blocks, map_rows
 from stabjax.search.domain import Domain, Point
-from stabjax.search.linear import Linear
+from stabjax.search.likelihood import Residuals, Scalar
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
-from stabjax.uncertainty.families import distances_and_norms
+from stabjax.search.objective import Objective
 
 # Descents in each of two generations. Where layers can be removed, a solution has many
 # descriptions, each a thin branch of the posterior with a probability of its own.
@@ -46,23 +45,39 @@ def descend(target: Target, starts: Points, anchors: Points, spring: np.ndarray)
     prior, weighting = target.prior, target.weighting
     noise = np.sqrt(weighting.variance(target.cost(starts)).min()) + 1e-150
 
-    def answering(points: Points, places: EitherArray) -> Linear:
-        shares = prior.shares(points)
-        own, pulls = target.linearized(shares), (shares - anchors[places]) @ spring.T
-        fit = np.concatenate([own.jacobian, own.residuals[..., None]], axis=2) / noise
-        pull = np.concatenate([np.tile(spring, (len(pulls), 1, 1)), pulls[..., None]], axis=2)
-        whole = np.nan_to_num(np.hstack([fit, pull]), posinf=0, neginf=0)
-        table = np.asarray(np.linalg.qr(whole, mode="r"))
-        cost = own.cost / noise**2 + np.sum(pulls**2, axis=1)
-        return Linear(points, cost, table[..., -1], table[..., :-1])
-
     method = LevenbergMarquardt(_MOST_STEPS, 1e-4, _SETTLED / max(weighting.freedom, 1.0))
-    bounds = replace(weighting.objective.bounds, floor=np.float64(_SETTLED))
-    # Every parameter is free to move, whatever layers the start lacks.
-    tasks = Start(prior.point(starts), prior.domain.upper + 0 * starts)
-    ends = prior.shares(asking(method, bounds, answering, tasks, lanes=1)[0].point)
+    objective = replace(weighting.objective, quantities=None, has_errors=np.True_)
+    shared, rows = (method, objective, noise, spring), (prior.point(starts), prior.point(anchors))
+    ends, evaluations = map_rows(_descent_on_a_spring, shared, rows, objective.blocks.descents)
+    target.count(int(evaluations.sum()))
+    ends = prior.shares(ends)
     at = target.linearized(ends)
     return Floors(ends, np.asarray(at.cost), np.asarray(at.jacobian))
+
+
+@pytree
+class _OnASpring(Objective):
+    noise: Scalar | float = 1.0
+    spring: Float[Array, "parameters parameters"] | None = None
+    anchor: Point | None = None
+
+    def residuals(self, point: Point) -> Residuals:
+        assert self.spring is not None and self.anchor is not None
+        pull = self.spring @ ((point - self.anchor) / self.domain.width)
+        return jnp.append(Objective.residuals(self, point) / self.noise, pull)
+
+    @property
+    def residual_count(self) -> int:
+        return super().residual_count + len(self.lower)
+
+
+def _descent_on_a_spring(shared: PyTree, row: tuple[Point, Point]) -> tuple[Point, Array]:
+    """Every parameter is free to move, whatever layers the start lacks."""
+    (method, objective, noise, spring), (start, anchor) = shared, row
+    end = method(
+        None, _OnASpring(**vars(objective), noise=noise, spring=spring, anchor=anchor), start
+    )
+    return end.point, end.evaluations
 
 
 def cover(
@@ -100,7 +115,7 @@ def _distinct(target: Target, floors: Floors, spring: np.ndarray, centre: np.nda
     require(len(floors.costs) > 0, "the model gave no finite value at the result's own fits.")
     quadratics, size = _quadratics(target, floors, spring), len(centre)
     # Laplace's estimate of each one's probability, with the prior taken as normal.
-    masses = target.weighting.log(floors.costs) + np.linalg.slogdet(quadratics.roots)[1]
+    masses = target.weighting.logs(floors.costs) + np.linalg.slogdet(quadratics.roots)[1]
     masses -= np.sum(((floors.points - centre) @ spring.T) ** 2, axis=1) / 2
     masses -= masses.max()
     near = quadratics.squared_distances(floors.points) < 1 + size / 4
@@ -115,14 +130,15 @@ def _distinct(target: Target, floors: Floors, spring: np.ndarray, centre: np.nda
 def _varied(random: np.random.Generator, target: Target, points: Points) -> Points:
     domain = target.prior.domain
     keys = random.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-    variations = RowMap(_variation, domain, name="variations")
-    return target.prior.shares(variations((keys, target.prior.point(points))))
+    return target.prior.shares(
+        map_rows(_variation, domain, (keys, target.prior.point(points)), Blocks(32))
+    )
 
 
 def _variation(domain: Domain, start: tuple[Array, Point]) -> Point:
     """One of the search's own variations, or the point simplified and described anew."""
     bits, point = start
-    lots, key = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"))
+    lots, key = jax.random.split(jax.random.wrap_key_data(jnp.asarray(bits), impl="threefry2x32"))
     simpler, applies = domain.simplifications(point)
     if not len(simpler):
         return domain.mutate(key, point)
@@ -161,7 +177,7 @@ def basins(target: Target, families: Points, draws: Points) -> Basins:
     """A draw belongs to the family that lies downhill of it in chi2."""
     count = _PROBES if len(families) > 1 else _PROBES // 6
     probes = np.vstack([families, draws[:count]])
-    floors = descend(target, probes, probes, np.zeros((0, probes.shape[1])))
+    floors = descend(target, probes, probes, 0 * np.eye(probes.shape[1]))
     family = distances(target, floors.points, families).argmin(axis=1)
     family[: len(families)] = np.arange(len(families))
     return Basins(probes, floors, family)
@@ -171,5 +187,8 @@ def distances(target: Target, first: Points, second: Points) -> Float[np.ndarray
     """By the domain's own measure, in which two descriptions of one solution coincide."""
     pairs = target.prior.point(np.stack(np.broadcast_arrays(first[:, None], second), axis=2))
     rows = pairs.reshape(-1, 2, first.shape[1])
-    gaps, _ = distances_and_norms(target.prior.domain, rows[:, 0], rows[:, 1])
-    return np.reshape(gaps, (len(first), -1))
+    return map_rows(_distance, target.prior.domain, rows, Blocks(128)).reshape(len(first), -1)
+
+
+def _distance(domain: Domain, pair: Float[Array, "2 parameters"]) -> Scalar:
+    return domain.distance(*pair)

@@ -10,19 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from stabjax.analysis.posterior.mixture import Mixture
-from stabjax.base.checks import EitherArray, InputError, require
+from stabjax.base.checks import InputError, require
 from stabjax.base.functions import pin
-from stabjax.base.pytree import pytree, static
+from stabjax.base.pytree import Array, pytree, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.priors import marginals
 from stabjax.inversion.priors.choice import GivenPrior, prior_for
 from stabjax.inversion.priors.marginals import EXAMPLE
-from stabjax.report.prior import name
 from stabjax.search.domain import Domain, Point
-from stabjax.search.prior import Deviates
+from stabjax.search.likelihood import Deviates
 
 LogDensity = Callable[[dict[str, Any]], Any]
 UserPrior = GivenPrior | LogDensity
@@ -42,10 +41,10 @@ class Prior:
     def is_flat(self) -> bool:
         return self.deviates is None and self.joint is None
 
-    def point(self, shares: EitherArray) -> EitherArray:
+    def point(self, shares: Array) -> Array:
         return self.domain.lower + self.domain.width * shares
 
-    def shares(self, points: EitherArray) -> np.ndarray:
+    def shares(self, points: Array) -> np.ndarray:
         return np.clip((points - self.domain.lower) / self.domain.width, 0, 1)
 
     def log_density(self, shares: Point) -> Float[Array, ""]:
@@ -80,7 +79,7 @@ def resolved(
     prior = prior_for(given, data, domain)
     if prior is None:
         return None, "flat in the box"
-    words = name(prior) + "," if prior.source else f"given for {', '.join(prior.in_order(domain))}"
+    words = prior.origin + "," if prior.source else f"given for {', '.join(prior.in_order(domain))}"
     return prior, f"{words} within the box"
 
 

@@ -15,7 +15,9 @@ from stabjax.analysis.posterior.modes import Floors, basins, cover, distances
 from stabjax.analysis.posterior.prior import Prior, UserPrior, density_of, resolved
 from stabjax.analysis.posterior.target import Target, Weighting
 from stabjax.base.checks import InputError, is_traced, load_extra, require, require_x64, whole
+from stabjax.base.compiled import jitted
 from stabjax.base.progress import counting, doing
+from stabjax.base.pytree import Array
 from stabjax.inversion.derived import of_points
 from stabjax.inversion.driver import key_data
 from stabjax.inversion.posterior import Posterior
@@ -25,8 +27,8 @@ from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.layers import LayerSpace
+from stabjax.search.domain import Domain, Point
 from stabjax.search.objective import Objective
-from stabjax.uncertainty.families import distances_and_norms
 from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status
 
 MOST_DRAWS = 100_000
@@ -126,7 +128,7 @@ def _check(bits: Any, result: Solution) -> None:
 
 def _problem(result: Solution) -> AbstractProblem:
     if isinstance(result, Result):
-        return problem_of(result).with_prior(result.prior, is_heeded=False)  # the target has it
+        return problem_of(result).with_prior(None)  # the target has the prior
     if result.problem is None:
         raise InputError(
             "this solution has lost its problem; give it back with "
@@ -252,7 +254,7 @@ def remarks(result: Solution, target: Target, floors: Floors, shares: Values) ->
             f"{noise.cost:.4g} as its sum of squares: {place(lowest)}. Search again."
         )
     # A floor is in no family if it fits too badly, or lies beyond all that the verdict reached.
-    size = distances_and_norms(target.prior.domain, result.point[None], result.point[None])[1][0]
+    size = _norm(target.prior.domain, result.point)
     reach = _BEYOND * result.uncertainty * float(size)
     stray = floors.costs > noise.cost + noise.allowance
     stray |= distances(target, floors.points, floors.points[:1])[:, 0] > reach
@@ -263,3 +265,8 @@ def remarks(result: Solution, target: Target, floors: Floors, shares: Values) ->
             "the family nearest to it."
         )
     return tuple(notes)
+
+
+@jitted
+def _norm(domain: Domain, point: Point) -> Array:
+    return domain.norm(point)

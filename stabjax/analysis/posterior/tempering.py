@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from stabjax.analysis.posterior.importance import weigh
 from stabjax.analysis.posterior.mixture import Mixture, bent, products
 from stabjax.analysis.posterior.prior import Prior
 from stabjax.analysis.posterior.target import Target, Weighting, log_density
-from stabjax.base.checks import EitherArray, load_extra
-from stabjax.base.devices import local_devices, spread
-from stabjax.base.programs import Static, program
+from stabjax.base.checks import load_extra
+from stabjax.base.compiled import jitted, on_the_host
+from stabjax.base.pytree import Array
+from stabjax.base.rows import Devices, local_devices, spread
 
 # Independent runs, whose differences measure the error.
 RUNS = 8
@@ -48,7 +49,7 @@ class _Components(NamedTuple):
     """A mixture as the compiled moves need it."""
 
     mixture: Mixture
-    inverses: Float[EitherArray, "components parameters parameters"]
+    inverses: Float[Array, "components parameters parameters"]
     log_peaks: Float[Any, " components"]
 
     def log_parts(self, point: Array) -> Float[Array, " components"]:
@@ -85,8 +86,8 @@ def temper(
     while arrivals < 2 * stages and len(trail) - arrivals < _MOST_TEMPERATURES:
         arrivals += bool(np.all(state.tempering_param >= 1))
         keys = random.integers(2**32, size=(RUNS, 2), dtype=np.uint32)
-        devices = Static(local_devices(shared))
-        state, increments, acceptance = _stage_of_tempering(keys, state, stride, *shared, devices)
+        staged = _stage_of_tempering(keys, state, stride, *shared, devices=local_devices(shared))
+        state, increments, acceptance = on_the_host(staged)
         target.count(RUNS * each * _MOVES)
         log_evidences += increments
         stride = min(1.0, stride * float(np.exp(4 * (acceptance.mean() - _ACCEPTANCE))))
@@ -107,15 +108,16 @@ def _resized(mixture: Mixture) -> Mixture:
     return mixture._replace(shares=mixture.shares / copies).take(chosen)
 
 
-@program
+@jitted
 def _stage_of_tempering(
     keys: Array,
     states: PyTree,
-    stride: Array,
+    stride: Array | float,
     components: _Components,
     prior: Prior,
     weighting: Weighting | None,
-    devices: Static,
+    *,
+    devices: Devices,
 ) -> PyTree:
     """Every run resamples, moves its particles, and raises its t."""
     blackjax = load_extra("blackjax", "posterior")
@@ -141,14 +143,16 @@ def _stage_of_tempering(
     )
 
     def advance(run: tuple[Array, Any]) -> Any:
-        state, info = sampler.step(jax.random.wrap_key_data(run[0], impl="threefry2x32"), run[1])
+        state, info = sampler.step(
+            jax.random.wrap_key_data(jnp.asarray(run[0]), impl="threefry2x32"), run[1]
+        )
         return state, info.log_likelihood_increment, info.update_info.acceptance_rate.mean()
 
-    return spread(jax.vmap(advance), devices.value, (keys, states))
+    return spread(jax.vmap(advance), devices, (keys, states))
 
 
 def _proposal(
-    key: PRNGKeyArray, particle: _Particle, components: _Components, stride: Array
+    key: PRNGKeyArray, particle: _Particle, components: _Components, stride: Array | float
 ) -> Array:
     """A step that is reversible with respect to the mixture.
 

@@ -9,10 +9,8 @@ import contextlib
 import gc
 import importlib
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
-
-T = TypeVar("T")
+from collections.abc import Iterator
+from typing import Any
 
 _MODE = os.getenv("STABJAX_TUNING", "on").lower()
 
@@ -45,20 +43,3 @@ def collector_paused() -> Iterator[None]:
     finally:
         if is_paused:
             gc.enable()
-
-
-def with_room_for_frames(call: Callable[[], T]) -> T:
-    """`call()`, for code that goes as deep as JAX's tracing does.
-
-    CPython keeps its frames in blocks of 16 kB, and asks the system for one, or gives it back,
-    whenever a call crosses an edge. Here the frames follow one so large that its block holds them.
-    """
-    return _in_a_large_frame(call) if is_on() else call()
-
-
-def _in_a_large_frame(call: Callable[[], T]) -> T:
-    return call()
-
-
-# In words. A block's size is a power of two, so as much again is left over.
-_in_a_large_frame.__code__ = _in_a_large_frame.__code__.replace(co_stacksize=2**16)

@@ -7,9 +7,9 @@ collects axes, and its lowering is told the platform. The plain fallback leaves 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,96 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from stabjax.base.cases import Cases
 from stabjax.base.checks import is_traced
 from stabjax.base.tuning import is_a_cpu, offered
 
 T = TypeVar("T")
 
 _ACCELERATOR_GROUP = 2048  # cases side by side, which only bounds the memory
+
+
+@dataclass(frozen=True)
+class Cases:
+    """The arguments of many cases of one function.
+
+    An array that is mapped has a leading axis of `count`. The others serve every case.
+    """
+
+    structure: PyTreeDef
+    arrays: list[Array]
+    is_mapped: tuple[bool, ...]
+    count: int
+
+    @classmethod
+    def of(cls, shared: PyTree, rows: PyTree) -> Self:
+        """For a function of these two, and of one row."""
+        arrays, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (shared, rows)))
+        first = len(jax.tree.leaves(shared))
+        return cls(
+            structure, arrays, tuple(n >= first for n in range(len(arrays))), len(arrays[-1])
+        )
+
+    def __getitem__(self, index: Array | int) -> tuple[PyTree, ...]:
+        return self.structure.unflatten(self._each(lambda array: array[index]))
+
+    def _each(self, change: Callable[[Array], Array]) -> list[Array]:
+        return [
+            change(a) if flag else a for a, flag in zip(self.arrays, self.is_mapped, strict=True)
+        ]
+
+    def stacked(self) -> tuple[PyTree, ...]:
+        """The arguments, with a leading axis on every array."""
+        pairs = zip(self.arrays, self.is_mapped, strict=True)
+        arrays = [a if flag else lax.broadcast(a, (self.count,)) for a, flag in pairs]
+        return self.structure.unflatten(arrays)
+
+    def map(
+        self, function: Callable[..., PyTree], at_once: int, first: Array | None = None
+    ) -> PyTree:
+        """`function(*case)` for each, with so many side by side. For `first`, see `in_blocks`."""
+        return self.in_blocks(lambda block: block._side_by_side(function), at_once, first)
+
+    def _side_by_side(self, function: Callable[..., PyTree]) -> PyTree:
+        """`vmap`, which one case does without: it would make every loop select its results."""
+        if self.count == 1:
+            return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*self[0]))
+        axes = [0 if flag else None for flag in self.is_mapped]
+        return jax.vmap(
+            lambda *arrays: function(*self.structure.unflatten(arrays)), axes, axis_size=self.count
+        )(*self.arrays)
+
+    def in_blocks(
+        self, function: Callable[[Self], PyTree], size: int, first: Array | None = None
+    ) -> PyTree:
+        """`function` of each block of about `size` cases, with its outputs joined.
+
+        Blocks beyond the `first` so many cases may be left out.
+        """
+        blocks = round(self.count / max(size, 1))
+        if blocks <= 1:
+            return function(self)
+        size = -(-self.count // blocks)
+        if size > 8:  # whole vector registers
+            size = min(self.count, -(-size // 8) * 8)
+
+        # Slices are clamped, so the last block overlaps its neighbour and nothing needs padding.
+        @jax.jit  # so that asking for its shapes and calling it trace it only once
+        def of_a_block(cases: list[Array], start: Array) -> PyTree:
+            own = replace(self, arrays=cases)
+            arrays = own._each(lambda array: lax.dynamic_slice_in_dim(array, start, size))
+            return function(replace(self, arrays=arrays, count=size))
+
+        def fill(number: Array, outputs: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, number * size, 0),
+                outputs,
+                of_a_block(self.arrays, number * size),
+            )
+
+        shapes = of_a_block.eval_shape(self.arrays, 0)
+        empty = jax.tree.map(lambda a: jnp.zeros((self.count, *a.shape[1:]), a.dtype), shapes)
+        needed = self.count if first is None else first
+        return lax.fori_loop(0, (needed + size - 1) // size, fill, empty)
 
 
 class Work(Protocol):
@@ -66,37 +149,25 @@ def _differentiate_one(call: "_Call", arrays: tuple[PyTree], tangents: tuple[PyT
     return jax.jvp(one, arrays, tangents)
 
 
-def in_groups(function: Callable[..., T], size: int, is_wanted: PyTree, *arguments: PyTree) -> T:
-    """`function(*arguments)`. Under `vmap`, a CPU takes `size` cases side by side.
-
-    Cases after the last one that `is_wanted` may be left out. `function` must be hashable.
-    """
-    return gathered(_InGroups(function, size), is_wanted, *arguments)
-
-
 def in_turn(function: Callable[..., T], *arguments: PyTree) -> T:
-    """`in_groups` of one. Code that calls LAPACK must go through this.
+    """`function(*arguments)`. Under `vmap`, a CPU takes the cases one after another.
 
-    Given a batch, LAPACK waits for threads of XLA's own pool. If each core is a device that does
-    so, none is left and the program hangs.
+    Then no case waits for another's loops. Code that calls LAPACK must go through this too: given a
+    batch, LAPACK waits for threads of XLA's own pool, and hangs if each core is a device that does
+    so. `function` must be hashable.
     """
-    return (
-        in_groups(function, 1, None, *arguments) if is_traced(arguments) else function(*arguments)
-    )
+    return gathered(_InTurn(function), *arguments)
 
 
 @dataclass(frozen=True)
-class _InGroups:
+class _InTurn:
     function: Callable[..., PyTree]
-    size: int
 
-    def one(self, is_wanted: Array | None, *arguments: PyTree) -> PyTree:
+    def one(self, *arguments: PyTree) -> PyTree:
         return jax.jit(self.function)(*arguments)
 
     def many(self, cases: Cases, on_cpu: bool) -> PyTree:
-        wanted, numbers = cases.stacked()[0], np.arange(1, cases.count + 1)
-        first = None if wanted is None else jnp.max(wanted * numbers)
-        return cases.map(self.one, self.size if on_cpu else _ACCELERATOR_GROUP, first)
+        return cases.map(self.one, 1 if on_cpu else _ACCELERATOR_GROUP)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ comes in chunks that stay in cache. An accelerator launches several kernels for 
 so there short loops are written out.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,10 +13,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from stabjax.base.cases import Cases
-from stabjax.base.tuning.batching import gathered
+from stabjax.base.tuning.batching import Cases, gathered
 from stabjax.base.tuning.xla import as_one_kernel
 
 T = TypeVar("T")
@@ -78,3 +79,22 @@ class _InLanes:
 def _on_rows(kernel: Kernel, on_cpu: bool, *rows: Array) -> list[Array]:
     outputs = kernel(*(jnp.moveaxis(array, 0, -1) for array in rows), on_cpu=on_cpu)
     return [jnp.moveaxis(out, -1, 0) for out in outputs]
+
+
+_SMALL_PRODUCT = 2048  # multiplications
+_FEW_TERMS = 4  # a CPU adds so many in half the time if their sum is written out
+
+
+def product(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
+    """`first @ second`, for vectors and matrices.
+
+    Under `vmap` XLA calls a library for each small product, where a sum joins its neighbours.
+    """
+    if first.size * math.prod(second.shape[1:]) > _SMALL_PRODUCT:
+        return first @ second
+    if second.ndim == 1 and 0 < len(second) <= _FEW_TERMS:
+        terms = [first[..., n] * second[n] for n in range(len(second))]
+        return sum(terms[1:], terms[0])
+    if second.ndim == 1:
+        return jnp.sum(first * second, axis=-1)
+    return jnp.sum(first[..., None] * second, axis=-2)

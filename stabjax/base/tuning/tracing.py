@@ -1,10 +1,12 @@
 """Whether a caller's transformation is tracing, and how to compute on the host while it is."""
 
 from contextlib import AbstractContextManager
+from functools import cache
 
 import jax
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
+from stabjax.base.checks import is_traced
 from stabjax.base.tuning import is_on, offered
 
 _trace_state = offered("jax.extend.core", "get_opaque_trace_state")
@@ -20,13 +22,17 @@ def sees_every_transformation() -> bool:
     return bool(_trace_state and _eval_context)
 
 
-def under_transformation() -> bool:
-    """Whether a caller's `jit` is tracing. The tuned path also sees `vmap` and `grad`."""
+def is_tracing(*inputs: PyTree) -> bool:
+    """Whether a caller's transformation is under way. The fallback must look at the `inputs`."""
     if not sees_every_transformation():
-        return isinstance(jax.lax.neg(0.0), jax.core.Tracer)
-    current = _trace_state()
+        return is_traced((inputs, jax.lax.neg(0.0)))
+    return _trace_state() != _state_outside()
+
+
+@cache
+def _state_outside() -> object:
     with _eval_context():
-        return current != _trace_state()
+        return _trace_state()
 
 
 def value_of(tracer: jax.core.Tracer) -> ArrayLike | None:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +23,7 @@ _CPU_OPTIONS: Options = {
     # are busy with other rows.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_parallel_codegen_split_count": 1,  # programs are compiled side by side instead
-}
-Scale = Literal["brief", "usual", "large"]
-_FOR_ITS_SCALE: dict[Scale, Options] = {
-    # For once or twice a round: it compiles in 0.4 of the time, and runs 2 to 5 times slower.
-    "brief": {"xla_backend_optimization_level": 0},
-    "usual": {},
-    # A whole batch is one program, which is compiled on every core.
-    "large": {"xla_cpu_parallel_codegen_split_count": 32},
+    "xla_backend_optimization_level": 1,  # it compiles in 0.7 of the time, and runs as fast
 }
 
 # Unrolled loops make our short kernels no faster, and a third slower to compile.
@@ -40,18 +32,13 @@ _QUICK_TO_COMPILE = (
 )
 
 
-def cpu_options(scale: Scale = "usual") -> Options:
-    """Those of the options that this version of XLA knows."""
-    wanted = _CPU_OPTIONS | _FOR_ITS_SCALE[scale]
-    return {name: value for name, value in wanted.items() if name in _known()}
-
-
 @cache
-def _known() -> list[str]:
-    options = _CPU_OPTIONS | _FOR_ITS_SCALE["brief"] if is_on() else {}
+def cpu_options() -> Options:
+    """Those of the options that this version of XLA knows."""
+    options = _CPU_OPTIONS if is_on() else {}
     if not options or _are_known(options):
-        return list(options)
-    return [name for name, value in options.items() if _are_known({name: value})]
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
 
 
 def _are_known(options: Options) -> bool:

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from stabjax.base.page import counted
 from stabjax.files import units
 from stabjax.files.exfor import reactions, uncertainties, x4
 from stabjax.files.exfor.x4 import (
@@ -22,7 +23,6 @@ from stabjax.files.headings import Heading
 from stabjax.files.options import ReadOptions
 from stabjax.files.sheet import Block, Column, Sheet, Unusable
 from stabjax.files.text import File, extremes, one_line, problem
-from stabjax.report.numbers import counted
 from stabjax.scattering.collision import Collision
 
 _STATES = {"SPSDD": "superseded", "OUTDT": "out of date", "PRELM": "preliminary"}

@@ -4,13 +4,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from stabjax.base.page import counted
 from stabjax.base.pytree import replace
 from stabjax.files import units
 from stabjax.files.options import Level
 from stabjax.files.sheet import Sheet
 from stabjax.files.text import extremes
 from stabjax.inversion.data.base import Data
-from stabjax.report.numbers import counted
 
 D = TypeVar("D", bound=Data)
 

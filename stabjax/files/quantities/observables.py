@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from stabjax.base.checks import MAX_L
+from stabjax.base.page import counted
 from stabjax.files import remarks, units
 from stabjax.files.options import Level, ReadOptions
 from stabjax.files.quantities.angles import in_centre_of_mass, in_degrees, stated_unit
@@ -27,7 +28,6 @@ from stabjax.inversion.data import AnalyzingPowers, IntegralCrossSection
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import CrossSections
 from stabjax.inversion.data.shifts import PhaseShifts, SMatrix
-from stabjax.report.numbers import counted
 from stabjax.scattering.collision import Collision
 
 # Differential cross sections, in the centre of mass.

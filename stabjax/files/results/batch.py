@@ -12,8 +12,6 @@ import jax
 import numpy as np
 
 from stabjax.base.pytree import replace
-from stabjax.base.rows import Columns
-from stabjax.base.runs import Runs
 from stabjax.files.results import inputs, statistics
 from stabjax.files.results.archive import DOCUMENT, read_member, write_member
 from stabjax.files.results.document import FORMAT_VERSION, read_result, write_result
@@ -22,9 +20,10 @@ from stabjax.inversion.batch import Part, Results, Single, Stack
 from stabjax.inversion.data.base import BY_ROW
 from stabjax.inversion.errors.model import Errors
 from stabjax.inversion.findings import Findings, Summary
+from stabjax.inversion.packing import Packed
 from stabjax.inversion.spaces.base import BandArrays
 from stabjax.search.memory import History, Minimizers
-from stabjax.search.significance import Noise
+from stabjax.search.objective import Noise
 from stabjax.uncertainty.verdict import Verdict
 
 # The records within a row's findings, by the names of their fields.
@@ -56,13 +55,12 @@ def write_batch(results: Results, file: IO[bytes]) -> None:
 
 
 def _write_stack(stack: Stack) -> Document:
-    shapes = [jax.ShapeDtypeStruct(*layout) for layout in stack.columns.layouts]
     return {
         "data": [inputs.write_data(one.row(0)) for one in stack.data],
         "space": inputs.write_space(stack.space),
         "settings": inputs.write_settings(stack.settings),
         "prior": stack.prior and statistics.write_prior(stack.prior),
-        "findings": _described(stack.columns.structure.unflatten(shapes)),
+        "findings": _described(stack.findings.shapes),
     }
 
 
@@ -113,10 +111,9 @@ def _read_stack(node: Node, array: Callable[[str], np.ndarray], functions: Funct
     findings = _rebuilt("findings", node["findings"])
     is_in_order = json.dumps(_described(findings)) == json.dumps(node["findings"].value)
     node["findings"].require(is_in_order, "must have its arrays in their order")
-    columns, runs = Columns.of(findings), Runs.from_changes(array("changes"), array("values"))
-    is_whole = runs.changes.shape == (len(keys), -(-columns.width // 8)) and runs.starts[-1] == len(
-        runs.values
-    )
+    packed = Packed.from_changes(findings, array("changes"), array("values"))
+    is_whole = packed.changes.shape == (len(keys), -(-sum(packed.widths) // 8))
+    is_whole &= packed.starts[-1] == len(packed.values)
     summary = Summary(*map(array, Summary._fields))
     blank = Summary.of_a_failure(len(space.names))
     is_whole &= all(
@@ -127,7 +124,7 @@ def _read_stack(node: Node, array: Callable[[str], np.ndarray], functions: Funct
         inputs.read_settings(node["settings"], functions),
         node["prior"].optional(statistics.read_prior, space),
     )
-    return Stack(keys, tuple(data), space, settings, prior, summary, runs, columns)
+    return Stack(keys, tuple(data), space, settings, prior, summary, packed)
 
 
 def _rebuilt(name: str, node: Node) -> Any:

@@ -10,17 +10,17 @@ import numpy as np
 
 from stabjax.files.results import inputs, statistics
 from stabjax.files.results.node import Document, Functions, Node, write_array, write_size
-from stabjax.inversion.completion import completed
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.derived import NAMES, Derived, DerivedValue
+from stabjax.inversion.derived import DERIVED, Derived, DerivedValue
 from stabjax.inversion.posterior import Posterior
+from stabjax.inversion.provenance import completed
 from stabjax.inversion.result import Band, KnotEvidence, LayerEvidence, PotentialFamily, Result
 from stabjax.inversion.solution import NoiseLevel
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import REDUCED
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.search.memory import DISTINCT_SOLUTIONS, History
-from stabjax.uncertainty.errors import Valley
+from stabjax.uncertainty.valley import Valley
 from stabjax.uncertainty.verdict import Status
 
 FORMAT_VERSION = 3
@@ -333,7 +333,7 @@ def _read_valley(node: Node, space: Space) -> Valley:
 def _read_derived(node: Node) -> Derived:
     return {
         name: DerivedValue(*(one[key].real() for key in _ESTIMATE), one["reliable"].flag())  # type: ignore[call-arg, arg-type]
-        for name, one in node.items(NAMES).items()
+        for name, one in node.items(DERIVED).items()
     }
 
 

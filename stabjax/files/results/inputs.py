@@ -30,7 +30,7 @@ from stabjax.search.local.on_host import OnHost
 from stabjax.search.local.optax_adapter import Optax
 from stabjax.search.local.optimistix_adapter import Optimistix
 from stabjax.search.local.powell import Powell
-from stabjax.search.settings import IRRS
+from stabjax.search.settings import FOR_SPLINES, IRRS, for_wide_valleys
 
 _METHODS: dict[str, Any] = {
     "powell": Powell,
@@ -183,6 +183,29 @@ def write_settings(settings: IRRS) -> Document:
         )
         for field in dataclasses.fields(settings)
     }
+
+
+def settings_for_a_fingerprint(settings: IRRS) -> Document:
+    """A named method counts as what it was in format 3, so that tuning it spoils no folder."""
+    sweep = Powell(sweeps=1, reach=0.5, points=24, zooms=0, reorder=False)
+    then: dict[str, Any] = {
+        "samples": 5000,
+        "starts": 50,
+        "minimizers": 8,
+        "offspring": 0.8,
+        "max_rounds": 100,
+    }
+    meanings = [
+        (IRRS.named("hybrid"), then | {"local": sweep}),
+        (IRRS.named("gradient"), then),
+        (for_wide_valleys("hybrid"), then | {"samples": 2500, "local": replace(sweep, points=8)}),
+        (for_wide_valleys("gradient"), then),
+        (FOR_SPLINES, {"samples": 5000, "max_rounds": 100}),
+    ]
+    for now, changes in meanings:
+        if replace(now, tolerance=settings.tolerance) == settings:
+            return write_settings(replace(settings, **changes))
+    return write_settings(settings)
 
 
 def read_settings(node: Node, functions: Functions) -> IRRS:

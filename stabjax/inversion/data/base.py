@@ -5,10 +5,9 @@ from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from stabjax.base.checks import (
-    EitherArray,
     InputError,
     Numbers,
     as_numbers,
@@ -17,12 +16,13 @@ from stabjax.base.checks import (
     positive,
     require,
 )
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.compiled import on_the_host
+from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.solvers.grid.preparation import k_or_collision
 from stabjax.scattering.solvers.grid.quantity import Quantity
 from stabjax.search.likelihood import Likelihood
+from stabjax.search.objective import Objective
 
 # Of a matrix of correlations: the asymmetry of rounding, and an eigenvalue that is lost in it.
 _ASYMMETRY, _SINGULAR = 1e-6, 1e-12
@@ -31,7 +31,7 @@ _ASYMMETRY, _SINGULAR = 1e-6, 1e-12
 BY_ROW = ("observed", "error", "k", "covariance")  # the fields that have a batch's leading axis
 
 # A data set's prediction, and its normalisation if it has one.
-Fitted = tuple[EitherArray, EitherArray | float | None]
+Fitted = tuple[np.ndarray, float | None]
 
 
 class Labels(NamedTuple):
@@ -68,7 +68,7 @@ class Data:
 
     def _store(
         self,
-        observed: EitherArray,
+        observed: Array,
         error: Numbers | None,
         k: Numbers | Collision | None,
         collision: Collision | None,
@@ -140,7 +140,7 @@ class Data:
             )
 
     @property
-    def signal(self) -> EitherArray:
+    def signal(self) -> Array:
         """The part of `observed` that is due to the potential."""
         return self.observed
 
@@ -213,12 +213,12 @@ class Data:
         return self.error / np.sqrt(np.diag(np.linalg.inv(self.correlations)))
 
     @property
-    def correlations(self) -> Float[EitherArray, "points points"]:
+    def correlations(self) -> Float[Array, "points points"]:
         assert self.covariance is not None and self.error is not None
         return self.covariance / self.error / self.error[:, None]
 
     def likelihood(self, periodic: bool = True) -> Likelihood:
-        """Its residuals are those of `flattened`. Unless `periodic`, phases are plain numbers."""
+        """As if its errors were independent. Unless `periodic`, phases are plain numbers."""
         raise NotImplementedError
 
     def places_among(self, points: int) -> np.ndarray:
@@ -229,41 +229,21 @@ class Data:
         own = np.arange(self.observed.shape[-1])
         return np.append(own, points + own) if np.iscomplexobj(self.observed) else own
 
-    def flattened(self, values: EitherArray) -> EitherArray:
-        """Values like `observed`, as the real predictions that its `likelihood` takes."""
-        xp = namespace(values)
-        reals = xp.append(as_real(xp.asarray(values - self.offset)), 1.0)
-        return reals[self.places_among(len(values))]
-
-    def by_point(self, residuals: EitherArray) -> EitherArray:
+    def by_point(self, residuals: np.ndarray) -> np.ndarray:
         """One of its residuals for each point, which is complex if the data is."""
         count = len(self.observed)
         if np.iscomplexobj(self.observed):
             return residuals[:count] + 1j * residuals[count:]
         return residuals[:count]
 
-    def residuals(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
-        """For each point, its whitened residual under a result's `fit` and `normalization`."""
-        likelihood, predictions = self._held(fit, normalization)
-        return np.asarray(self.by_point(likelihood.residuals(predictions)))
+    def differences(self, fit: np.ndarray, normalization: float | None) -> np.ndarray:
+        """Those of its `likelihood`, for a result's `fit` and `normalization`."""
+        return np.asarray(as_real(fit - self.observed))
 
-    def misses(self, fit: EitherArray, normalization: float | None) -> np.ndarray:
+    def misses(self, fit: np.ndarray, normalization: float | None) -> np.ndarray:
         """For each point, the fit less the datum in its own error, whatever the correlations."""
-        likelihood, predictions = self._held(fit, normalization)
-        return np.asarray(self.by_point(likelihood.weights * likelihood.differences(predictions)))
-
-    def _held(
-        self, fit: EitherArray, normalization: float | None
-    ) -> tuple[Likelihood, EitherArray]:
-        """The scale is not fitted again, since other data sets may have had a say in it."""
-        predictions = self.bare(fit, normalization) * (
-            1.0 if normalization is None else normalization
-        )
-        return replace(self.likelihood(), normalized=None), predictions
-
-    def bare(self, fit: EitherArray, normalization: EitherArray | float | None) -> EitherArray:
-        """A result's `fit` without its `normalization`, as the predictions of the `likelihood`."""
-        return self.flattened(fit if normalization is None else fit / normalization)
+        weights = np.asarray(self.likelihood().weights)
+        return self.by_point(weights * self.differences(fit, normalization))
 
     @property
     def residual_count(self) -> int:
@@ -275,16 +255,16 @@ class Data:
             return self
         return self._taking(np.minimum(np.arange(points), self.observed.shape[-1] - 1))
 
-    def _taking(self, points: EitherArray) -> Self:
+    def _taking(self, points: Array) -> Self:
         arrays = {name: getattr(self, name) for name in ("observed", "error", *self._by_point)}
         taken = {name: array[..., points] for name, array in arrays.items() if array is not None}
         if self.covariance is not None:
             taken["covariance"] = self.covariance[..., points, :][..., points]
         return replace(self, **taken)
 
-    def fitted(self, differences: EitherArray) -> Fitted:
+    def fitted(self, differences: np.ndarray) -> Fitted:
         """A potential's prediction, and its normalisation if any, from its `differences`."""
-        return self.observed + self.by_point(differences), None
+        return np.asarray(self.observed) + self.by_point(differences), None
 
     def row(self, index: int | slice | np.ndarray) -> Self:
         """One data set of a batch, or several, not yet checked."""
@@ -304,12 +284,15 @@ class Data:
         if self.covariance is None:
             return replace(self, error=error)
         on_the_diagonal = np.eye(error.shape[-1], dtype=bool)
-        covariance = namespace(self).where(on_the_diagonal, error[..., None] ** 2, self.covariance)
+        covariance = on_the_diagonal * error[..., None] ** 2 + ~on_the_diagonal * self.covariance
         return replace(self, error=error, covariance=covariance)
 
-    def _sizes(self) -> EitherArray:
+    def _sizes(self) -> Array:
         """What a relative error is a fraction of."""
         return self.observed
+
+
+Row = tuple[Data, ...]  # the data sets of one inversion
 
 
 def _rows(array: np.ndarray, index: int | slice | np.ndarray) -> np.ndarray:
@@ -319,14 +302,15 @@ def _rows(array: np.ndarray, index: int | slice | np.ndarray) -> np.ndarray:
     return array[index]
 
 
-def _covariance_of(observed: EitherArray, covariance: Numbers) -> EitherArray:
+def _covariance_of(observed: Array, covariance: Numbers) -> Array:
     matrix, count = as_numbers("covariance", covariance), observed.shape[-1]
     if matrix.shape not in ((count, count), (*observed.shape, count)):
         raise InputError(
             f"covariance has shape {matrix.shape} and the data {observed.shape}; give a row and a "
             "column for each value, or give their standard errors as error."
         )
-    return namespace(matrix).broadcast_to(matrix, (*observed.shape, count))
+    shape = (*observed.shape, count)
+    return matrix + np.zeros(shape) if is_traced(matrix) else np.broadcast_to(matrix, shape)
 
 
 def _check_covariance(matrix: np.ndarray) -> None:
@@ -348,10 +332,10 @@ def as_real(values: Inexact[Array, " points"]) -> Float[Array, " parts"]:
     """Complex values as their real parts followed by their imaginary parts."""
     if not np.iscomplexobj(values):
         return values
-    return values.__array_namespace__().concat([values.real, values.imag])
+    return joined(values.real, values.imag)
 
 
-def added_error(observed: Any, error: Any, relative: float, absolute: float) -> EitherArray:
+def added_error(observed: Any, error: Any, relative: float, absolute: float) -> Array:
     """Errors in quadrature. `error` may be None, or hold zeros where it is not known."""
     levels = finite("the added error", [relative, absolute])
     require(levels >= 0, "the added error must not be negative, but is {:g}.", levels)
@@ -360,10 +344,10 @@ def added_error(observed: Any, error: Any, relative: float, absolute: float) -> 
     return (known**2 + (relative * abs(observed)) ** 2 + absolute**2) ** 0.5
 
 
-def split(sets: Sequence[Data], rows: EitherArray) -> list[EitherArray]:
+def split(sets: Sequence[Data], rows: Array) -> list[np.ndarray]:
     """Each data set's own rows, without the padding."""
     ends = np.cumsum([one.residual_count for one in sets]).tolist()
-    return [rows[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    return np.split(np.asarray(rows), ends)[:-1]
 
 
 def scale_groups(sets: Sequence[Data]) -> list[int]:
@@ -385,10 +369,20 @@ def with_common_scale_errors(sets: Sequence[Data]) -> tuple[Data, ...]:
     return tuple(tied)
 
 
-def likelihood_of(
-    sets: Sequence[Data], periodic: bool = True, length: int | None = None
-) -> Likelihood:
-    """That of all the data sets together, in which those of one experiment share their scale."""
+def likelihood_of(sets: Sequence[Data], periodic: bool, length: int) -> Likelihood:
+    """That of all the data sets together, for a search. It is padded to `length` residuals."""
+    likelihood, correlations = _independent(sets, periodic, length), _correlations(sets, length)
+    return likelihood if correlations is None else likelihood.correlated(correlations)
+
+
+def for_data(objective: Objective, sets: Sequence[Data], periodic: bool) -> Objective:
+    """The same objective for other values or errors of its data sets."""
+    length = len(objective.likelihood.weights)
+    return replace(objective, likelihood=likelihood_of(sets, periodic, length))
+
+
+def _independent(sets: Sequence[Data], periodic: bool, length: int | None) -> Likelihood:
+    """The sets of one experiment share their scale."""
     parts, groups = [one.likelihood(periodic) for one in sets], scale_groups(sets)
     scaled = [place for place, part in enumerate(parts) if part.normalized is not None]
     for place in (place for place in scaled if groups.count(groups[place]) > 1):
@@ -398,7 +392,7 @@ def likelihood_of(
         weights = part.weights / np.where(is_prior, groups.count(groups[place]) ** 0.5, 1.0)
         is_datum = part.is_datum if groups[place] == place else ~is_prior
         parts[place] = replace(part, weights=weights, is_datum=is_datum)
-    whole, owners = Likelihood.joined(parts, length), np.array(groups)[scaled]
+    whole, owners = Likelihood.of_independent(parts, length), np.array(groups)[scaled]
     if whole.normalized is None or len(set(owners)) == len(scaled):
         return whole
     return replace(
@@ -406,7 +400,50 @@ def likelihood_of(
     )
 
 
-def fits_of(sets: Sequence[Data], likelihood: Likelihood, residuals: EitherArray) -> list[Fitted]:
+def _correlations(sets: Sequence[Data], length: int) -> Float[Array, "length length"] | None:
+    """Among all residuals. The real and the imaginary parts of a set are each correlated alike."""
+    if all(one.covariance is None for one in sets):
+        return None
+    whole = np.eye(length)
+    for one, own in zip(sets, split(sets, whole), strict=True):
+        count = len(one.observed)
+        for part in range(len(own) // count) if one.covariance is not None else ():
+            places = own[part * count : (part + 1) * count]
+            whole = whole + places.T @ (one.correlations - np.eye(count)) @ places
+    return whole
+
+
+# Between a result's numbers and whitened residuals, on the host.
+
+
+def _whitening(sets: Sequence[Data]) -> Likelihood:
+    likelihood = on_the_host(_independent(sets, True, None))
+    correlations = _correlations(sets, len(likelihood.weights))
+    if correlations is None:
+        return likelihood
+    root = np.linalg.cholesky(correlations)
+    return replace(likelihood, correlating=root, decorrelating=np.linalg.inv(root))
+
+
+def whitened(sets: Sequence[Data], differences: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each data set's residuals, whose squares sum to its share of chi2."""
+    return split(sets, _whitening(sets).whitened(np.concatenate(differences)))
+
+
+def unwhitened(sets: Sequence[Data], residuals: Array) -> list[np.ndarray]:
+    """Each data set's differences, from a search's residuals or from its Jacobian."""
+    return split(sets, _whitening(sets).unwhitened(residuals.T).T)
+
+
+def fits_of(sets: Sequence[Data], residuals: Array) -> list[Fitted]:
     """For each data set, the prediction that has these residuals, and its normalisation."""
-    differences = split(sets, likelihood.unwhitened(residuals))
-    return [one.fitted(part) for one, part in zip(sets, differences, strict=True)]
+    return [one.fitted(own) for one, own in zip(sets, unwhitened(sets, residuals), strict=True)]
+
+
+def name_of_set(data: Sequence["Data"], number: int) -> str:
+    return f"data set {number + 1}{of_its_experiment(data[number])}" if data[1:] else "the data"
+
+
+def of_its_experiment(data: "Data") -> str:
+    name = getattr(data, "experiment", None)
+    return f" ({name})" if name else ""

@@ -5,10 +5,9 @@ from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from stabjax.base.checks import (
-    EitherArray,
     InputError,
     Numbers,
     as_numbers,
@@ -16,8 +15,16 @@ from stabjax.base.checks import (
     is_traced,
     require,
 )
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, replace, static, static_if_known
+from stabjax.base.pytree import (
+    Array,
+    assign,
+    joined,
+    magnitude,
+    pytree,
+    replace,
+    static,
+    static_if_known,
+)
 from stabjax.inversion.data.base import Data, Fitted, Labels
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.angular import (
@@ -101,38 +108,43 @@ class NormalizedData(Data):
         return error / self.observed * np.maximum(predictions, np.median(predictions, axis=0))
 
     def likelihood(self, periodic: bool = True) -> Likelihood:
-        xp, count = namespace(self), len(self.observed)
+        count = len(self.observed)
         signal, scale = self.observed / self._units, 1 / self._units
         weights = np.ones(count) if self.error is None else self._units / self.error
         is_datum, normalized = np.ones(count, bool), None
         if self.normalization_error is not None:
             is_datum[0] = not self.has_a_free_scale  # which uses up one datum
-            weights = xp.append(weights, 1 / xp.minimum(self.normalization_error, _UNBOUNDED))
-            signal, scale = xp.append(signal, 1.0), xp.append(scale, 1.0)
+            width, one = (
+                _UNBOUNDED if self.has_a_free_scale else self.normalization_error,
+                np.ones(1),
+            )
+            weights, signal, scale = joined((weights, signal, scale), (one / width, one, one))
             is_datum, normalized = np.append(is_datum, False), np.ones((1, count + 1))
-        is_logarithmic = np.full(len(is_datum), self._is_logarithmic)
-        likelihood = Likelihood(
-            xp.where(is_logarithmic, 0.0, signal),
+        return Likelihood(
+            0 * signal if self._is_logarithmic else signal,
             scale,
             weights,
             is_datum,
-            xp.sum(is_datum * signal**2),
+            (is_datum * signal**2).sum(),
             signal,
-            is_logarithmic=is_logarithmic if is_logarithmic.any() else None,
+            is_logarithmic=np.ones(len(is_datum), bool) if self._is_logarithmic else None,
             normalized=normalized,
         )
-        return likelihood if self.covariance is None else likelihood.correlated(self.correlations)
 
     def places_among(self, points: int) -> np.ndarray:
         own = np.arange(self.observed.shape[-1])
         return own if self.normalization_error is None else np.append(own, -1)
 
-    def fitted(self, differences: EitherArray) -> Fitted:
-        shares = namespace(differences).expm1(differences) if self._is_logarithmic else differences
-        count = len(self.observed)
-        return self.observed + self._units * shares[:count], 1 + shares[count] if len(
-            shares
-        ) > count else None
+    def differences(self, fit: np.ndarray, normalization: float | None) -> np.ndarray:
+        shares = np.asarray((fit - self.observed) / self._units)
+        if self.normalization_error is not None:
+            shares = np.append(shares, 0.0 if normalization is None else normalization - 1)
+        return np.log1p(shares) if self._is_logarithmic else shares
+
+    def fitted(self, differences: np.ndarray) -> Fitted:
+        shares = np.expm1(differences) if self._is_logarithmic else differences
+        fit = np.asarray(self.observed + self._units * self.by_point(shares))
+        return fit, None if self.normalization_error is None else float(1 + shares[-1])
 
 
 @pytree
@@ -162,7 +174,7 @@ class AngularData(NormalizedData):
         assign(self, angles=angles, experiment=experiment)
         assign(self, resolution=as_resolution(resolution, angles))
 
-    def _taking(self, points: EitherArray) -> Self:
+    def _taking(self, points: Array) -> Self:
         taken = NormalizedData._taking(self, points)
         is_one_width = np.ndim(self.resolution) == 0  # type: ignore[arg-type]
         return taken if is_one_width else replace(taken, resolution=self.resolution[points])  # type: ignore[index]
@@ -310,7 +322,7 @@ class AnalyzingPowers(AngularData):
             return
         margin = _MARGIN if self.error is None else np.maximum(_MARGIN, _ERRORS * self.error)
         require(
-            ~(abs(self.observed) > 1 + margin),
+            ~(magnitude(self.observed) > 1 + margin),
             "an analysing power is {:g}, far beyond 1; if the values are in percent, divide them "
             "and their errors by 100.",
             self.observed,
@@ -334,8 +346,8 @@ class AnalyzingPowers(AngularData):
     def quantity(self) -> Angular:
         return Angular(ANALYZING_POWER, self.angles, resolution=self.resolution)
 
-    def _sizes(self) -> EitherArray:
-        sizes = abs(self.observed)
+    def _sizes(self) -> Array:
+        sizes = magnitude(self.observed)
         return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))
 
 
@@ -382,7 +394,7 @@ class IntegralCrossSection(NormalizedData):
         assign(self, kind=kind)
 
     @property
-    def value(self) -> EitherArray:
+    def value(self) -> Array:
         return self.observed[..., 0]
 
     @property

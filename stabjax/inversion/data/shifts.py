@@ -3,11 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
 from stabjax.base.checks import (
     MAX_L,
-    EitherArray,
     InputError,
     Numbers,
     as_numbers,
@@ -16,8 +15,7 @@ from stabjax.base.checks import (
     require,
     whole,
 )
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, static, static_if_known
+from stabjax.base.pytree import Array, assign, magnitude, pytree, static, static_if_known
 from stabjax.inversion.data.base import Data, Labels, as_real
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.partial import PartialWaves
@@ -27,7 +25,7 @@ from stabjax.search.likelihood import Likelihood
 _SMALLEST_RELATIVE_SIZE = 1e-3
 
 
-def wrap(delta: Any) -> EitherArray:
+def wrap(delta: Any) -> Array:
     """The same phase with its real part within pi / 2 of zero."""
     return delta - np.pi * (delta.real / np.pi).round()
 
@@ -107,13 +105,10 @@ class _WaveData(Data):
         weights = ones if self.error is None else 1 / self.error[np.arange(parts * count) % count]
         periods = period * (np.arange(parts * count) < count)
         size = (observed**2).sum()
-        likelihood = Likelihood(observed, ones, weights, ones > 0, size, observed, periods)
-        if self.covariance is None:
-            return likelihood
-        return likelihood.correlated(namespace(self).kron(np.eye(parts), self.correlations))
+        return Likelihood(observed, ones, weights, ones > 0, size, observed, periods)
 
-    def _sizes(self) -> EitherArray:
-        sizes = abs(self.observed)
+    def _sizes(self) -> Array:
+        sizes = magnitude(self.observed)
         return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))
 
 

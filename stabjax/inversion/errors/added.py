@@ -9,21 +9,18 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import PyTree
 
 from stabjax.base.checks import InputError, is_traced
-from stabjax.base.programs import namespace, only_if, while_loop
-from stabjax.base.pytree import choose
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row, repeated
-from stabjax.inversion.data.base import Data, fits_of, likelihood_of
+from stabjax.base.compiled import call_host
+from stabjax.base.pytree import Array
+from stabjax.inversion.data.base import Data, Row, unwhitened, whitened
+from stabjax.inversion.errors.hyperparameters import to_three_digits
 from stabjax.inversion.errors.model import Size
-from stabjax.inversion.errors.sizes import to_three_digits
 from stabjax.inversion.result import Result, as_poor
-from stabjax.report.warnings import of_a_guessed_error, of_a_large_added_error
-from stabjax.search.domain import Points
-from stabjax.search.evaluation import Evaluator
-from stabjax.search.likelihood import Scalar
-from stabjax.search.memory import DISTINCT_SOLUTIONS, Outset
+from stabjax.search.domain import Point
+from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.search.objective import Objective
+from stabjax.search.slide import descents
 from stabjax.uncertainty.verdict import Status
 
 # The customary error of optical-model analyses. It also smooths the landscape of the first search.
@@ -34,22 +31,10 @@ POOR_LEVEL = 0.2
 _LEAST_LEVEL, _GREATEST_LEVEL = 1e-6, 1e6
 # chi2 may end this share away from the degrees of freedom; the level is then right to about 5%.
 _SETTLED = 0.1
-_MOST_SEARCHES = 4
+_MOST_SEARCHES = 4  # most take two
+_REFIT = LevenbergMarquardt(damping=1e-5, tolerance=1e-4)
 # A_y = (up - down) / (up + down), so a relative error in each of the two is at most this in A_y.
 _ANALYZING_POWER_SHARE = 0.5**0.5
-
-
-def with_added_error(data: Row, unknowns: int) -> Course[tuple[Scalar, Ended]]:
-    """The level that the data needs, and the search that was made with it. Most take two."""
-
-    def one_search(now: tuple[Scalar, Points]) -> Course[PyTree]:
-        level, known = now
-        ended = yield Attempt(widened(data, level), Outset(known))
-        following = _next_level(data, ended, level)
-        return (following, ended.good), (level, ended), following != level
-
-    first = np.float64(FIRST_LEVEL), np.full((DISTINCT_SOLUTIONS, unknowns), np.nan)
-    return (yield from repeated(one_search, first, _MOST_SEARCHES))
 
 
 def widened(row: Row, level: Size) -> Row:
@@ -66,33 +51,36 @@ def _widened(data: Data, level: Any) -> Data:
         return data  # it holds a 0 with no error; the search refuses that or weighs points alike
 
 
-def _next_level(row: Row, ended: Ended, level: Scalar) -> Scalar:
+def next_level(objective: Objective, row: Row, level: Size, best: Point, searches: Array) -> Size:
     """The level to search with next, which is `level` itself once that is settled."""
-    objective, xp = ended.objective, namespace(ended, level)
-    if not objective.has_errors:
+    residuals = descents(objective, _REFIT, best[None]).end.residuals[0]
+    goes_on = objective.has_errors & (searches < _MOST_SEARCHES)
+    freedom = objective.significance.freedom
+    return call_host(_by_bisection, row, level, residuals, freedom, goes_on, like=level)
+
+
+def _by_bisection(
+    row: Row, level: float, residuals: np.ndarray, freedom: int, goes_on: bool
+) -> float:
+    if not goes_on or not np.isfinite(residuals).all():
         return level
     least = 0.0 if all(one.error is not None for one in row) else _LEAST_LEVEL
-    at = Evaluator(objective).linearized(ended.distinct[:1], with_values=False)
-    fitted = widened(row, level)
-    pairs = zip(row, fits_of(fitted, objective.likelihood, at.residuals[0]), strict=True)
-    predictions = xp.concatenate([one.bare(*fit) for one, fit in pairs])
+    differences = unwhitened(widened(row, level), residuals)
 
-    def excess(trial: Size) -> Scalar:
-        cost = likelihood_of(widened(row, trial)).cost(predictions)
-        return cost / xp.maximum(objective.freedom, 1) - 1
+    def excess(trial: float) -> float:
+        return np.sum(np.concatenate(whitened(widened(row, trial), differences)) ** 2) / freedom - 1
 
-    def halved(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = xp.sqrt(ends[0] * ends[1])
-        return choose(excess(middle) > 0, (middle, ends[1]), (ends[0], middle))
-
-    def by_bisection() -> Scalar:
-        ends = tuple(np.array([max(least, _LEAST_LEVEL / 1000), _GREATEST_LEVEL]))
-        _, high = while_loop(lambda ends: ends[1] > (1 + 1e-5) * ends[0], halved, ends)
-        return to_three_digits(high)  # so that the report gives the very level that was used
-
-    is_settled = (xp.abs(excess(level)) < _SETTLED) | (excess(_GREATEST_LEVEL) > 0)
-    following = xp.where(excess(least) <= 0, least, only_if(~is_settled, by_bisection, level))
-    return xp.where(objective.freedom > 0, following, level if least else 0.0)
+    if freedom <= 0:
+        return level if least else 0.0
+    if excess(least) <= 0:
+        return least
+    if abs(excess(level)) < _SETTLED or excess(_GREATEST_LEVEL) > 0:
+        return level
+    low, high = max(least, _LEAST_LEVEL / 1000), _GREATEST_LEVEL
+    while high > (1 + 1e-5) * low:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+    return float(to_three_digits(high))  # so that the report gives the very level that was used
 
 
 def stating(level: float, result: Result) -> Result:
@@ -105,3 +93,15 @@ def stating(level: float, result: Result) -> Result:
     if level <= POOR_LEVEL:
         return result
     return as_poor(result, [of_a_large_added_error(level, POOR_LEVEL)])
+
+
+def of_a_guessed_error(level: float) -> str:
+    return f"There are too few data to find the added error, so {level:.0%} is a guess."
+
+
+def of_a_large_added_error(level: float, most: float) -> str:
+    return (
+        f"The best fit is poor: it needs an added error of {level:.0%}, and a model that applies "
+        f"needs under {most:.0%}. Check the data and its units, leave out the largest angles, or "
+        "search a wider or richer space."
+    )

@@ -1,57 +1,49 @@
 """`error_model="auto"`: the fit and its error model depend on each other, and are found in turn.
 
 One round with the usual errors finds the valleys of the data alone. Each of the best has its own
-sizes, and the likeliest is refitted until they settle. A whole search follows, and is repeated only
-if it finds a fit that needs other sizes.
+errors, and the likeliest is refitted until they settle. A whole search follows, and is repeated
+only if it finds a fit that needs other errors.
 
-A prior shows more of the defect, since free parameters can no longer absorb it. So the sizes are
+A prior shows more of the defect, since free parameters can no longer absorb it. So the errors are
 those under the prior, unless the data speaks against that: they would then grow to hide the fact.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace, while_loop
-from stabjax.base.progress import doing
-from stabjax.base.pytree import choose, replace
-from stabjax.base.rows import Mask, take
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row, for_data, repeated
-from stabjax.inversion.data.base import Data, Fitted, split
+from stabjax.base.compiled import call_host, while_loop
+from stabjax.base.pytree import Array, joined, replace, take
+from stabjax.inversion.data.base import Data, Row, fits_of, for_data, name_of_set, unwhitened
 from stabjax.inversion.data.measured import NormalizedData
+from stabjax.inversion.errors.hyperparameters import (
+    WRONG_SCALE,
+    Linearization,
+    PriorRows,
+    estimated,
+    expected_scale_error,
+)
 from stabjax.inversion.errors.model import (
     Errors,
-    Vector,
+    SetErrors,
     differences,
     is_relative,
     stated_covariance,
     weighted,
 )
-from stabjax.inversion.errors.sizes import (
-    WRONG_SCALE,
-    Estimated,
-    Linearization,
-    PriorRows,
-    estimated,
-    expected_scale_error,
-    guessed,
-)
 from stabjax.inversion.result import Result, as_poor
-from stabjax.report import error_model as wording
-from stabjax.search.descent import Start, asking, linear_models
 from stabjax.search.domain import Point, Points
-from stabjax.search.evaluation import Evaluator, Linearized
-from stabjax.search.likelihood import Likelihood, Scalar
+from stabjax.search.likelihood import Scalar
+from stabjax.search.linear import Linear
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
-from stabjax.search.memory import Outset
 from stabjax.search.objective import Objective, PriorTerms
-from stabjax.search.settings import IRRS
+from stabjax.search.slide import descents
 
 _MOST_SEARCHES = 3  # after the first round
-_RIVALS = 4  # valleys that get sizes of their own
+_RIVALS = 4  # valleys that get errors of their own
 _MOST_REFITS = 5
 _REFIT = LevenbergMarquardt(damping=1e-5, tolerance=1e-4)
 _SETTLED = 0.05  # the share by which a refit may still move any error
@@ -67,149 +59,153 @@ Model = tuple[Errors, ...]
 Near = tuple[list[Linearization], PriorRows]
 
 
-class _Fit(NamedTuple):
+class ErrorFit(NamedTuple):
+    """A point, and the error model that suits it."""
+
     point: Point
-    errors: Estimated
+    model: Model
+    deviance: Scalar  # -2 ln p
+    change: Scalar  # the most by which it moves any error from those that were used, as a share
+    refits: Int[Array, ""]
 
 
-def with_fitted_errors(
-    data: Row, prior: PriorTerms | None, known: Points | None
-) -> Course[tuple[Model, Ended]]:
-    """The error model, and the search that was made with it. `known` are likely fits."""
+def likeliest(
+    objective: Objective, data: Row, model: Model, valleys: Points, searches: Array
+) -> ErrorFit:
+    """Of the best valleys of a search, the one that is likeliest with errors of its own.
 
-    def one_search(now: tuple[Ended, _Fit]) -> Course[PyTree]:
-        earlier, best = now
-        xp, objective, settings = namespace(now), earlier.objective, earlier.settings
-        with doing("fitting the error model"):
-            best = _settled(objective, settings, data, best.errors.model, best.point[None])
-            model, deviance = best.errors[:2]
-            if prior is not None:
-                starts = best.point[None] if known is None else xp.vstack([best.point, known])
-                heeding = _settled(prior.added_to(objective), settings, data, model, starts).errors
-                model = choose(heeding.deviance < deviance + _DOUBT, heeding.model, model)
-        outset = Outset(xp.vstack([best.point, earlier.distinct]))
-        ended = yield Attempt(weighted(data, model), outset)
-        following = _likeliest(data, model, ended, 1)
-        return (
-            (ended, following),
-            (model, ended),
-            following.errors.deviance <= deviance - _CLEARLY_LIKELIER,
+    Only the first round is asked for rivals to its best. `valleys` may end in rows of NaN.
+    """
+    starts = valleys[:_RIVALS]
+    wanted = (starts[:, 0] == starts[:, 0]) & ((searches == 0) | (np.arange(_RIVALS) == 0))
+    return _refitted(objective, data, model, starts, wanted, compares_all=True)
+
+
+def is_worth_a_search(found: ErrorFit, deviance: Scalar, searches: Array) -> Array:
+    """After so many whole searches, the last of which had errors of that deviance."""
+    return (found.deviance < deviance - _CLEARLY_LIKELIER) & (searches < _MOST_SEARCHES)
+
+
+def settled(
+    objective: Objective,
+    data: Row,
+    periodic: bool,
+    first: ErrorFit,
+    prior: PriorTerms | None,
+    usual: Points | None,
+) -> ErrorFit:
+    """The errors for the next search, with the point and the deviance of the data alone."""
+
+    def in_turn(objective: Objective, first: ErrorFit, others: Points) -> ErrorFit:
+        def refit(now: ErrorFit) -> ErrorFit:
+            starts = joined(now.point[None], others)
+            wanted = (now.refits == 0) | (np.arange(len(starts)) == 0)
+            own = for_data(objective, weighted(data, now.model), periodic)
+            return _refitted(own, data, now.model, starts, wanted)._replace(refits=now.refits + 1)
+
+        return while_loop(
+            lambda now: (now.refits < _MOST_REFITS) & (now.change >= _SETTLED), refit, first
         )
 
-    ended = yield Attempt(weighted(data, guessed(data)), Outset(known, rounds=1))
-    first = ended, _likeliest(data, guessed(data), ended, _RIVALS)
-    return (yield from repeated(one_search, first, _MOST_SEARCHES))
+    none = np.zeros((0, len(first.point)))
+    alone = in_turn(objective, first, none)
+    if prior is None:
+        return alone
+    anew = alone._replace(change=np.array(np.inf), refits=np.array(0))
+    heeding = in_turn(prior.added_to(objective), anew, none if usual is None else usual)
+    return call_host(_under_the_prior_if_it_holds, alone, heeding, like=alone)
 
 
-def _likeliest(data: Row, model: Model, ended: Ended, count: int) -> _Fit:
-    """Of the best valleys of a search, the one that is likeliest with sizes of its own."""
-    xp, points, fitted = namespace(ended), ended.distinct[:count], weighted(data, model)
-    is_found = ~xp.isnan(points[:, 0])
-    at = Evaluator(ended.objective).linearized(points, is_found, with_values=False)
-
-    def try_one(now: tuple[EitherArray, _Fit]) -> tuple[EitherArray, _Fit]:
-        place, best = now
-        errors = estimated(*linearized(data, fitted, ended.objective.likelihood, take(at, place)))
-        return place + 1, choose(
-            errors.deviance < best.errors.deviance, _Fit(points[place], errors), best
-        )
-
-    first: tuple[EitherArray, _Fit] = np.array(0), _Fit(points[0], Estimated.unknown(data))
-    with doing("fitting the error model"):
-        return while_loop(lambda now: now[0] < is_found.sum(), try_one, first)[1]
+def _under_the_prior_if_it_holds(alone: ErrorFit, heeding: ErrorFit) -> ErrorFit:
+    holds = heeding.deviance < alone.deviance + _DOUBT
+    return alone._replace(model=heeding.model) if holds else alone
 
 
-def _settled(objective: Objective, settings: IRRS, data: Row, model: Model, starts: Points) -> _Fit:
-    """Local fits and sizes in turn."""
-    xp, places = namespace(objective, starts), np.arange(len(starts))
+def _refitted(
+    objective: Objective,
+    data: Row,
+    model: Model,
+    starts: Points,
+    wanted: Bool[Array, " starts"],
+    *,
+    compares_all: bool = False,
+) -> ErrorFit:
+    """Local fits under the errors `model`, and new errors for the best, or for each of them."""
+    ends = descents(objective, _REFIT, starts, wanted).end
+    first_prior = len(objective.likelihood.weights)
+    unknown = ErrorFit(starts[0], model, np.array(np.inf), np.array(0.0), np.array(0))
 
-    def refit(now: tuple[EitherArray, _Fit, EitherArray]) -> tuple[EitherArray, _Fit, EitherArray]:
-        number, (point, (model, *_)), _ = now
-        points, wanted = xp.where(number == 0, starts, point), (number == 0) | (places == 0)
-        point, near = refitted(objective, settings, data, model, points, wanted)
-        found = estimated(*near)
-        return number + 1, _Fit(point, found), _change(data, model, found.model)
+    def with_new_errors(data: Row, best: ErrorFit, ends: Linear, wanted: np.ndarray) -> ErrorFit:
+        used, places = best.model, np.flatnonzero(wanted & np.isfinite(ends.cost))
+        for place in sorted(places, key=lambda place: float(ends.cost[place]))[
+            : len(places) if compares_all else 1
+        ]:
+            at = take(ends, place)
+            found = estimated(*linearized(data, used, at, first_prior))
+            if found.deviance < best.deviance:
+                change = np.array(_change(data, used, found.model))
+                deviance = np.array(found.deviance)
+                best = ErrorFit(at.point, found.model, deviance, change, best.refits)
+        return best
 
-    fit = _Fit(starts[0], Estimated.unknown(data)._replace(model=model))
-    first: tuple[EitherArray, _Fit, EitherArray] = np.array(0), fit, np.array(np.inf)
-    return while_loop(lambda now: (now[0] < _MOST_REFITS) & (now[2] >= _SETTLED), refit, first)[1]
-
-
-def refitted(
-    objective: Objective, settings: IRRS, data: Row, model: Model, starts: Points, wanted: Mask
-) -> tuple[Point, Near]:
-    """The best of the local fits from `starts` under other errors, and the model around it."""
-    fitted = weighted(data, model)
-    objective = for_data(objective, fitted, settings)
-    evaluator, tasks, lanes = (
-        Evaluator(objective),
-        Start(starts, starts),
-        objective.pace.jacobians.size,
-    )
-    ends, costs = asking(
-        _REFIT, objective.bounds, linear_models(evaluator), tasks, wanted, lanes=lanes
-    )
-    point = ends.point[namespace(costs).where(wanted, costs, np.inf).argmin()]
-    at = take(evaluator.linearized(point[None], with_values=False), 0)
-    return point, linearized(data, fitted, objective.likelihood, at)
+    return call_host(with_new_errors, data, unknown, ends, wanted, like=unknown)
 
 
-def linearized(data: Row, fitted: Row, likelihood: Likelihood, at: Linearized) -> Near:
-    """Around one point. `data` has the stated errors, and `fitted` all of them."""
-    xp, first_prior, sets = namespace(likelihood, at), len(likelihood.weights), []
-    table = likelihood.unwhitened(xp.vstack([at.residuals, at.jacobian.T])).T
-    for one, own, rows in zip(data, fitted, split(fitted, table), strict=True):
-        along = xp.ones(len(rows))
+def linearized(
+    data: Row, model: Sequence[Errors | SetErrors] | None, at: Linear, first_prior: int
+) -> Near:
+    """Around one point, which was evaluated under `model`. `data` has the stated errors."""
+    fitted, sets = weighted(data, model), []
+    table = np.column_stack([at.residuals, at.jacobian])
+    for one, own, rows in zip(data, fitted, unwhitened(fitted, table), strict=True):
+        along = np.ones(len(rows))
         if isinstance(own, NormalizedData) and own.normalization_error is not None:
             rows, of_scale = rows[:-1], rows[-1]
-            along = along[:-1] if is_relative(one) else one.observed + rows[:, 0]
-            rows = rows - xp.outer(along, of_scale) * (not own.has_a_free_scale)
+            along = along[:-1] if is_relative(one) else np.add(one.observed, rows[:, 0])
+            rows = rows - np.outer(along, of_scale) * (not own.has_a_free_scale)
         sets.append(Linearization(one, rows[:, 0], rows[:, 1:], along))
-    return sets, PriorRows(at.residuals[first_prior:], at.jacobian[first_prior:])
+    return sets, PriorRows(table[first_prior:, 0], table[first_prior:, 1:])
 
 
-def _change(data: Row, old: Model, new: Model) -> Scalar:
+def _change(data: Row, old: Model, new: Model) -> float:
     """The most by which the error of any combination of the points differs, as a share."""
-    xp, changes = namespace(old, new), []
+    changes = []
     for one, first, second in zip(data, old, new, strict=True):
-        root = xp.linalg.inv(xp.linalg.cholesky(first.covariance(one)))
-        ratios = xp.linalg.eigvalsh(root @ second.covariance(one) @ root.T)
-        changes.append(abs(xp.log(ratios)).max() / 2)
+        root = np.linalg.inv(np.linalg.cholesky(first.covariance(one)))
+        ratios = np.linalg.eigvalsh(root @ second.covariance(one) @ root.T)
+        changes.append(abs(np.log(ratios)).max() / 2)
         if first.scale_error is not None:
-            changes.append(abs(xp.log(first.scale_width / second.scale_width)))
-    return xp.asarray(changes).max()
+            changes.append(abs(np.log(first.scale_width / second.scale_width)))
+    return max(changes)
 
 
-def usual_misses(data: Row, fits: Sequence[Fitted]) -> Float[EitherArray, " sets"]:
+def usual_misses(data: Row, model: Model, residuals: np.ndarray) -> Float[np.ndarray, " sets"]:
     """By how much half the points of each measured set miss the fit, beyond their errors."""
-    xp = namespace(data, fits)
-
-    def usual(one: Data, fit: Vector) -> Scalar:
-        beyond = differences(one, fit) ** 2 - xp.diag(stated_covariance(one))
-        return xp.median(beyond.clip(min=0.0)) ** 0.5
-
-    pairs = zip(data, fits, strict=True)
-    return xp.asarray(
-        [usual(one, fit) if isinstance(one, NormalizedData) else 0.0 for one, (fit, _) in pairs]
-    )
+    misses = np.zeros(len(data))
+    if np.isfinite(residuals).all() and residuals.any():  # or else a traced row has failed
+        for place, (fit, _) in enumerate(fits_of(weighted(data, model), residuals)):
+            if isinstance(one := data[place], NormalizedData):
+                beyond = differences(one, fit) ** 2 - np.diag(stated_covariance(one))
+                misses[place] = np.median(beyond.clip(min=0.0)) ** 0.5
+    return misses
 
 
-def under(arrays: Model, misses: EitherArray, data: Row, result: Result) -> Result:
+def under(arrays: Model, misses: Array, data: Row, result: Result) -> Result:
     """A result for the `weighted` data as one for the data itself, with what its errors show."""
     model = tuple(map(Errors.as_record, arrays, result.normalization))
     warnings, poor = [], []
     for number, (one, errors, fit) in enumerate(zip(data, model, result.fit, strict=True)):
-        name = wording.name_of_set(data, number)
+        name = name_of_set(data, number)
         if errors.outliers:
-            warnings.append(wording.of_outliers(one, errors, name))
+            warnings.append(of_outliers(one, errors, name))
         if not isinstance(one, NormalizedData):
             continue
         expected = expected_scale_error(one)
         level = _level(one, fit, errors.scale)
         if expected < np.inf and not (level > 0 and abs(np.log(level)) < WRONG_SCALE * expected):
-            warnings.append(wording.of_a_wrong_scale(one, level, expected, name))
+            warnings.append(of_a_wrong_scale(one, level, expected, name))
         if misses[number] > POOR_MISS:
-            poor.append(wording.of_a_large_defect(one, float(misses[number]), name))
+            poor.append(of_a_large_defect(one, float(misses[number]), name))
     result = replace(result, data=data, error_model=model, warnings=(*result.warnings, *warnings))
     return as_poor(result, poor) if poor else result
 
@@ -221,3 +217,39 @@ def _level(data: Data, fit: np.ndarray, scale: float | None) -> float:
     misses = differences(data, fit) + np.log(scale)
     is_one_sided = max(np.mean(misses > 0), np.mean(misses < 0)) >= _ONE_SIDED
     return float(np.exp(np.median(misses))) if is_one_sided else scale
+
+
+def of_outliers(data: "Data", errors: "SetErrors", name: str) -> str:
+    places = ", ".join(f"{x:g}" for x in np.asarray(data.abscissa)[list(errors.outliers)])
+    where = f"{places} degrees" if hasattr(data, "angles") else f"l = {places}"
+    if len(errors.outliers) == 1:
+        return (
+            f"One point of {name} is an outlier, at {where}, and was given next to no weight. "
+            "Check that value."
+        )
+    return (
+        f"{len(errors.outliers)} points of {name} are outliers, at {where}, and were given next "
+        "to no weight. Check those values."
+    )
+
+
+def of_a_wrong_scale(data: "Data", scale: float, expected: float, name: str) -> str:
+    cure = "its unit, its normalisation and the frame of its angles"
+    if data.observable == "analyzing_power":
+        cure = "its convention and the beam's polarisation"
+    return (
+        f"The scale of {name} seems wrong: it lies at {scale:.3g} times the potential's "
+        f"prediction, where 1 within {expected:.0%} is expected. The fit allows for that. Check "
+        f"{cure}."
+    )
+
+
+def of_a_large_defect(data: "Data", miss: float, name: str) -> str:
+    amount = (
+        f"{miss:.2g}" if data.observable == "analyzing_power" else f"a factor {math.exp(miss):.2g}"
+    )
+    return (
+        f"The best fit is poor: half the points of {name} miss it by {amount} or more, beyond "
+        "their errors. The error bars allow for that as far as it is smooth. Check the data and "
+        "its units, leave out the largest angles, or search a wider or richer space."
+    )

@@ -19,15 +19,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.base.checks import EitherArray, is_traced
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import Record, pytree, replace, static
+from stabjax.base.checks import is_traced
+from stabjax.base.compiled import call_host
+from stabjax.base.pytree import Array, Record, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.data.measured import AngularData, NormalizedData
 
-Size = float | Float[EitherArray, ""]
-Vector = Float[EitherArray, " points"]
-Matrix = Float[EitherArray, "points points"]
+Size = float | Float[Array, ""]
+Vector = Float[np.ndarray, " points"]
+Matrix = Float[np.ndarray, "points points"]
 
 # Towards 0 degrees the sine is held at this share of the pivot's, since `growth` may be negative.
 _LEAST_SINE = 0.05
@@ -37,7 +37,7 @@ FREE_SCALE = 3.0  # stands for an infinite error, once the fitted scale has been
 
 
 class _Covariance:
-    """What follows from the sizes, be they a result's numbers or a search's arrays."""
+    """What follows from the hyperparameters, be they a result's numbers or a search's arrays."""
 
     scale_error: Size | None
     scatter: Size
@@ -48,7 +48,7 @@ class _Covariance:
     is_free: bool
 
     def misses_among(self, points: int) -> Vector:
-        """That of each wild point, and 0 for the others."""
+        """That of each outlier, and 0 for the others."""
         raise NotImplementedError
 
     @property
@@ -56,34 +56,38 @@ class _Covariance:
         return 0.0 if self.scale_error is None else FREE_SCALE if self.is_free else self.scale_error
 
     def log_sines(self, angles: Vector) -> Vector:
-        xp = namespace(self.pivot)
-        ratios = np.sin(np.radians(angles) / 2) / xp.sin(xp.radians(self.pivot) / 2)
-        return xp.log(xp.maximum(ratios, _LEAST_SINE))
+        ratios = np.sin(np.radians(angles) / 2) / np.sin(np.radians(self.pivot) / 2)
+        return np.log(np.maximum(ratios, _LEAST_SINE))
 
     def distances(self, first: Vector, second: Vector) -> Matrix:
-        return 3**0.5 * namespace(first, second).abs(first[:, None] - second) / self.length
+        return 3**0.5 * np.abs(first[:, None] - second) / self.length
 
     def defects(self, angles: Vector) -> Vector:
-        return self.defect * namespace(self).exp(self.growth * self.log_sines(angles))
+        return np.multiply(self.defect, np.exp(self.growth * self.log_sines(angles)))
 
     def defect_covariance(self, first: Vector, second: Vector) -> Matrix:
         x = self.distances(first, second)
-        return self.defects(first)[:, None] * self.defects(second) * (1 + x) * namespace(x).exp(-x)
+        return self.defects(first)[:, None] * self.defects(second) * (1 + x) * np.exp(-x)
+
+    def beyond_the_stated(self, data: Data) -> Matrix:
+        """The covariance that it adds to the differences, without the scale."""
+        variances = self.scatter**2 + self.misses_among(len(data.observed)) ** 2
+        if not isinstance(data, AngularData):
+            return np.diag(variances)
+        smooth = self.defect_covariance(data.abscissa, data.abscissa)
+        return smooth + np.diag(variances + _JITTER * np.diag(smooth))
 
     def covariance(self, data: Data) -> Matrix:
-        """Of the differences, without the scale."""
-        xp, variances = (
-            namespace(self),
-            self.scatter**2 + self.misses_among(len(data.observed)) ** 2,
-        )
-        if not isinstance(data, AngularData):
-            return stated_covariance(data) + xp.diag(variances)
-        smooth = self.defect_covariance(data.abscissa, data.abscissa)
-        return stated_covariance(data) + smooth + xp.diag(variances + _JITTER * xp.diag(smooth))
+        return stated_covariance(data) + self.beyond_the_stated(data)
 
     def applied_to(self, data: Data) -> Data:
-        """The data as it is fitted, with all these errors as its own."""
-        covariance = self.covariance(data) * (units_of(data)[:, None] * units_of(data))
+        """The data as it is fitted, with all these errors as its own. Both may be traced."""
+        stated, units = stated_covariance(data), units_of(data)
+        if isinstance(self, SetErrors):
+            further = self.beyond_the_stated(data)
+        else:
+            further = call_host(_Covariance.beyond_the_stated, self, data, like=stated)
+        covariance = (stated + further) * (units[:, None] * units)
         changes: dict[str, Any] = {"error": covariance.diagonal() ** 0.5}
         if isinstance(data, AngularData) or data.covariance is not None:
             changes["covariance"] = covariance
@@ -108,7 +112,7 @@ class SetErrors(_Covariance, Record):
         pivot: The median of the measured angles, in degrees.
         growth: The defect grows as this power of sin(angle / 2).
         length: The degrees over which the defect is correlated.
-        outliers: For each wild point, by its place in the data, its miss. That is added to its
+        outliers: For each outlier, by its place in the data, its miss. That is added to its
             error, so the point hardly moves the fit.
     """
 
@@ -178,17 +182,16 @@ def is_relative(data: Data) -> bool:
 
 def units_of(data: Data) -> Vector:
     """What takes a small difference of the error model to the unit of the values."""
-    return data.observed if is_relative(data) else np.ones(len(data.observed))
+    return np.asarray(data.observed) if is_relative(data) else np.ones(len(data.observed))
 
 
 def stated_covariance(data: Data) -> Matrix:
     units = units_of(data)
     if data.covariance is not None:
         return data.covariance / (units[:, None] * units)
-    return namespace(data).diag(0 * units if data.error is None else (data.error / units) ** 2)
+    return np.eye(len(units)) * (0.0 if data.error is None else (data.error / units) ** 2)
 
 
 def differences(data: Data, fit: Vector) -> Vector:
     """The data less the fit, as the error model compares them."""
-    xp = namespace(data, fit)
-    return xp.log(data.observed / fit) if is_relative(data) else data.observed - fit
+    return np.log(data.observed / fit) if is_relative(data) else np.subtract(data.observed, fit)

@@ -3,49 +3,43 @@
 from collections.abc import Iterable
 from itertools import compress
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace, scan
-from stabjax.base.pytree import replace
-from stabjax.base.rows import Mask
+from stabjax.base.compiled import jitted
+from stabjax.base.pytree import Array, replace
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import PotentialFamily, Result
-from stabjax.report.prior import of_a_conflict
-from stabjax.search.domain import Point
-from stabjax.search.evaluation import Evaluator
+from stabjax.search.domain import Domain
 from stabjax.search.memory import DISTINCT_SOLUTIONS
-from stabjax.search.objective import Objective
-from stabjax.uncertainty.families import distances_and_norms
+from stabjax.search.objective import Objective, fits_at
 from stabjax.uncertainty.verdict import Status, Verdict
 
 
-def only_the_prior_excludes(alone: Verdict, verdict: Verdict, objective: Objective) -> Mask:
+def only_the_prior_excludes(
+    alone: Verdict, verdict: Verdict, objective: Objective
+) -> Bool[Array, " solutions"]:
     """Which families of the data `alone`, by their best solutions. `objective` has the prior."""
-    xp, points, places = (
-        namespace(alone, verdict),
-        alone.solutions.points,
-        np.arange(len(alone.fits)),
+    costs = fits_at(objective, alone.solutions.points, alone.fits).cost
+    return _excluded(
+        objective.domain, alone._replace(band=None), verdict._replace(band=None), costs
     )
-    costs = Evaluator(objective).linear(points, alone.is_leader).cost
-    inside = ((points >= objective.lower) & (points <= objective.upper)).all(axis=1)
+
+
+@jitted
+def _excluded(domain: Domain, alone: Verdict, verdict: Verdict, costs: Array) -> Array:
+    points = alone.solutions.points
+    inside = ((points >= domain.lower) & (points <= domain.upper)).all(axis=1)
     is_allowed = inside & (costs <= verdict.solutions.costs[0] + verdict.noise.delta_chi2)
 
     # A family of the fit that the data also allows continues the one that it lies nearest to.
-    def with_the_nearest(
-        is_allowed: Mask, solution: tuple[Point, EitherArray]
-    ) -> tuple[Mask, None]:
-        point, counts = solution
-        wanted = xp.logical_and(counts, alone.origins >= 0)
-        gaps, _ = distances_and_norms(objective.domain, point + 0 * alone.good, alone.good, wanted)
-        nearest = alone.leaders[alone.origins[xp.where(wanted, gaps, np.inf).argmin()]]
-        return is_allowed | (counts & (places == nearest)), None
-
-    fits_alone = verdict.is_leader & (
-        verdict.chi2 <= alone.solutions.costs[0] + alone.noise.delta_chi2
-    )
-    is_allowed, _ = scan(with_the_nearest, is_allowed, (verdict.solutions.points, fits_alone))
-    return alone.is_leader & ~is_allowed
+    gaps = domain.distances(verdict.solutions.points, alone.good)
+    nearest = alone.origins[jnp.where(alone.origins >= 0, gaps, np.inf).argmin(axis=1)]
+    ceiling = alone.solutions.costs[0] + alone.noise.delta_chi2
+    fits_alone = verdict.is_leader & (verdict.chi2 <= ceiling)
+    is_continued = fits_alone[:, None] & (alone.leaders[nearest, None] == np.arange(len(points)))
+    return alone.is_leader & ~is_allowed & ~is_continued.any(axis=0)
 
 
 def beside(alone: Result, result: Result, prior: Prior, are_excluded: Iterable[bool]) -> Result:
@@ -75,3 +69,11 @@ def _on_the_radii_of(result: Result, alone: Result, family: PotentialFamily) -> 
         if (curve := getattr(family, name)) is not None
     }
     return replace(family, excluded_by_prior=True, **curves)
+
+
+def of_a_conflict(result: "Result", alone: "Result") -> str:
+    return (
+        f"The prior and the data disagree: without the prior, chi2 falls from {result.chi2:.4g} "
+        f"to {alone.chi2:.4g}, which is more than noise explains. Look at `without_prior`, or fit "
+        "with --prior none."
+    )

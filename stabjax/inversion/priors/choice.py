@@ -12,8 +12,7 @@ from stabjax.inversion.priors.systematics import systematic_marginals
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.search.domain import Domain
-from stabjax.search.evaluation import projected
-from stabjax.search.objective import Bounds
+from stabjax.search.objective import projected
 
 GivenPrior = str | Mapping[str, object] | Prior | None
 
@@ -60,7 +59,7 @@ def _derived(space: Space, pairs: float) -> dict[str, Range]:
     shares = np.random.default_rng(0).uniform(size=(_PROBES, len(space.names)))
     points = space.lower + space.width * shares
     if not space.is_smooth:  # layers have their radii in order
-        points = np.asarray(projected(Bounds.of_the_box(bare(space)), points))
+        points = np.asarray(projected(bare(space), points))
     integrals = np.asarray(moments(space.potential(points)))
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
     ranges = {}

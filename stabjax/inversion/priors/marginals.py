@@ -9,8 +9,8 @@ from jaxtyping import Float
 from stabjax.base.checks import InputError, require
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.search.domain import Domain
+from stabjax.search.likelihood import Deviates
 from stabjax.search.objective import PriorTerms
-from stabjax.search.prior import Deviates
 
 D = TypeVar("D", bound=Domain)
 Range = tuple[float, float]
@@ -33,7 +33,7 @@ _REMOTE = 1e-9
 
 @pytree
 class Marginal:
-    """The prior of one value, as the deviate z at some of its values; see `search.prior`.
+    """The prior of one value, as the deviate z at some of its values; see `Deviates`.
 
     Attributes:
         support: Outside it the density is 0. Its ends may be infinite.
@@ -88,6 +88,11 @@ class Prior:
 
     marginals: dict[str, Marginal]
     source: str = static(default="")
+
+    @property
+    def origin(self) -> str:
+        return f"from systematics, centred on {self.source}" if self.source else "as given"
+
     pairs: float = static(default=1.0)
 
     def in_order(self, domain: Domain) -> dict[str, Marginal]:

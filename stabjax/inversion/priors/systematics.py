@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stabjax.base.checks import require
-from stabjax.base.programs import namespace
 from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.priors.marginals import MOMENTS, Marginal
@@ -111,7 +110,7 @@ def usual_points(data: Sequence[Data], space: Space) -> np.ndarray | None:
         R: collision.radius_scale * values[r] for r, R in REDUCED_RADII.items() if r in values
     }
     middles = zip(space.names, (space.lower + space.upper) / 2, strict=True)
-    point = namespace(space.lower).asarray([values.get(name, middle) for name, middle in middles])
+    point = np.array([values.get(name, middle) for name, middle in middles])
     return point * np.where(np.array(space.names) == "V", _DEPTHS, 1.0)
 
 

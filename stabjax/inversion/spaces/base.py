@@ -5,10 +5,10 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Float, Inexact, PyTree
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.pytree import pytree, replace, static
+from stabjax.base.pytree import Array, pytree, replace, static
+from stabjax.base.rows import only
 from stabjax.inversion.data.base import Data
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.moments import moments, radii_of
@@ -63,23 +63,21 @@ class Space(Domain):
         """
         return self
 
-    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Any:
+    def potential(self, point: Float[Array, "*batch parameters"]) -> Any:
         """The potential of a point, or of a batch of them. NumPy points need no JAX call.
 
         Where it depends on the collision, it is that of the first data set.
         """
         raise NotImplementedError
 
-    def by_name(self, points: Float[EitherArray, "*batch parameters"]) -> dict[str, PyTree]:
+    def by_name(self, points: Float[Array, "*batch parameters"]) -> dict[str, PyTree]:
         """The free parameters, each in the shape of its bounds after any axes of a batch."""
         return {name: points[..., n] for n, name in enumerate(self.names)}
 
     def realize(self, point: Point) -> Any:
         return self.potential(point)
 
-    def localize(
-        self, realized: PyTree, energy: EitherArray, A: EitherArray, Z: EitherArray
-    ) -> Potential:
+    def localize(self, realized: PyTree, energy: Array, A: Array, Z: Array) -> Potential:
         """One data set's potential, from what `realize` or `probes` gave.
 
         The laboratory energy and the target's A and Z may be traced.
@@ -87,16 +85,16 @@ class Space(Domain):
         return realized
 
     def potential_for(
-        self, point: Float[EitherArray, "*batch parameters"], collision: Collision | None
+        self, point: Float[Array, "*batch parameters"], collision: Collision | None
     ) -> Potential:
         """The potential of a point, or of a batch, in any collision, fitted or not."""
         return self.potential(point)
 
-    def moments(self, point: Point) -> Float[EitherArray, "2 parts"]:
+    def moments(self, point: Point) -> Float[Array, "2 parts"]:
         """The integrals of U and of U r^2 over space, in a form that is quick to compile."""
         return moments(self.potential(point))
 
-    def derived(self, point: Point) -> Float[EitherArray, " 4"]:
+    def derived(self, point: Point) -> Float[Array, " 4"]:
         """The volume integrals of -U's real and imaginary part, and their rms radii."""
         integrals = self.moments(point)
         integrals = jnp.pad(integrals, [(0, 0), (0, 2 - integrals.shape[1])])
@@ -131,7 +129,7 @@ class Space(Domain):
         return False
 
     @property
-    def extent(self) -> EitherArray:
+    def extent(self) -> Array:
         """The radius up to which the potentials are worth drawing. It may be traced."""
         raise NotImplementedError
 
@@ -148,7 +146,7 @@ class Space(Domain):
         """Sentences on why it may not suit the data."""
         return ()
 
-    def band(self, fits: Points, solutions: Points) -> BandArrays:
+    def band(self, fits: Points, solutions: Points, are_shown: Array) -> BandArrays:
         r = self.drawing_radii(fits)
 
         def draw(part: Callable[[Any], Any]) -> BandArrays:
@@ -158,7 +156,7 @@ class Space(Domain):
             if jnp.iscomplexobj(values):
                 low = jax.lax.complex(low, values.imag.min(axis=0))
                 high = jax.lax.complex(high, values.imag.max(axis=0))
-            return BandArrays(r, low, high, curves(solutions))
+            return BandArrays(r, low, high, only(are_shown, curves(solutions)))
 
         central = draw(lambda potential: potential)
         if not self.has_spin_orbit:

@@ -7,12 +7,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
-from stabjax.base.checks import EitherArray, InputError, require, require_x64
+from stabjax.base.checks import InputError, require, require_x64
+from stabjax.base.compiled import jitted
 from stabjax.base.functions import pin
-from stabjax.base.programs import Static, brief_program
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.pytree import Array, Static, assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
 from stabjax.inversion.spaces.quadrature import RadialQuadrature
@@ -132,9 +132,9 @@ class GlobalSpace(CurveSpace):
     def localize(
         self,
         realized: PyTree,
-        energy: EitherArray | float,
-        A: EitherArray | float,
-        Z: EitherArray | float,
+        energy: Array | float,
+        A: Array | float,
+        Z: Array | float,
     ) -> Smooth:
         if not self.terms:
             return self._wrapped(realized, energy, A, Z)
@@ -151,7 +151,7 @@ class GlobalSpace(CurveSpace):
         spin_orbit = _Part(self.model, spin_orbit=True) if self.spins else None
         return replace(Smooth(_Part(self.model), spin_orbit=spin_orbit), parameters=parameters)
 
-    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[Array, "*batch parameters"]) -> Smooth:
         if self.sites is None:
             raise InputError(
                 "a global model needs a collision; use potential_for(point, collision)."
@@ -159,7 +159,7 @@ class GlobalSpace(CurveSpace):
         return self.localize(self._values(point), *self.sites[0])
 
     def potential_for(
-        self, point: Float[EitherArray, "*batch parameters"], collision: Collision | None
+        self, point: Float[Array, "*batch parameters"], collision: Collision | None
     ) -> Smooth:
         return self.localize(self._values(point), *_site(collision))
 
@@ -231,7 +231,7 @@ class _Part:
         return (potential.spin_orbit_part() if self.spin_orbit else potential)(r)
 
 
-@brief_program
+@jitted
 def _woods_saxon_values(model: Static, values: dict[str, Array], site: PyTree) -> dict[str, Array]:
     def one(values: dict[str, Any]) -> dict[str, Array]:
         return model.value(*site, **values).parameters

@@ -52,11 +52,11 @@ def widths(table: Table) -> Float[Array, " layers"]:
     return jnp.diff(table[0], prepend=0.0)
 
 
-# How often each change is made, from trials on random potentials of six and eight layers.
-# One or two layers need only the first four, which compile sooner.
-_SHARES_FOR_FEW = {"moved": 0.35, "redrawn": 0.3, "deepened": 0.2, "shaken": 0.15}
+# How often each change is made, from trials on random potentials of two, six and eight layers.
+_SHARES_FOR_FEW = {"moved": 0.2, "redrawn": 0.1, "deepened": 0.1, "shaken": 0.05}
+_SHARES_FOR_FEW |= {"rescaled": 0.2, "slipped": 0.175, "refilled": 0.175}
 _SHARES_FOR_MANY = {"moved": 0.08, "redrawn": 0.09, "deepened": 0.08, "shaken": 0.06}
-_SHARES_FOR_MANY |= {"swapped": 0.07, "rescaled": 0.22, "slipped": 0.06, "cored": 0.06}
+_SHARES_FOR_MANY |= {"rescaled": 0.22, "slipped": 0.06, "swapped": 0.07, "cored": 0.06}
 # The rest only have their weakest interface reused, and so has this share of the others.
 _ALSO_REUSED = 0.3
 _FEW = 2
@@ -95,16 +95,12 @@ class Changes:
             self.redrawn(full, anywhere, draw, own[2]),
             self.deepened(full, draw),
             self.shaken(full, anywhere, draw),
-        ]
-        if self.layers <= _FEW:
-            return _one_of(changes, _SHARES_FOR_FEW, choices[0])
-        changes += [
-            self.swapped(full, draw),
             self.rescaled(full, anywhere, draw),
             self.slipped(full, draw),
-            self.cored(full, anywhere, draw),
-            full,
         ]
+        if self.layers <= _FEW:
+            return _one_of([*changes, self.refilled(full, anywhere)], _SHARES_FOR_FEW, choices[0])
+        changes += [self.swapped(full, draw), self.cored(full, anywhere, draw), full]
         changed = _one_of(changes, _SHARES_FOR_MANY, choices[0])
         reuse = (choices[0] > sum(_SHARES_FOR_MANY.values())) | (choices[1] < _ALSO_REUSED)
         admissible = jnp.clip(changed, self.lower, self.upper)
@@ -205,6 +201,11 @@ class Changes:
         kept = 1 + (0.6 * draw[0] * self.layers).astype(int)
         new = random.at[0].multiply(table[0, kept] / self.upper[0])
         return jnp.where(self.index < kept, new, table)
+
+    def refilled(self, table: Table, random: Table) -> Table:
+        """Only the outer radius is kept. The high waves fix it before anything else."""
+        radii = table[0, -1] * random[0] / self.upper[0]
+        return random.at[0].set(jnp.where(self.index < self.layers - 1, radii, table[0, -1]))
 
     def shaken(self, table: Table, random: Table, draw: Array) -> Table:
         """Radii move by up to 4% of their range, and values by up to 16%."""

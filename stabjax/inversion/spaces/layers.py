@@ -2,26 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from stabjax.base.checks import (
     MAX_SEARCH_LAYERS,
-    EitherArray,
     InputError,
     Numbers,
     interval,
-    is_traced,
     positive,
     require,
     whole,
 )
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.pytree import Array, assign, pytree, replace, stacked, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved, Space
 from stabjax.inversion.spaces.layer_changes import Changes, Table, extended, without
@@ -79,20 +76,18 @@ class LayerSpace(Space):
             )
         if spin_orbit is not None:
             ranges["so"] = interval("spin_orbit", spin_orbit)
-        xp: ModuleType = jnp if is_traced(ranges) else np
-        lower, upper = xp.repeat(xp.stack(list(ranges.values()), axis=1), layers, axis=1)
+        lower, upper = stacked(ranges.values()).T.repeat(layers, axis=1)
         names = tuple(f"{letter}{n + 1}" for letter in ranges for n in range(layers))
         assign(self, lower=lower, upper=upper, names=names, layers=layers)
         assign(self, tail=as_tails(tail), grid=as_grid(grid))
         low, high = self.values
-        assign(self, _wave=(xp.asarray(high + (high - low) / 2), xp.asarray(1.0)))  # a guess
+        assign(self, _wave=(high + (high - low) / 2, np.float64(1.0)))  # a guess
 
     def adapted(self, data: Sequence[Data]) -> Self:
         first = data[0]
-        k = first.collision.k if first.collision else first.k
-        xp: ModuleType = jnp if is_traced(k) else np
-        scale = xp.asarray(first.collision.energy_scale if first.collision else 1.0, float)
-        return replace(self, _wave=(xp.asarray(scale * xp.mean(k) ** 2), scale))
+        scale = np.float64(first.collision.energy_scale if first.collision else 1.0)
+        mean = first.collision.k if first.collision else first.k.mean()
+        return replace(self, _wave=(mean**2 * scale, scale))
 
     @property
     def radius(self) -> Any:
@@ -124,7 +119,7 @@ class LayerSpace(Space):
         return f"{number}-layer potentials" + " with a spin-orbit part" * self.has_spin_orbit
 
     @property
-    def extent(self) -> EitherArray:
+    def extent(self) -> Array:
         return self.radius
 
     @property
@@ -133,9 +128,8 @@ class LayerSpace(Space):
 
     @property
     def patience(self) -> int:
-        """From five layers on, some searches find the truth only after a long lull."""
-        unknowns = len(self.names)
-        return max(unknowns, unknowns**2 // 5, 4 * self.layers**2 // 3 * (self.layers >= 5))
+        """From three layers on, some searches find the truth only after a long lull."""
+        return max(len(self.names), 5 * self.layers**2 // 2 * (self.layers >= 3))
 
     def dimension(self, name: str) -> str:
         return "length" if name[0] == "r" else "energy"
@@ -156,7 +150,7 @@ class LayerSpace(Space):
             grid=self.grid,
         )
 
-    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Layers:
+    def potential(self, point: Float[Array, "*batch parameters"]) -> Layers:
         count = self.layers
         values = point[..., count : 2 * count]
         if self.absorbs:
@@ -200,15 +194,14 @@ class LayerSpace(Space):
         return Layers(saved["radii"], values)
 
     def probes(self) -> Layers:
-        xp: ModuleType = jnp if is_traced(self) else np
         shares = np.random.default_rng(0).uniform(size=(16, len(self.names)))
         table = shares.reshape(16, -1, self.layers)
         table[:, 0].sort()
         table[:4, 0, -1] = 1.0
         table[:4, 1], table[:4, 2:] = [[0], [1], [0], [1]], [[[0]], [[0]], [[1]], [[1]]]
-        return self.potential(self.lower + self.width * xp.asarray(shares))
+        return self.potential(self.lower + self.width * shares)
 
-    def blend(self, first: Point, second: Point, share: EitherArray) -> Layers:
+    def blend(self, first: Point, second: Point, share: Array) -> Layers:
         return mix(self.potential(first), self.potential(second), (1 - share, share))
 
     def norm(self, point: Point) -> Float[Array, ""]:
@@ -228,7 +221,7 @@ class LayerSpace(Space):
     def margins(self, point: Point) -> Float[Array, " constraints"]:
         return jnp.diff(point[: self.layers]) / self.radius
 
-    def free(self, point: Point) -> Bool[EitherArray, " parameters"]:
+    def free(self, point: Point) -> Bool[Array, " parameters"]:
         return point[np.arange(len(point)) % self.layers] > 0
 
     def simplifications(

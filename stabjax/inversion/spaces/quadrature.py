@@ -8,10 +8,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.pytree import pytree
+from stabjax.base.pytree import Array, pytree
+from stabjax.base.rows import Blocks, map_rows
+from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, flattened, parts
 from stabjax.scattering.solvers.grid.probes import curves as sampled_rows
 
@@ -30,8 +31,8 @@ _BLACK = 10.0
 class RadialQuadrature:
     """Cells in r for the midpoint rule, and the fastest wave that the data sends at them."""
 
-    edges: Float[EitherArray, " edges"]
-    k: EitherArray | float
+    edges: Float[Array, " edges"]
+    k: Array | float
     energy: Any  # in the centre of mass; None if no potential of the space has a core
 
     @property
@@ -39,7 +40,7 @@ class RadialQuadrature:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
-    def widths(self) -> Float[EitherArray, " cells"]:
+    def widths(self) -> Float[Array, " cells"]:
         return self.edges[1:] - self.edges[:-1]
 
     def norm(self, potential: Potential) -> Float[Array, ""]:
@@ -52,33 +53,30 @@ class RadialQuadrature:
         differences = [a - b for a, b in zip(own, other, strict=True)]
         return jnp.sqrt(jnp.sum(self.squares(differences, self.reached(own[0]))))
 
-    def squares(
-        self, curves: list[Any], counted: EitherArray
-    ) -> Float[EitherArray, "*batch cells"]:
+    def squares(self, curves: list[Any], counted: Array) -> Float[Array, "*batch cells"]:
         """What each cell adds to the squared norm of a central and any spin-orbit curve.
 
         A wave feels the spin-orbit part about l times over, and the wave that grazes r has l = kr.
         """
-        xp = curves[0].__array_namespace__()
-        factors = (1.0, xp.maximum(self.k * self.r, 1.0))
+        factors: tuple[Array | float, ...] = (1.0, jnp.maximum(self.k * self.r, 1.0))
         density = sum(
             (c.real**2 + c.imag**2) * factor**2 for c, factor in zip(curves, factors, strict=False)
         )
-        return xp.where(counted, density, 0.0) * (4 * np.pi * self.r**2 * self.widths)
+        return jnp.where(counted, density, 0.0) * (4 * np.pi * self.r**2 * self.widths)
 
-    def reached(self, central: Inexact[Any, "*batch cells"]) -> Bool[EitherArray, "*batch cells"]:
+    def reached(self, central: Inexact[Any, "*batch cells"]) -> Bool[Array, "*batch cells"]:
         """The cells outside the core: all of them if there is none, or nothing but a core."""
         if self.energy is None:
             return np.ones(central.shape, bool)
-        xp, cell = central.__array_namespace__(), np.arange(central.shape[-1])
+        cell = np.arange(central.shape[-1])
         height = central.real / self.energy
-        excess = xp.maximum(height - 1, -central.imag / self.energy - abs(height) - _BLACK)
+        excess = jnp.maximum(height - 1, -central.imag / self.energy - abs(height) - _BLACK)
         barred = excess > 0
-        decay = xp.where(barred, xp.sqrt(abs(excess)) * self.k * self.widths, 0.0)
-        dead = xp.cumsum(decay[..., ::-1], axis=-1)[..., ::-1] > _OPAQUE
-        turning = xp.argmax(~dead & ~barred, axis=-1, keepdims=True)
-        outside = cell >= xp.where(dead[..., :1], turning, 0)
-        return outside | ~xp.any(outside & (abs(central) > 0), axis=-1, keepdims=True)
+        decay = jnp.where(barred, jnp.sqrt(abs(excess)) * self.k * self.widths, 0.0)
+        dead = jnp.cumsum(decay[..., ::-1], axis=-1)[..., ::-1] > _OPAQUE
+        turning = jnp.argmax(~dead & ~barred, axis=-1, keepdims=True)
+        outside = cell >= jnp.where(dead[..., :1], turning, 0)
+        return outside | ~jnp.any(outside & (abs(central) > 0), axis=-1, keepdims=True)
 
 
 def quadrature_for(
@@ -103,26 +101,29 @@ def quadrature_for(
     return RadialQuadrature(edges, survey.k, np.float64(energy) if energy and has_core else None)
 
 
-def unseen_quadrature(radius: float, k: EitherArray, energy: EitherArray) -> RadialQuadrature:
+def unseen_quadrature(radius: float, k: Array, energy: Array) -> RadialQuadrature:
     """For potentials that are traced, and of which only the grid's radius is known."""
     return RadialQuadrature(radius * np.linspace(0.0, 1.0, 2 * _NODES + 1) ** 2, k, energy)
 
 
 def _masses(survey: RadialQuadrature, probes: Potential) -> tuple[np.ndarray, bool]:
     """The share of each probe's squared norm in each cell, and whether any probe has a core."""
-    own = sampled(probes, survey.r)
-    # At absurd radii a formula may overflow, which must not hide the rest of it.
-    with np.errstate(all="ignore"):
-        reached = survey.reached(own[0])
-        masses = np.nan_to_num(survey.squares(own, reached), posinf=0.0)
-        masses /= masses.max(axis=1, keepdims=True)
+    with untraced():
+        masses, reached = map_rows(_masses_of_one, survey, sampled(probes, survey.r), Blocks(16))
     masses = masses[np.isfinite(masses[:, 0])]  # a depth of 0 has no shape
     if not len(masses):
         masses = np.ones((1, len(survey.r)))
     return masses / masses.sum(axis=1, keepdims=True), not reached.all()
 
 
-def _curves(potential: Potential, r: EitherArray) -> list[Any]:
+def _masses_of_one(survey: RadialQuadrature, curves: list[Array]) -> tuple[Array, Array]:
+    reached = survey.reached(curves[0])
+    # At absurd radii a formula may overflow, which must not hide the rest of it.
+    masses = jnp.nan_to_num(survey.squares(curves, reached), posinf=0.0)
+    return masses / masses.max(), reached
+
+
+def _curves(potential: Potential, r: Array) -> list[Any]:
     return [part(r) for part in parts(potential)]
 
 

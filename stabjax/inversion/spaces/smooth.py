@@ -8,18 +8,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from stabjax.base.checks import (
-    EitherArray,
     InputError,
     interval,
     is_traced,
     require,
     require_x64,
 )
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.pytree import Array, assign, pytree, replace, stacked, static
 from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import DRAWN_RADII, Saved, Space
@@ -59,7 +57,7 @@ class CurveSpace(Space):
     shapes: Shapes = static()
     # These follow from the data, and `adapted` sets them. A saved space keeps only its reach.
     quadrature: RadialQuadrature | None = dataclasses.field(compare=False)
-    reach: EitherArray = dataclasses.field(compare=False)
+    reach: Array = dataclasses.field(compare=False)
 
     is_smooth = True
 
@@ -89,7 +87,7 @@ class CurveSpace(Space):
     def _shape(self, name: str) -> Shape:
         return dict(self.shapes).get(name, SCALAR)
 
-    def by_name(self, points: Float[EitherArray, "*batch parameters"]) -> dict[str, PyTree]:
+    def by_name(self, points: Float[Array, "*batch parameters"]) -> dict[str, PyTree]:
         values, start = {}, 0
         for name in (name for name in self.order if name not in self.constants):
             shape = self._shape(name)
@@ -120,10 +118,10 @@ class CurveSpace(Space):
         return self.is_complex
 
     @property
-    def extent(self) -> EitherArray:
+    def extent(self) -> Array:
         return self._quadrature().edges[-1] if self.reach is None else self.reach
 
-    def _values(self, point: Float[EitherArray, "*batch parameters"]) -> dict[str, Any]:
+    def _values(self, point: Float[Array, "*batch parameters"]) -> dict[str, Any]:
         """Every parameter of a point or a batch, fixed or free."""
         values = self.by_name(point)
         values |= jax.tree.map(
@@ -134,7 +132,7 @@ class CurveSpace(Space):
     def probes(self) -> Any:
         return self.realize(self._probe_points())
 
-    def _probe_points(self) -> Float[EitherArray, "probes parameters"]:
+    def _probe_points(self) -> Float[Array, "probes parameters"]:
         """The corners of the box, or a sample of them, and then points inside it."""
         random, count = np.random.default_rng(0), len(self.names)
         shares = random.uniform(size=(_PROBES, count))
@@ -236,13 +234,9 @@ def _bounds(name: str, low: object, high: object) -> tuple[PyTree, PyTree]:
 
 def fastest_wave(data: Sequence[Data]) -> tuple[Any, Any]:
     """The greatest wave number of the data, and its energy in the units of the potential."""
-    numbers = [one.collision.k if one.collision else one.k for one in data]
-    xp, scales = (
-        namespace(numbers),
-        [one.collision.energy_scale if one.collision else 1.0 for one in data],
-    )
-    k = xp.asarray(numbers)
-    return k.max(), (k**2 * np.array(scales))[k.argmax()]
+    k: Any = stacked(one.collision.k if one.collision else one.k for one in data)
+    scales = np.array([one.collision.energy_scale if one.collision else 1.0 for one in data])
+    return k.max(), (k**2 * scales)[k.argmax()]
 
 
 def is_complex(potential: Potential) -> bool:
@@ -279,11 +273,6 @@ class SmoothSpace(CurveSpace):
         assign(self, is_complex=is_complex(self.potential(self.lower)))
 
     @property
-    def template(self) -> Smooth:
-        """The formula with its fixed parameters."""
-        return replace(self.formula, parameters=self.constants)
-
-    @property
     def description(self) -> str:
         return "potentials of the given formula"
 
@@ -291,7 +280,7 @@ class SmoothSpace(CurveSpace):
     def has_spin_orbit(self) -> bool:
         return self.formula.spin_orbit is not None
 
-    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[Array, "*batch parameters"]) -> Smooth:
         return replace(self.formula, parameters=self._values(point))
 
     def pinned(self) -> Self:

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from stabjax.base.checks import (
-    EitherArray,
     InputError,
     constant,
     is_traced,
@@ -18,7 +17,9 @@ from stabjax.base.checks import (
     require_x64,
     whole,
 )
-from stabjax.base.pytree import assign, pytree, replace, static
+from stabjax.base.compiled import jitted, on_the_host
+from stabjax.base.pytree import Array, assign, pytree, replace, static
+from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved, Space
 from stabjax.inversion.spaces.quadrature import sampled
@@ -37,9 +38,8 @@ from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon, woods_saxon
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.domain import Point
-from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.memory import DISTINCT_SOLUTIONS
-from stabjax.search.settings import IRRS, settings_for
+from stabjax.search.settings import FOR_SPLINES, IRRS, settings_for
 
 # A potential that is a base, bent by cubic splines.
 #
@@ -60,13 +60,12 @@ _PARTS_MOVED = {
 
 
 class Envelope(NamedTuple):
-    depth: EitherArray
-    radius: EitherArray
-    diffuseness: EitherArray
+    depth: Array
+    radius: Array
+    diffuseness: Array
 
-    def __call__(self, r: EitherArray) -> Any:
-        xp = r.__array_namespace__()
-        return self.depth * xp.exp(-xp.logaddexp(0.0, (r - self.radius) / self.diffuseness))
+    def __call__(self, r: Array) -> Any:
+        return self.depth * jnp.exp(-jnp.logaddexp(0.0, (r - self.radius) / self.diffuseness))
 
     def named(self, letter: str) -> dict[str, Any]:
         return {f"{letter}_{name}": value for name, value in self._asdict().items()}
@@ -92,19 +91,18 @@ def envelope_of(curve: Callable[[np.ndarray], np.ndarray]) -> Envelope | None:
     return None
 
 
-def basis(r: EitherArray, radius: Any, knots: int) -> Float[Any, "*r knots"]:
+def basis(r: Array, radius: Any, knots: int) -> Float[Any, "*r knots"]:
     """Cubic B-splines on even knots from 0 to `radius`, which sum to 1 everywhere.
 
     They are mirrored at the origin, where a potential is flat. The last stays 1 far out.
     """
-    xp = r.__array_namespace__()
     x, centres = (r * (knots - 1) / radius)[..., None], np.arange(knots - 1.0)
 
-    def bump(x: Any) -> EitherArray:
-        return (xp.maximum(2 - abs(x), 0.0) ** 3 - 4 * xp.maximum(1 - abs(x), 0.0) ** 3) / 6
+    def bump(x: Any) -> Array:
+        return (jnp.maximum(2 - abs(x), 0.0) ** 3 - 4 * jnp.maximum(1 - abs(x), 0.0) ** 3) / 6
 
     inner = bump(x - centres) + (centres > 0) * bump(x + centres)
-    return xp.concatenate([inner, 1 - inner.sum(axis=-1, keepdims=True)], axis=-1)
+    return jnp.concatenate([inner, 1 - inner.sum(axis=-1, keepdims=True)], axis=-1)
 
 
 def coefficient_names(letter: str, knots: int) -> list[str]:
@@ -261,7 +259,7 @@ class SplineSpace(SmoothSpace):
 
     # A uniform point of so many dimensions is a wild curve, so the search keeps near the families.
 
-    def starts(self, key: PRNGKeyArray, count: int) -> Float[EitherArray, "count parameters"]:
+    def starts(self, key: PRNGKeyArray, count: int) -> Float[Array, "count parameters"]:
         """The families in turn, shaken more and more."""
         seeds = jnp.asarray(self.seeds)[np.arange(count) % len(self.seeds)]
         shakes = _SHAKE * np.linspace(0.0, 1.0, count)[:, None] ** 2
@@ -271,11 +269,7 @@ class SplineSpace(SmoothSpace):
         return self.project(point + _SHAKE * jax.random.uniform(key, point.shape, float, -1, 1))
 
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
-        settings = settings_for(method, tolerance)
-        if method not in ("hybrid", "gradient"):
-            return settings
-        few: Any = {"starts": DISTINCT_SOLUTIONS, "minimizers": 4, "offspring": 0.5, "patience": 2}
-        return dataclasses.replace(settings, local=LevenbergMarquardt(), refine=None, **few)
+        return settings_for(FOR_SPLINES if method in ("hybrid", "gradient") else method, tolerance)
 
     def _probe_points(self) -> Float[np.ndarray, "probes parameters"]:
         """The families, shaken as far as a search is likely to go from them."""
@@ -378,9 +372,9 @@ def _projected(
     """The names of the coefficients, and those that come nearest to each given potential."""
     r = radius * (np.arange(200) + 0.5) / 200
     own = sampled(base, r)
-    columns = {letter: e(r)[:, None] * basis(r, radius, knots) for letter, e in envelopes.items()}
-    if len(own) > 1:
-        columns["so"] = own[1].real[:, None] * basis(r, radius, spin_orbit_knots(knots))
+    with untraced():
+        columns = on_the_host(_columns(r, radius, envelopes, own, knots=knots))
+    columns = {letter: columns[letter] for letter in _PARTS_MOVED if letter in columns}
 
     def nearest(potential: Potential) -> np.ndarray:
         change = [a - b for a, b in zip(sampled(potential, r), own, strict=False)]
@@ -392,3 +386,14 @@ def _projected(
 
     names = [name for n in columns for name in coefficient_names(n, columns[n].shape[1])]
     return names, np.array([nearest(potential) for potential in given])
+
+
+@jitted
+def _columns(
+    r: Array, radius: float, envelopes: dict[str, Envelope], base: Sequence[Array], *, knots: int
+) -> dict[str, Array]:
+    """How each coefficient changes its part of the potential."""
+    columns = {letter: e(r)[:, None] * basis(r, radius, knots) for letter, e in envelopes.items()}
+    if len(base) > 1:
+        columns["so"] = base[1].real[:, None] * basis(r, radius, spin_orbit_knots(knots))
+    return columns

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from stabjax.base.checks import InputError, finite, is_traced, require
-from stabjax.base.pytree import assign, pytree, replace
+from stabjax.base.pytree import Array, assign, pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
 from stabjax.inversion.spaces.smooth import restored_formula, saved_formula

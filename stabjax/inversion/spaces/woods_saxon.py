@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
-from stabjax.base.checks import EitherArray, InputError, require
-from stabjax.base.pytree import assign, pytree, replace
+from stabjax.base.checks import InputError, require
+from stabjax.base.pytree import Array, assign, pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
 from stabjax.inversion.spaces.smooth import CurveSpace, SmoothSpace
@@ -73,19 +73,17 @@ class WoodsSaxonSpace(SmoothSpace):
     def realize(self, point: Point) -> Any:
         return self._values(point) if self._is_reduced else self.potential(point)
 
-    def localize(
-        self, realized: PyTree, energy: EitherArray, A: EitherArray, Z: EitherArray
-    ) -> Smooth:
+    def localize(self, realized: PyTree, energy: Array, A: Array, Z: Array) -> Smooth:
         if not self._is_reduced:
             return realized
         return self._scaled(realized, A ** (1 / 3) + self._known_sizes()[1])
 
-    def potential(self, point: Float[EitherArray, "*batch parameters"]) -> Smooth:
+    def potential(self, point: Float[Array, "*batch parameters"]) -> Smooth:
         size = self._known_sizes().sum() if self._is_reduced else None
         return self._scaled(self._values(point), size)
 
     def potential_for(
-        self, point: Float[EitherArray, "*batch parameters"], collision: Collision | None
+        self, point: Float[Array, "*batch parameters"], collision: Collision | None
     ) -> Smooth:
         size = sum(_sizes(collision)) if self._is_reduced else None
         return self._scaled(self._values(point), size)

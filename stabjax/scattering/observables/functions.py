@@ -15,10 +15,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from stabjax.base.checks import MAX_L, InputError, Numbers, require, whole
-from stabjax.base.devices import map_batch
-from stabjax.base.programs import is_placed, is_tracing
 from stabjax.base.pytree import replace
-from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.rows import Blocks, is_placed, map_batch, map_rows
+from stabjax.base.tuning.tracing import is_tracing
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.angular import (
     ALL_ANGLES,
@@ -306,7 +305,7 @@ def _observe(
 # One solver and one reading, over a batch of potentials.
 
 # The fastest on two cores. A block's meshes stay in cache, and bound the memory.
-_BLOCKS = Blocks(size=16, in_a_table=16, per_thread=2)
+_BLOCKS = Blocks(size=16, uses_threads=True)
 
 
 def read_each(potential: Potential, solver: Solver, reading: Reading) -> Array:
@@ -314,9 +313,7 @@ def read_each(potential: Potential, solver: Solver, reading: Reading) -> Array:
     shape, k = potential.batch_shape, None
     is_plain = not (is_tracing(potential, reading) or is_placed(potential))
     if isinstance(solver, SteppedSolver) and is_plain and 0 not in shape:
-        values = RowMap(_one_row, (solver, reading), _BLOCKS, "solver")(
-            as_rows(flattened(potential))
-        )
+        values = map_rows(_one_row, (solver, reading), as_rows(flattened(potential)), _BLOCKS)
         return jax.device_put(values.reshape(*shape, -1))
     if of_k := np.shape(solver.k):
         own = len(shape)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from stabjax.base.checks import as_numbers, require_x64
-from stabjax.base.rows import RowMap
+from stabjax.base.rows import map_rows
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import (
     SCAN,
@@ -60,7 +60,7 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
     elif isinstance(potential, Layers):
         integrals = _of_layers(potential)
     else:
-        rows = RowMap(_moments, None, SCANS)(as_rows(flattened(potential.pinned())))
+        rows = map_rows(_moments, None, as_rows(flattened(potential.pinned())), SCANS)
         return rows.reshape(potential.batch_shape + rows.shape[1:])
     # These closed forms are plain arithmetic, so a batch of any length needs no program.
     to_parts = np.array([1, -1j] if np.iscomplexobj(integrals) else [1])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from stabjax.base.checks import InputError, as_numbers, finite, require
-from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.rows import Blocks, map_rows
 from stabjax.scattering.potentials import layers
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.smooth import Smooth
@@ -22,7 +22,7 @@ ALL_LENGTHS = np.geomspace(1e-40, 1e40, 4001)
 # The logarithms of those for a look at one potential. In the usual units of length they are as
 # close as those at which the solver looks for a thin shell, and elsewhere 2% apart.
 SCAN = np.union1d(np.log(np.geomspace(1e-40, 1e40, 2**13)), np.linspace(-7.0, 7.0, 2**15))
-SCANS = Blocks(size=1, in_a_table=16, per_thread=2)  # one fills a CPU's cache
+SCANS = Blocks(size=1, uses_threads=True)  # one fills a CPU's cache
 # A smooth potential is cut into this many layers. Half are even in log r, and half go where it
 # changes.
 _THIN_LAYERS = 8000
@@ -58,7 +58,7 @@ def flattened(potentials: Potential, shape: tuple[int, ...] | None = None) -> Po
 
 
 def as_rows(potentials: Potential) -> tuple[Potential, np.ndarray]:
-    """A flat batch for a `RowMap`. A formula without parameters has no array of its own."""
+    """A flat batch for `map_rows`. A formula without parameters has no array of its own."""
     return potentials, np.zeros(math.prod(potentials.batch_shape))
 
 
@@ -99,7 +99,7 @@ def _size(curves: list[Potential], beyond: Any) -> Array:
         return _size_beyond(curves, beyond)
     shape = np.broadcast_shapes(*(curve.batch_shape for curve in curves))
     rows = [flattened(curve.pinned(), shape) for curve in curves], np.zeros(math.prod(shape))
-    return jnp.asarray(RowMap(_size_of_one, beyond, SCANS, "norm")(rows)).reshape(shape)
+    return jnp.asarray(map_rows(_size_of_one, beyond, rows, SCANS)).reshape(shape)
 
 
 @jax.jit  # called plainly, each of its operations would be compiled on its own

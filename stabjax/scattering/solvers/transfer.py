@@ -28,8 +28,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from stabjax.base.programs import product
-from stabjax.base.tuning.lanes import along_lanes, in_lanes, unrolling, written_out
+from stabjax.base.tuning.lanes import along_lanes, in_lanes, product, unrolling, written_out
 from stabjax.scattering.solvers import riccati
 from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide, wronskian
 from stabjax.scattering.solvers.riccati import STRIDE, LowestOrder, Solution

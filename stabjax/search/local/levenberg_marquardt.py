@@ -5,43 +5,53 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from stabjax.base.checks import positive_number, require, whole
-from stabjax.base.pytree import assign, choose, register, static
+from stabjax.base.pytree import Array, assign, choose, register, static
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.linear import Linear, admissible_step
-from stabjax.search.local.stepwise import EXACT, AskAndTell, Descent, Finished
-from stabjax.search.objective import Bounds, Jacobian, Objective
+from stabjax.search.local.stepwise import EXACT, Descent, Finished, Stepwise
+from stabjax.search.objective import Jacobian, Objective
 
 # The damping falls by at most this factor after a good step. After a bad one it rises by the
 # second, and twice as fast after each further one.
 _EASING, _STIFFENING = 0.1, 3.0
+# A step that has left a curved valley is followed by up to so many that lead back down to its
+# floor, with this multiple of the damping. In the narrow valleys of precise shifts at low k, that
+# triples the share of descents that arrive within 24 steps.
+_MOST_CORRECTIONS, _CORRECTING = 2, 10.0
+LIGHT_DAMPING = 1e-7  # for a start that is near a valley's floor already
 # Under this damping a step is as good as Gauss and Newton's.
 _UNDAMPED = 1e-10
 # The usual step of a difference, in widths of the box: about the root of a model's rounding.
 _DIFFERENCE = 1e-8
 
 
+class Walk(NamedTuple):
+    """Where a descent, or a profile, has come to."""
+
+    trial: Point  # to be evaluated next
+    best: Linear  # at the last point that was accepted
+    last_cost: Scalar  # of the last trial
+    corrections: Int[Array, ""]  # since the last step from `best`
+    steps: Int[Array, ""]
+
+
 class _Progress(NamedTuple):
-    trial: Point
-    promised: Scalar  # the fall in cost that the linear model expects of the trial
-    model: Linear  # at the best point so far
+    walk: Walk
+    promised: Scalar  # the fall in cost that the linear model expected of the last step from best
     damping: Scalar
     stiffening: Scalar
-    steps: Int[Array, ""]
-    differenced: Int[Array, ""] | None  # evaluations for differences
-
-    @property
-    def cost(self) -> Scalar:
-        return self.model.cost
+    differenced: Int[Array, ""]  # evaluations for differences
 
 
 @register
 @dataclass(frozen=True)
-class LevenbergMarquardt(AskAndTell):
+class LevenbergMarquardt(Stepwise):
     """Damped Gauss-Newton steps, each with one evaluation of the residuals and their Jacobian.
 
     Attributes:
@@ -57,8 +67,6 @@ class LevenbergMarquardt(AskAndTell):
     tolerance: float = 1e-8
     differences: bool | float = static(default=False)
 
-    name, uses_jacobian = "Levenberg_Marquardt", True
-
     def __post_init__(self) -> None:
         assign(self, steps=whole("steps", self.steps, 1, 1_000_000))
         assign(self, damping=positive_number("damping", self.damping))
@@ -69,60 +77,86 @@ class LevenbergMarquardt(AskAndTell):
             "differences is a share of the box; give less than 1, or True.",
         )
 
-    @property
-    def only_asks(self) -> bool:
-        return not self.differences
-
-    def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> _Progress:
-        promised, damping, stiffening = (jnp.float64(x) for x in (0.0, self.damping, _STIFFENING))
+    def begin(self, key: PRNGKeyArray | None, objective: Objective, start: Point) -> _Progress:
+        zero, damping, stiffening = (jnp.float64(x) for x in (0.0, self.damping, _STIFFENING))
         trial, none = objective.project(start), jnp.int64(0)
-        counts = none, none if self.differences else None
-        return _Progress(trial, promised, Linear.unknown(trial), damping, stiffening, *counts)
+        walk = Walk(trial, Linear.unknown(trial, objective.residual_count), zero, none, none)
+        return _Progress(walk, zero, damping, stiffening, none)
 
     def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
-        if state.differenced is None:
-            residuals, jacobian = objective.linearize(state.trial)
-        else:
-            residuals = objective.residuals(state.trial)
-            better = sum_of_squares(residuals) < state.cost  # or else the Jacobian is not used
+        trial = state.walk.trial
+        if self.differences:
+            residuals = objective.residuals(trial)
+            better = sum_of_squares(residuals) < state.walk.best.cost  # or else it is given up
             jacobian = lax.cond(
                 better,
-                lambda: self._differences(objective, state.trial, residuals),
-                lambda: jnp.zeros((len(residuals), len(state.trial))),
+                lambda: self._differences(objective, trial, residuals),
+                lambda: jnp.zeros((len(residuals), len(trial))),
             )
             free = jnp.sum(objective.upper > objective.lower)
             state = state._replace(differenced=state.differenced + jnp.where(better, free, 0))
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian * objective.domain.width, 0.0)
-        return self.tell(objective, state, Linear.of(state.trial, residuals, jacobian))
+        else:
+            residuals, jacobian = objective.linearize(trial)
+        found = Linear.of(trial, residuals, jacobian * objective.domain.width)
+        return self.after(objective, state, found)
 
-    def tell(self, bounds: Bounds, state: _Progress, answer: Linear) -> tuple[_Progress, Finished]:
-        started, better = state.steps > 0, answer.cost < state.cost
-        delivered = jnp.clip((state.cost - answer.cost) / state.promised, 0.0, 1.0)
-        # Nielsen's rule (1999): a damping that changes smoothly does not zigzag along a valley.
-        eased = jnp.maximum(_EASING, 1 - (2 * delivered - 1) ** 3)
-        factor = jnp.where(better, eased, state.stiffening)
-        damping = jnp.where(started, state.damping * factor, state.damping)
-        stiffening = jnp.where(better, _STIFFENING, 2 * state.stiffening)
+    def after(
+        self, objective: Objective, state: _Progress, found: Linear
+    ) -> tuple[_Progress, Finished]:
+        """The next state and whether it is the last, given what was `found` at the trial."""
+        walk, cost = state.walk, state.walk.best.cost
+        started, better, was_step = cost < jnp.inf, found.cost < cost, walk.corrections == 0
+        delivered = jnp.clip((cost - found.cost) / state.promised, 0.0, 1.0)
 
         # A damped step promises little even far from the minimum, so see if less would do.
         could_go_further = better & (delivered > 0.5) & (state.damping > _UNDAMPED)
-        tolerance = jnp.maximum(self.tolerance, bounds.negligible(state.cost))
-        settled = (jnp.abs(state.promised) <= tolerance * state.cost) & ~could_go_further
-        converged = jnp.where(started, settled, ~better) | (answer.cost < EXACT * bounds.floor)
+        tolerance = jnp.maximum(self.tolerance, objective.negligible(cost))
+        settled = (jnp.abs(state.promised) <= tolerance * cost) & ~could_go_further
+        converged = jnp.where(started, settled, ~better) | (found.cost < EXACT * objective.floor)
 
-        model = choose(better, answer, state.model)
-        step = admissible_step(bounds, model, damping * jnp.sum(model.jacobian**2))
-        change = model.change(step)
-        promised = -jnp.sum(change * (2 * model.residuals + change))
-        trial = bounds.project(model.point + bounds.domain.width * step)
-        counts = state.steps + 1, state.differenced
-        following = _Progress(trial, promised, model, damping, stiffening, *counts)
-        return following, converged | (state.steps >= self.steps)
+        is_returning = (was_step | (found.cost < walk.last_cost / 2)) & jnp.isfinite(found.cost)
+        corrects = ~better & is_returning & (walk.corrections < _MOST_CORRECTIONS)
+        corrects &= not self.differences
+        # Nielsen's rule (1999): a damping that changes smoothly does not zigzag along a valley.
+        eased = jnp.where(was_step, jnp.maximum(_EASING, 1 - (2 * delivered - 1) ** 3), 0.5)
+        factor = jnp.where(better, eased, jnp.where(corrects, 1.0, state.stiffening))
+        damping = jnp.where(started, state.damping * factor, state.damping)
+        stiffening = jnp.where(better, _STIFFENING, jnp.where(corrects, 1, 2) * state.stiffening)
+
+        best = choose(better | ~started, found, walk.best)
+        here = choose(corrects, found, best)
+        share = damping * jnp.where(corrects, _CORRECTING, 1.0)
+        step = admissible_step(objective, here, share * jnp.sum(here.jacobian**2))
+        change = here.change(step)
+        promised = -jnp.sum(change * (2 * here.residuals + change))
+        following = _Progress(
+            Walk(
+                objective.project(here.point + objective.domain.width * step),
+                best,
+                found.cost,
+                jnp.where(corrects, walk.corrections + 1, 0),
+                walk.steps + 1,
+            ),
+            jnp.where(corrects, state.promised, promised),
+            damping,
+            stiffening,
+            state.differenced,
+        )
+        return following, converged | (walk.steps >= self.steps)
+
+    def anew(self, state: _Progress) -> _Progress:
+        """From the best point so far, for residuals that have changed."""
+        walk, best = state.walk, state.walk.best._replace(cost=np.array(np.inf))
+        walk = walk._replace(trial=best.point, best=best, corrections=np.array(0))
+        return state._replace(
+            walk=walk, damping=np.array(LIGHT_DAMPING), stiffening=np.array(_STIFFENING)
+        )
 
     def outcome(self, state: _Progress) -> Descent:
-        if state.differenced is None:
-            return Descent(state.model.point, state.steps, state.steps)
-        return Descent(state.model.point, state.steps + state.differenced, 0 * state.steps)
+        walk = state.walk
+        return Descent(
+            walk.best.point, walk.steps + state.differenced, walk.steps * (not self.differences)
+        )
 
     def _differences(self, objective: Objective, point: Point, residuals: Residuals) -> Jacobian:
         """Forward, or backward where a constraint is in the way."""

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from stabjax.base.checks import positive, require, whole
-from stabjax.base.programs import product
-from stabjax.base.pytree import choose
+from stabjax.base.pytree import Array, choose
+from stabjax.base.tuning.lanes import product
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.linear import Linear, admissible_step, solve
@@ -163,7 +163,7 @@ def _next_trial(objective: Objective, sample: _Sample, radius: Scalar, replaces:
     model = Linear.of(sample.best, sample.residuals, product(gradients, rises).T)
 
     # The point that mends the sample best is where that polynomial is largest.
-    along = gradients[:, replaces] / _lengths(gradients[:, replaces])
+    along: Array = gradients[:, replaces] / _lengths(gradients[:, replaces])
     along = radius * jnp.where(along @ model.gradient > 0, -along, along)  # downhill first
     steps = jnp.stack([along, -along, _step_within(objective, model, radius)])
     points = jax.vmap(objective.project)(sample.best + width * steps)

@@ -7,21 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, UInt32
 
-from stabjax.base.checks import EitherArray, InputError, require
-from stabjax.base.programs import is_rehearsal, is_tracing
-from stabjax.base.pytree import replace
-from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.checks import InputError, require
+from stabjax.base.compiled import jitted, on_the_host
+from stabjax.base.pytree import Array, replace
+from stabjax.base.tuning.tracing import is_tracing
 from stabjax.search.domain import Point, Points
-from stabjax.search.likelihood import Residuals, sum_of_squares
+from stabjax.search.likelihood import Residuals
 from stabjax.search.local.stepwise import Descent
 from stabjax.search.local.tally import JACOBIAN, NO_DERIVATIVE, Tally
-from stabjax.search.objective import Bounds, Jacobian, Objective
+from stabjax.search.objective import Jacobian, Objective
 
-Words = UInt32[EitherArray, " 2"]  # of a key
+Words = UInt32[Array, " 2"]  # of a key
 # One descent: from a key, the bounds of the start's subspace and the start, to its end.
-Descend = Callable[[Words, Bounds, Point, Tally], Point]
-
-_ONE_AT_A_TIME = Blocks(size=1, in_a_table=1)
+Descend = Callable[[Words, Objective, Point, Tally], Point]
 
 
 class HostMethod:
@@ -31,19 +29,18 @@ class HostMethod:
         raise NotImplementedError
 
     def descents(
-        self, objective: Objective, keys: EitherArray, starts: Points, origins: Points
+        self, objective: Objective, keys: Array, starts: Points, origins: Points
     ) -> Descent:
         """A start that fails stays where it was."""
         if is_tracing(objective, keys, starts):
             raise InputError(_CANNOT_BE_TRACED)
         ends, work = np.array(starts), np.zeros((2, len(starts)), int)
-        if is_rehearsal():
-            return Descent(ends, *work)
+        objective, keys, starts, origins = on_the_host((objective, keys, starts, origins))
         descend, failures = self.prepared(objective), []
         for n, (words, start, origin) in enumerate(zip(keys, starts, origins, strict=True)):
             is_free, tally = objective.domain.free(origin), Tally()
             lower, upper = np.where(is_free, [objective.lower, objective.upper], origin)
-            end = descend(words, replace(objective.bounds, lower=lower, upper=upper), start, tally)
+            end = descend(words, replace(objective, lower=lower, upper=upper), start, tally)
             work[:, n] = len(tally.kinds), np.count_nonzero(tally.kinds)
             if tally.failure:
                 failures.append(tally.failure)
@@ -85,13 +82,8 @@ class OnHost(HostMethod):
         )
 
     def prepared(self, objective: Objective) -> Descend:
-        objective = replace(objective, quantities=None)
-        values = RowMap(_residuals, objective, _ONE_AT_A_TIME, "model_at_one_point")
-        slopes = RowMap(_linearized, objective, _ONE_AT_A_TIME, "Jacobian_at_one_point")
-        is_kept = ~np.asarray(objective.is_padding)
-
-        def descend(words: Words, bounds: Bounds, start: Point, tally: Tally) -> Point:
-            residuals = _Residuals(values, slopes, is_kept, bounds, tally)
+        def descend(words: Words, bounds: Objective, start: Point, tally: Tally) -> Point:
+            residuals = _Residuals(bounds, tally)
             box = (np.array(one)[residuals.is_free] for one in (start, bounds.lower, bounds.upper))
             try:
                 end = residuals.whole(self.solve(residuals, *box), "ended at")
@@ -114,16 +106,16 @@ class _Stop(BaseException):
 class _Residuals:
     """The function that the solver is given."""
 
-    def __init__(
-        self, values: RowMap, slopes: RowMap, is_kept: np.ndarray, bounds: Bounds, tally: Tally
-    ) -> None:
-        self._values, self._slopes, self._is_kept = values, slopes, is_kept
-        self._bounds, self._tally, self._last = bounds, tally, np.empty(0)
-        self.is_free = np.asarray(bounds.upper > bounds.lower)
+    def __init__(self, objective: Objective, tally: Tally) -> None:
+        self._objective, self._tally, self._last = objective, tally, np.empty(0)
+        # The residuals of padding are 0 at any point. Those of a prior follow them.
+        self._is_kept = np.ones(objective.residual_count, bool)
+        self._is_kept[: len(objective.likelihood.scale)] = objective.likelihood.scale != 0
+        self.is_free = np.asarray(objective.upper > objective.lower)
 
     def whole(self, free: ArrayLike, verb: str) -> np.ndarray:
         """With the frozen parameters."""
-        point, given = np.array(self._bounds.lower), np.asarray(free)
+        point, given = np.array(self._objective.lower), np.asarray(free)
         if given.shape != (self.is_free.sum(),) or given.dtype.kind not in "fiu":
             count = self.is_free.sum()
             self._tally.fail(f"it {verb} {type(free).__name__} {given.shape}, not {count} numbers")
@@ -132,32 +124,40 @@ class _Residuals:
         return point
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
-        return self._evaluated(self._values, self.whole(x, "asked for"), NO_DERIVATIVE)[0]
+        return self._evaluated(_residuals, self.whole(x, "asked for"), NO_DERIVATIVE)[0]
 
     def jacobian(self, x: ArrayLike) -> np.ndarray:
         """At the point of the last evaluation, it counts as a part of that."""
         point, kinds = self.whole(x, "asked for"), self._tally.kinds
         if np.array_equal(point, self._last) and kinds[-1] == NO_DERIVATIVE:
             del kinds[-1], self._tally.costs[-1]
-        return self._evaluated(self._slopes, point, JACOBIAN)[1][:, self.is_free]
+        return self._evaluated(_linearized, point, JACOBIAN)[1][:, self.is_free]
 
-    def _evaluated(self, model: RowMap, point: np.ndarray, kind: int) -> list[np.ndarray]:
+    def _evaluated(
+        self, model: Callable[..., tuple], point: np.ndarray, kind: int
+    ) -> list[np.ndarray]:
         if not self._tally.is_spent:
-            self._tally.check_trial(self._bounds, point)
+            self._tally.check_trial(self._objective, point)
         if self._tally.is_spent or self._tally.failure:
             raise _Stop
-        admissible, *outputs = (one[0] for one in model(point[None]))
-        self._tally.add(admissible, float(sum_of_squares(outputs[0])), kind)
+        admissible, *outputs = on_the_host(model(self._objective, point))
+        self._tally.add(
+            admissible,
+            float(np.nan_to_num(outputs[0] @ outputs[0], nan=np.inf, posinf=np.inf)),
+            kind,
+        )
         self._last = point
         return [one[self._is_kept] for one in outputs]
 
 
+@jitted
 def _residuals(objective: Objective, point: Point) -> tuple[Point, Residuals]:
     """A solver knows only the box, so the radii of layers are put in order here."""
     admissible = objective.project(point)
     return admissible, objective.residuals(admissible)
 
 
+@jitted
 def _linearized(objective: Objective, point: Point) -> tuple[Point, Residuals, Jacobian]:
     admissible = objective.project(point)
     residuals, jacobian = objective.linearize(admissible)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, Int, PRNGKeyArray, PyTree
 
 from stabjax.base.checks import load_extra, require, whole
+from stabjax.base.pytree import Array
 from stabjax.base.tuning.batching import in_turn
 from stabjax.search.domain import Point
 from stabjax.search.local.sines import angles_of, point_at

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from stabjax.base.checks import EitherArray, positive_number, whole
-from stabjax.base.pytree import assign, choose, register, static
+from stabjax.base.checks import positive_number, whole
+from stabjax.base.pytree import Array, assign, choose, register, static
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Scalar
-from stabjax.search.local.stepwise import AskAndTell, Descent, Finished
-from stabjax.search.objective import Bounds, Objective
+from stabjax.search.local.stepwise import Descent, Finished, Stepwise
+from stabjax.search.objective import Objective
 
-Costs = Float[EitherArray, " points"]
+Costs = Float[Array, " points"]
 
 # Where a parabola brackets the minimum, the next look spans this share of a spacing on each side.
 _ZOOM = 0.2
@@ -46,10 +46,10 @@ class LineSearch(NamedTuple):
     def begin(cls, spot: Spot, direction: Point) -> "LineSearch":
         return cls(spot.point, direction, jnp.float64(0.0), jnp.float64(1.0), spot)
 
-    def steps(self, bounds: Bounds, count: int) -> Float[Array, " points"]:
+    def steps(self, objective: Objective, count: int) -> Float[Array, " points"]:
         """The t of the next look: even, but the nearest to the centre is moved onto it."""
         moves = self.direction != 0
-        walls = jnp.stack([bounds.lower, bounds.upper]) - self.origin
+        walls = jnp.stack([objective.lower, objective.upper]) - self.origin
         walls = walls / jnp.where(moves, self.direction, 1.0)
         low = jnp.max(jnp.where(moves, walls.min(axis=0), -1.0), initial=-1.0)
         high = jnp.min(jnp.where(moves, walls.max(axis=0), 1.0), initial=1.0)
@@ -58,8 +58,8 @@ class LineSearch(NamedTuple):
         index, nearest = jnp.arange(count), (self.centre - low) / jnp.maximum(spacing, 1e-300)
         return jnp.where(index == jnp.round(nearest), self.centre, low + spacing * index)
 
-    def points(self, bounds: Bounds, steps: Array) -> Points:
-        return jax.vmap(bounds.project)(self.origin + steps[:, None] * self.direction)
+    def points(self, objective: Objective, steps: Array) -> Points:
+        return jax.vmap(objective.project)(self.origin + steps[:, None] * self.direction)
 
     def after(self, steps: Array, points: Points, costs: Costs) -> "LineSearch":
         """The search after one look."""
@@ -104,14 +104,10 @@ class _Progress(NamedTuple):
     sweeps: Int[Array, ""]  # that are done
     evaluations: Int[Array, ""]
 
-    @property
-    def cost(self) -> Scalar:
-        return self.sweep.spot.cost
-
 
 @register
 @dataclass(frozen=True)
-class Powell(AskAndTell):
+class Powell(Stepwise):
     """Sweeps of line searches along each parameter, and then along the sweep's displacement.
 
     A line search evaluates `points` points at once, within `reach` of the box on each side, and
@@ -127,8 +123,6 @@ class Powell(AskAndTell):
     reorder: bool = static(default=True)
     tolerance: float = 1e-4
 
-    name, uses_jacobian = "Powell", False
-
     def __post_init__(self) -> None:
         assign(self, sweeps=whole("sweeps", self.sweeps, 1, 100_000))
         assign(self, points=whole("points", self.points, 3, 10_000))
@@ -136,7 +130,7 @@ class Powell(AskAndTell):
         assign(self, reach=positive_number("reach", self.reach))
         assign(self, tolerance=positive_number("tolerance", self.tolerance))
 
-    def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> _Progress:
+    def begin(self, key: PRNGKeyArray | None, objective: Objective, start: Point) -> _Progress:
         # The start's cost comes with the first line, whose centre it is.
         sweep = _Sweep.begin(Spot(start, jnp.float64(jnp.inf)), jnp.float64(self.reach))
         line, none = self._next_line(objective, sweep), jnp.int64(0)
@@ -144,25 +138,24 @@ class Powell(AskAndTell):
         return _Progress(line.points(objective, steps), steps, line, none, sweep, none, none)
 
     def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
-        return self.tell(objective, state, jax.vmap(objective.cost)(state.trial))
-
-    def tell(self, bounds: Bounds, state: _Progress, answer: Costs) -> tuple[_Progress, Finished]:
-        line = state.line.after(state.steps, state.trial, answer)
+        line = state.line.after(state.steps, state.trial, jax.vmap(objective.cost)(state.trial))
         line_ends = state.looks >= self.zooms
         sweep = choose(line_ends, self._after_line(state.sweep, line.best), state.sweep)
 
         count = len(line.origin)
         sweep_ends = sweep.lines > self._trials(count) + count
-        following, converged = self._next_sweep(bounds, sweep)
+        following, converged = self._next_sweep(objective, sweep)
         sweep = choose(sweep_ends, following, sweep)
         sweeps = state.sweeps + sweep_ends
         # The lines along frozen parameters go nowhere, and are not counted.
-        lines = jnp.sum(bounds.upper > bounds.lower) * (1 + self.reorder) + 1
+        lines = jnp.sum(objective.upper > objective.lower) * (1 + self.reorder) + 1
         evaluations = sweeps * lines * (1 + self.zooms) * self.points
 
-        line = choose(line_ends, self._next_line(bounds, sweep), line)
-        steps, looks = line.steps(bounds, self.points), jnp.where(line_ends, 0, state.looks + 1)
-        new = _Progress(line.points(bounds, steps), steps, line, looks, sweep, sweeps, evaluations)
+        line = choose(line_ends, self._next_line(objective, sweep), line)
+        steps, looks = line.steps(objective, self.points), jnp.where(line_ends, 0, state.looks + 1)
+        new = _Progress(
+            line.points(objective, steps), steps, line, looks, sweep, sweeps, evaluations
+        )
         return new, sweep_ends & (converged | (sweeps >= self.sweeps))
 
     def outcome(self, state: _Progress) -> Descent:
@@ -172,16 +165,18 @@ class Powell(AskAndTell):
         """The line searches of step 3, which only rank the axes."""
         return count if self.reorder else 0
 
-    def _next_line(self, bounds: Bounds, sweep: _Sweep) -> LineSearch:
+    def _next_line(self, objective: Objective, sweep: _Sweep) -> LineSearch:
         count = len(sweep.promise)
         trials, axis = self._trials(count), sweep.lines
         if self.reorder:  # steps 4 and 5: after the trials, the axes in the order of their promise
             ranked = jnp.argsort(sweep.promise)[jnp.clip(sweep.lines - trials, 0, count - 1)]
             axis = jnp.where(sweep.lines < trials, axis, ranked)
-        moved = (sweep.spot.point - sweep.start.point) / bounds.domain.width  # steps 6 and 7: v
+        moved = (sweep.spot.point - sweep.start.point) / objective.domain.width  # steps 6 and 7: v
         displacement = moved / jnp.maximum(jnp.max(jnp.abs(moved)), 1e-300)
         direction = jnp.where(sweep.lines < trials + count, jnp.arange(count) == axis, displacement)
-        return LineSearch.begin(sweep.spot, sweep.reach * (bounds.upper - bounds.lower) * direction)
+        return LineSearch.begin(
+            sweep.spot, sweep.reach * (objective.upper - objective.lower) * direction
+        )
 
     def _after_line(self, sweep: _Sweep, found: Spot) -> _Sweep:
         count = len(sweep.promise)
@@ -192,11 +187,13 @@ class Powell(AskAndTell):
             lines=sweep.lines + 1,
         )
 
-    def _next_sweep(self, bounds: Bounds, done: _Sweep) -> tuple[_Sweep, Finished]:
+    def _next_sweep(self, objective: Objective, done: _Sweep) -> tuple[_Sweep, Finished]:
         """Step 8: the sweep to follow, and whether it is no longer needed."""
-        moved = jnp.max(jnp.abs(done.spot.point - done.start.point) / bounds.domain.width)
+        moved = jnp.max(jnp.abs(done.spot.point - done.start.point) / objective.domain.width)
         reach = jnp.clip(_REACH_PER_MOVE * moved, _SHORTENING * done.reach, self.reach)
         stalled = done.spot.cost >= (1 - self.tolerance) * done.start.cost
-        converged = (stalled & (reach < _SHORTEST * self.reach)) | (done.spot.cost < bounds.floor)
+        converged = (stalled & (reach < _SHORTEST * self.reach)) | (
+            done.spot.cost < objective.floor
+        )
         reach = jnp.where(stalled, _SHORTENING * done.reach, reach)
         return _Sweep.begin(done.spot, reach), jnp.asarray(converged)

@@ -1,13 +1,14 @@
-"""What a local method is: any callable; a loop that shows its steps; or one that only asks."""
+"""What a local method is: any callable, or a loop that shows its steps."""
 
-from typing import ClassVar, NamedTuple, Protocol, TypeGuard
+from typing import NamedTuple, Protocol, TypeGuard
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, Bool, PRNGKeyArray, PyTree
 
+from stabjax.base.pytree import Array
 from stabjax.search.domain import Point
-from stabjax.search.objective import Bounds, Objective
+from stabjax.search.objective import Objective
 
 Finished = Bool[Array, ""]
 
@@ -38,12 +39,12 @@ class LocalMethod(Protocol):
 class Stepwise:
     """A local method as a loop over a state, which is any pytree of arrays.
 
-    A round then starts the next descent as soon as one ends, and `compare_methods` can stop it at a
-    budget. A subclass must be hashable, as a frozen dataclass is.
+    `compare_methods` can then stop it at a budget. A subclass must be hashable, as a frozen
+    dataclass is.
     """
 
     def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> PyTree:
-        """The first state. It must be cheap, so leave the start's cost to the first step."""
+        """The first state."""
         raise NotImplementedError
 
     def advance(self, objective: Objective, state: PyTree) -> tuple[PyTree, Finished]:
@@ -51,11 +52,11 @@ class Stepwise:
         raise NotImplementedError
 
     def outcome(self, state: PyTree) -> Descent:
-        """What the last state has found. It may also be given many states at once."""
+        """What the last state has found."""
         raise NotImplementedError
 
     def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
-        first = (self.begin(key, objective, jnp.asarray(start, float)), jnp.array(False))
+        first: PyTree = (self.begin(key, objective, jnp.asarray(start, float)), jnp.array(False))
         last, _ = lax.while_loop(lambda s: ~s[1], lambda s: self.advance(objective, s[0]), first)
         return self.outcome(last)
 
@@ -63,26 +64,3 @@ class Stepwise:
 def shows_its_steps(method: object) -> TypeGuard[Stepwise]:
     """False for a subclass that is called in a way of its own."""
     return isinstance(method, Stepwise) and type(method).__call__ is Stepwise.__call__
-
-
-class AskAndTell(Stepwise):
-    """A method that never calls the model, and so is compiled apart from it. It is a pytree.
-
-    Its state holds the `trial` that it asks about, and the least `cost` so far. It is told the
-    `Linear` model at one point if it `uses_jacobian`, and otherwise the costs of several.
-    """
-
-    name: ClassVar[str]
-    uses_jacobian: ClassVar[bool]
-
-    @property
-    def only_asks(self) -> bool:
-        """False if, with its settings, it must call the model after all."""
-        return True
-
-    def begin(self, key: PRNGKeyArray | None, objective: Bounds, start: Point) -> PyTree:
-        raise NotImplementedError
-
-    def tell(self, bounds: Bounds, state: PyTree, answer: PyTree) -> tuple[PyTree, Finished]:
-        """The next state, and whether it is the last."""
-        raise NotImplementedError

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from stabjax.search.domain import Point
-from stabjax.search.objective import Bounds
+from stabjax.search.objective import Objective
 
 # What an evaluation gave beside its value.
 NO_DERIVATIVE, GRADIENT, JACOBIAN = range(3)
@@ -42,12 +42,12 @@ class Tally:
     def fail_with(self, error: Exception) -> None:
         self.fail(f"it raised {type(error).__name__}: {error}".strip().splitlines()[0])
 
-    def check_trial(self, bounds: Bounds, point: np.ndarray) -> None:
+    def check_trial(self, bounds: Objective, point: np.ndarray) -> None:
         """A line search may try NaN at a minimum, and recover. It is told that the cost is NaN."""
         if is_outside(bounds, point).any() and not np.isnan(point).any():
             self.check(bounds, point, "asked for")
 
-    def check(self, bounds: Bounds, point: ArrayLike, verb: str) -> None:
+    def check(self, bounds: Objective, point: ArrayLike, verb: str) -> None:
         """Fail unless `point`, which the method "asked for" or "ended at", is in the box."""
         point, names = np.asarray(point), bounds.domain.names
         if point.shape != (len(names),) or point.dtype.kind not in "fiu":
@@ -61,7 +61,7 @@ class Tally:
             )
 
 
-def is_outside(bounds: Bounds, point: Point) -> Point:
+def is_outside(bounds: Objective, point: Point) -> Point:
     """For each parameter. NaN is outside."""
     leeway = LEEWAY * bounds.domain.width
     return ~((point >= bounds.lower - leeway) & (point <= bounds.upper + leeway))

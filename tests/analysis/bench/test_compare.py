@@ -203,7 +203,9 @@ def test_the_profiles_are_those_of_their_definitions(study):
                 line.get_ydata(), [np.mean(counts / unit <= x) for x in line.get_xdata()]
             )
     ax = sj.plot.convergence(study, problem=1)
-    assert_allclose(ax.lines[0].get_ydata()[[0, -1]], [1, 0], atol=1e-10)
+    # Levenberg-Marquardt stops under a chi2 of 1e-7.
+    left = 1e-7 / np.median(study.first_costs[1])
+    assert_allclose(ax.lines[0].get_ydata()[[0, -1]], [1, 0], atol=left)
     ax.figure.canvas.draw()
     pyplot.close("all")
 

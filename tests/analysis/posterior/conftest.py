@@ -18,7 +18,7 @@ def solved():
             Family(dict(zip(names, point, strict=True)), 0.0, cost, (), valley=None)
             for point, cost in zip(minima, costs, strict=True)
         )
-        freedom = int(objective.freedom)
+        freedom = int(objective.significance.freedom)
         variance = 1.0 if has_errors else costs[0] / freedom
         allowance = variance * stats.chi2.ppf(0.95, len(names))
         source = "errors" if has_errors else "residuals"

@@ -10,7 +10,8 @@ import pytest
 from scipy import special, stats
 
 import stabjax as sj
-from stabjax.analysis.posterior import integration, require_samplers, sample
+from stabjax.analysis.posterior import integration
+from stabjax.analysis.posterior.sampling import require_samplers, sample
 
 KEY = jax.random.key(0)
 X, Y = np.meshgrid(np.linspace(-2, 2, 1601), np.linspace(-1, 4, 2001), indexing="ij", sparse=True)

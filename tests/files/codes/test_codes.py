@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from stabjax.files import read
+from stabjax.files.reader import read
 
 PROTONS = {"projectile": "p", "target": "58Ni"}
 

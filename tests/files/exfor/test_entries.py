@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from stabjax.base.checks import InputError
-from stabjax.files import contents, read
+from stabjax.files.reader import contents, read
 
 
 def section(keyword, *rows):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from stabjax.files import read
+from stabjax.files.reader import read
 
 CASES = Path(__file__).parents[1] / "cases"
 C5 = (CASES / "centre-of-mass.c5").read_text()

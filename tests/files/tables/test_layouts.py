@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from stabjax.base import checks
 from stabjax.base.checks import InputError
-from stabjax.files import read
 from stabjax.files.headings import understand
+from stabjax.files.reader import read
 
 ROWS = "0,-0.5,0.01\n1,0.25,0.02\n2,0.125,0.03\n"
 SPACED = ROWS.replace(",", " ")

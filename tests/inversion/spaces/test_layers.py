@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 
 import stabjax as sj
 from stabjax.inversion.spaces.layer_changes import Changes
-from stabjax.search.evaluation import Evaluator
-from stabjax.search.reduction import reduce
+from stabjax.search.irrs import reduce
 
 SPACE = sj.LayerSpace(3, 10.0, (-20.0, 0.0))
 mutate, redescribe = jax.jit(SPACE.mutate), jax.jit(SPACE.redescribe)
@@ -35,7 +34,7 @@ def test_reduction_merges_inward_outward_and_with_empty_space():
     data = sj.PhaseShifts(sj.phase_shifts(sj.Layers([8], [-10]), 1.0, 30) + 0.1, 1.0)
     objective = sj.ScatteringProblem(data, SPACE).objective(sj.IRRS())
     for point in ([1e-3, 8, 9, -3, -10, -1e-6], [4, 8, 8.000001, -10, -10.00001, -15]):
-        reduced, _ = reduce(Evaluator(objective), np.array([point]), 0.1)
+        reduced, _ = reduce(objective, np.array([point]), 0.1)
         simple = SPACE.potential(reduced.points[0]).trimmed()
         assert_allclose([simple.radii, simple.values], [[8], [-10]], rtol=1e-5)
 

@@ -9,12 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.search.domain import Domain
 from stabjax.search.local.powell import LineSearch, Spot
-from stabjax.search.objective import Bounds
 
 LOWER, UPPER = np.array([-1.0, -1.0]), np.array([1.0, 2.0])
-BOX = Bounds(Domain(LOWER, UPPER, ("x", "y")), LOWER, UPPER, 0.0, 0.0, np.inf)
+BOX = sj.Problem(lambda x: x, LOWER, UPPER, observed=[1.0]).objective(sj.IRRS())
 
 
 def parabola(point, centre):

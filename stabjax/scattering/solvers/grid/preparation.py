@@ -17,7 +17,7 @@ from stabjax.base.checks import (
     require_x64,
 )
 from stabjax.base.pytree import replace
-from stabjax.base.tuning.tracing import under_transformation, untraced, value_of
+from stabjax.base.tuning.tracing import is_tracing, untraced, value_of
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, require_potential
@@ -139,9 +139,7 @@ def prepare(
     trial = None
     is_summed = any(one.lmax is None for one in quantities)
     if is_summed or not exact:
-        is_hidden = (
-            under_transformation() and isinstance(potentials, Smooth) and not is_closed(potentials)
-        )
+        is_hidden = is_tracing() and isinstance(potentials, Smooth) and not is_closed(potentials)
         values = None if is_hidden else _values_of((potentials, field.k))
         if values is not None:
             demand = demand._replace(slopes=demand.slopes or is_traced(potentials))

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike
 
 from stabjax.base.checks import require
-from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.rows import Blocks, map_rows
 from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential, as_rows, flattened, parts
@@ -74,5 +74,5 @@ def curves(probes: Potential, r: np.ndarray, *, slopes: bool = False) -> np.ndar
     padded = np.resize(r, (math.ceil(len(r) / POINTS_AT_ONCE), POINTS_AT_ONCE))
     function, rows = _curves_with_slopes if slopes else _curves, as_rows(probes.pinned())
     with untraced():
-        chunks = [RowMap(function, row, Blocks(1, 4), "potential")(rows) for row in padded]
+        chunks = [map_rows(function, row, rows, Blocks(1)) for row in padded]
     return np.concatenate(chunks, axis=-1)[..., : len(r)]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from stabjax.base.checks import MAX_L, require
-from stabjax.base.rows import Blocks, RowMap
+from stabjax.base.rows import Blocks, map_rows
 from stabjax.scattering.potentials.norms import Potential, as_rows
 from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.probes import probed_parameters, with_slopes
@@ -23,7 +23,7 @@ from stabjax.scattering.solvers.waves import Channels, WaveTable
 WAVES_AT_A_TIME = 8  # one vector of a CPU
 # Nearly every nuclear problem fits in the second, so an inversion compiles one program for trials.
 FEW_WAVES, MANY_WAVES = 32, 128
-_BLOCKS = Blocks(size=1, in_a_table=16, per_thread=4)
+_BLOCKS = Blocks(size=1)
 _FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most problems fit.
 # Derivatives converge to this multiple of the tolerance, as a share of the largest wave's.
 _SLOPE_SHARE = 10.0
@@ -129,7 +129,7 @@ class Bench:
         solved = min(_whole_vectors(lmax), MAX_L)
         solver = build(self.probes, self.field, grid, solved, room=room, careful=careful)
         function = _waves_with_slopes if self.slopes else _waves
-        waves, slopes = RowMap(function, solver, _BLOCKS, "solver")(as_rows(self.probes))
+        waves, slopes = map_rows(function, solver, as_rows(self.probes), _BLOCKS)
         channels = Channels(lmax, self.field.spin)
         waves, slopes = _changed(lambda array: array[..., : len(channels.l)], waves, slopes)
         readings = [one.reading(self.field, grid, channels) for one in self.quantities]

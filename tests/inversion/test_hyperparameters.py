@@ -1,4 +1,4 @@
-"""The sizes of an error model, on linear models whose marginal likelihood is a textbook formula."""
+"""An error model on linear models, whose marginal likelihood is a textbook formula."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import stabjax as sj
-from stabjax.inversion.errors import sizes
+from stabjax.inversion.errors import hyperparameters
 
 NEUTRONS, PARAMETERS = sj.Collision("n", "40Ca", 14.0), 4
-NO_PRIOR = sizes.PriorRows(np.zeros(0), np.zeros((0, PARAMETERS)))
+NO_PRIOR = hyperparameters.PriorRows(np.zeros(0), np.zeros((0, PARAMETERS)))
 
 
 def covariance(angles, scatter, defect, length, growth, scale, stated=0.01):
@@ -22,7 +22,7 @@ def covariance(angles, scatter, defect, length, growth, scale, stated=0.01):
 def linear(angles, misses):
     data = sj.CrossSections(angles, 1 + 0 * angles, NEUTRONS, error=0.01)
     slopes = 3 * np.cos(np.radians(angles)[:, None] * np.arange(2, 2 + PARAMETERS))
-    return sizes.Linearization(data, misses, slopes, 1 + 0 * angles)
+    return hyperparameters.Linearization(data, misses, slopes, 1 + 0 * angles)
 
 
 def drawn(seed, count, *truth):
@@ -33,55 +33,56 @@ def drawn(seed, count, *truth):
 
 def test_the_peak_is_that_of_the_marginal_likelihood():
     one = drawn(0, 40, 0.03, 0.15, 20, 1.0, 0.05)
-    means, spreads = sizes.usual_sizes(one.data)
+    means, spreads = hyperparameters.prior_of(one.data)
 
     def deviance(h):
         whole = covariance(one.data.angles, *np.exp(h[:3]), h[3], np.exp(h[4]))
         normal = stats.multivariate_normal(cov=whole + one.slopes @ one.slopes.T / 12)
         return -2 * normal.logpdf(one.misses) + np.sum(((h - means) / spreads) ** 2)
 
-    best, found = optimize.minimize(deviance, means), sizes.estimated([one], NO_PRIOR)
-    assert_allclose(found.sizes[0], best.x, atol=0.04)
+    best, found = optimize.minimize(deviance, means), hyperparameters.estimated([one], NO_PRIOR)
+    assert_allclose(found.peak[0], best.x, atol=0.04)
     assert found.deviance == pytest.approx(best.fun - 40 * np.log(2 * np.pi), abs=0.02)
 
 
-def test_many_points_show_the_true_sizes():
-    (errors,) = sizes.estimated([drawn(1, 200, 0.05, 0.4, 6, 1.0, 0.05)], NO_PRIOR).model
+def test_many_points_show_the_true_hyperparameters():
+    (errors,) = hyperparameters.estimated([drawn(1, 200, 0.05, 0.4, 6, 1.0, 0.05)], NO_PRIOR).model
     found = errors.scatter, errors.defect, errors.length, errors.growth
     assert_allclose(found, [0.05, 0.4, 6, 1.0], rtol=0.4)
 
 
 def test_error_bars_cover_a_defect_that_white_noise_would_not():
-    deviates, white, wild = [], [], 0
+    deviates, white, outliers = [], [], 0
     for seed in range(60):
         one = drawn(seed, 40, 0.02, 0.13, 30, 0.6, 0.05)
-        (errors,) = sizes.estimated([one], NO_PRIOR).model
+        (errors,) = hyperparameters.estimated([one], NO_PRIOR).model
         inverse = np.linalg.inv(errors.covariance(one.data) + errors.scale_error**2)
         spread = np.linalg.inv(one.slopes.T @ inverse @ one.slopes)
         deviates += [*(spread @ one.slopes.T @ inverse @ one.misses / np.diag(spread) ** 0.5)]
         step, (left,), *_ = np.linalg.lstsq(one.slopes, one.misses)
         white += [*(step / np.sqrt(np.diag(np.linalg.inv(one.slopes.T @ one.slopes)) * left / 36))]
-        wild += len(errors.as_record().outliers)
+        outliers += len(errors.as_record().outliers)
     assert 0.62 < np.mean(np.abs(deviates) < 1) < 0.8 and np.mean(np.abs(deviates) < 2) > 0.9
-    assert np.mean(np.abs(white) < 2) < 0.7 and wild <= 1
+    assert np.mean(np.abs(white) < 2) < 0.7 and outliers <= 1
 
 
-@pytest.mark.parametrize("wild", [{0: 3.0}, {5: 0.6, 6: 0.7, 30: -2.3}, {12: -0.5, 39: 7.0}])
-def test_wild_points_are_found_and_leave_the_sizes(wild):
+@pytest.mark.parametrize("outliers", [{0: 3.0}, {5: 0.6, 6: 0.7, 30: -2.3}, {12: -0.5, 39: 7.0}])
+def test_outliers_are_found_and_leave_the_hyperparameters(outliers):
     clean = drawn(2, 40, 0.03, 0.1, 30, 0.5, 0.05)
     misses = clean.misses.copy()
-    misses[list(wild)] += list(wild.values())
+    misses[list(outliers)] += list(outliers.values())
     (before,), (after,) = (
-        sizes.estimated([one], NO_PRIOR).model for one in (clean, clean._replace(misses=misses))
+        hyperparameters.estimated([one], NO_PRIOR).model
+        for one in (clean, clean._replace(misses=misses))
     )
-    assert not before.misses.any() and after.as_record().outliers.keys() == wild.keys()
+    assert not before.misses.any() and after.as_record().outliers.keys() == outliers.keys()
     assert after.scatter == pytest.approx(before.scatter, rel=0.2)
 
 
 def test_a_stated_error_of_the_scale_is_used():
     def allowed(**stated):
         data = sj.CrossSections([10, 20, 30], [3, 2, 1], NEUTRONS, error=0.1, **stated)
-        return np.exp(sizes.usual_sizes(data)[0][-1])
+        return np.exp(hyperparameters.prior_of(data)[0][-1])
 
     assert_allclose([allowed(systematic_error=0.2), allowed(normalization_error=0.01)], [0.2, 0.01])
     assert 0.03 < allowed() < 0.1

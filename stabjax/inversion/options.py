@@ -1,31 +1,25 @@
-"""The searches of one inversion: those of the data alone, and then one with any prior."""
+"""The arguments of an inversion that say what its errors and its prior are."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import jax
+import numpy as np
+
 from stabjax.base.checks import InputError, is_traced, require
-from stabjax.base.programs import namespace
+from stabjax.base.compiled import call_host
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.base.tuning.tracing import untraced
-from stabjax.inversion.attempts import Attempt, Course, Ended, Row
-from stabjax.inversion.data.base import fits_of
+from stabjax.inversion.data.base import Row
 from stabjax.inversion.data.measured import NormalizedData
-from stabjax.inversion.errors.added import FIRST_LEVEL, stating, widened, with_added_error
-from stabjax.inversion.errors.fitted import under, usual_misses, with_fitted_errors
+from stabjax.inversion.errors.added import FIRST_LEVEL, widened
+from stabjax.inversion.errors.hyperparameters import guessed
 from stabjax.inversion.errors.model import ErrorModel, Errors, SetErrors, Size, weighted
-from stabjax.inversion.errors.sizes import guessed
-from stabjax.inversion.experiments import disagreements
-from stabjax.inversion.findings import Findings
-from stabjax.inversion.presentation import as_result
-from stabjax.inversion.priors.alone import beside, only_the_prior_excludes
 from stabjax.inversion.priors.choice import GivenPrior, check_prior, prior_for
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.priors.systematics import usual_points
-from stabjax.inversion.result import Result
-from stabjax.inversion.solution import family_leaders, solution_of
 from stabjax.inversion.spaces.base import Space
 from stabjax.search.domain import Points
-from stabjax.search.memory import Outset
 from stabjax.search.objective import PriorTerms
 from stabjax.search.settings import IRRS
 
@@ -33,9 +27,10 @@ GivenErrors = str | Sequence[SetErrors] | None
 
 
 @pytree
-class Statistics:
-    """The `Options` for some data, as arrays."""
+class Plan:
+    """The settings and the `Options` for some data, as a search takes them."""
 
+    settings: IRRS
     adds_error: bool = static()
     fits_errors: bool = static()
     errors: tuple[Errors, ...] | None  # that were given
@@ -43,17 +38,20 @@ class Statistics:
     usual: Points | None  # likely fits
     # From the global potential and all that the data allows, there is no more to wait for.
     knows_enough: bool = static()
+    is_drafted: bool = static(default=False)  # whether the rounds run on a coarse grid
+
+    def first_errors(self, data: Row) -> tuple[tuple[Errors, ...] | None, Size | None]:
+        """The error model and the added error of the first search."""
+        if not self.fits_errors:
+            return self.errors, np.float64(FIRST_LEVEL) if self.adds_error else None
+        stand_in = jax.tree.map(lambda a: np.ones(np.shape(a), np.result_type(a)), data)
+        return call_host(guessed, data, like=guessed(stand_in) if is_traced(data) else None), None
 
     def first_data(self, data: Row) -> Row:
-        """As the first search takes it. The later ones differ only in the size of the errors."""
-        if self.adds_error:
-            return widened(data, FIRST_LEVEL)
-        return weighted(data, guessed(data) if self.fits_errors else self.errors)
+        return as_fitted(data, *self.first_errors(data))
 
 
 class Options(NamedTuple):
-    """The arguments of `invert` that say what its errors and its prior are."""
-
     adds_error: bool
     error_model: str | ErrorModel | None
     prior: GivenPrior
@@ -94,7 +92,7 @@ class Options(NamedTuple):
         if not self.adds_error and not isinstance(self.error_model, str):
             _check_errors(data, self.error_model, has_prior=self.prior not in (None, "none", {}))
 
-    def resolved(self, data: Row, space: Space) -> tuple[Prior | None, Statistics]:
+    def resolved(self, data: Row, space: Space, settings: IRRS) -> tuple[Prior | None, Plan]:
         self.check(data)
         prior, usual, errors, model = None, None, None, self.error_model
         if self.prior is not None:
@@ -114,69 +112,13 @@ class Options(NamedTuple):
             )
         knows_enough = usual is not None and bool(prior and prior.source)
         terms = prior.terms(space) if prior else None
-        return prior, Statistics(
-            self.adds_error, model == "auto", errors, terms, usual, knows_enough
+        return prior, Plan(
+            settings, self.adds_error, model == "auto", errors, terms, usual, knows_enough
         )
-
-
-def course_of(data: Row, unknowns: int, statistics: Statistics) -> Course[Findings]:
-    level, errors, prior, usual = None, statistics.errors, statistics.prior, statistics.usual
-    if statistics.adds_error:
-        level, alone = yield from with_added_error(data, unknowns)
-    elif statistics.fits_errors:
-        errors, alone = yield from with_fitted_errors(data, prior, usual)
-    else:
-        alone = yield Attempt(weighted(data, errors), Outset(usual))
-    fitted = as_fitted(data, errors, level)
-
-    def findings_of(ended: Ended) -> Findings:
-        found = replace(Findings.of(ended), errors=errors, added_error=level)
-        if errors is None:
-            return found
-        fits = fits_of(fitted, ended.objective.likelihood, found.verdict.residuals)
-        return replace(found, misses=usual_misses(data, fits))
-
-    if prior is None:
-        return findings_of(alone)
-    known = alone.distinct if usual is None else namespace(alone).vstack([usual, alone.distinct])
-    ended = yield Attempt(
-        fitted, Outset(known, waits=not statistics.knows_enough), heeds_prior=True
-    )
-    without, found = findings_of(alone), findings_of(ended)
-    is_excluded = only_the_prior_excludes(without.verdict, found.verdict, ended.objective)
-    return replace(found, alone=without, is_excluded=is_excluded)
 
 
 def as_fitted(data: Row, errors: tuple[Errors, ...] | None, added_error: Size | None) -> Row:
     return weighted(data, errors) if added_error is None else widened(data, added_error)
-
-
-def result_of(
-    findings: Findings,
-    data: Row,
-    space: Space,
-    settings: IRRS,
-    prior: Prior | None,
-    key: tuple[int, ...],
-) -> Result:
-    """From NumPy arrays, and without solving anything. `space` is adapted to the data."""
-    verdict, errors = findings.verdict, findings.errors
-    level = None if findings.added_error is None else float(f"{findings.added_error:.3g}")
-    fitted, domain = as_fitted(data, errors, level), prior.confining(space) if prior else space
-    history = findings.history[: int(findings.rounds)]
-    solution = solution_of(verdict, domain, settings, history, findings.minimizers, key)
-    result = as_result(solution, verdict, fitted, space, findings.warnings)
-    if level is not None:
-        result = stating(level, result)
-    if errors is not None and findings.misses is not None:
-        result = under(errors, findings.misses, data, result)
-    result = replace(result, warnings=(*result.warnings, *disagreements(result)))
-    if prior is None or findings.alone is None or findings.is_excluded is None:
-        return result
-    alone = result_of(findings.alone, data, space, settings, None, key)
-    return beside(
-        alone, result, prior, findings.is_excluded[family_leaders(findings.alone.verdict)]
-    )
 
 
 def _check_errors(data: Row, model: ErrorModel | None, *, has_prior: bool) -> None:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import stabjax as sj
 from stabjax.search.domain import Domain
-from stabjax.uncertainty import errors as valley
+from stabjax.uncertainty import valley
 
 T = np.linspace(1.0, 2.0, 20)
 NOISE = np.random.default_rng(1).normal(size=20)

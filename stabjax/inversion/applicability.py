@@ -4,16 +4,13 @@ The limits are rules of thumb, so each gives a warning and none a refusal.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stabjax.inversion.data.base import Data
+from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR
 from stabjax.scattering.observables.resolution import nears_the_beam
-
-if TYPE_CHECKING:
-    from stabjax.inversion.data.base import Data
-    from stabjax.inversion.spaces.base import Space
 
 # MeV in the centre of mass, below which few channels compete with the compound nucleus's decay
 # back into the elastic one. Protons escape its barrier only from the lighter targets.

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from stabjax.base.checks import EitherArray
-from stabjax.base.programs import namespace
-from stabjax.base.pytree import Record
+from stabjax.base.pytree import Array, Record, magnitude
 from stabjax.base.tuning.batching import in_turn
 from stabjax.search.domain import ON_BOUND, Domain, Point, Points
 from stabjax.search.likelihood import Scalar
@@ -23,7 +22,7 @@ UNUSED = "unused"
 REDUCED = "assumes that the unused parameters stay so"
 REASONS = ("", AT_BOUND, NEAR_BOUND, TIED, NOT_QUADRATIC, UNDETERMINED, UNUSED, REDUCED)
 
-Matrix = Float[EitherArray, "parameters parameters"]
+Matrix = Float[Array, "parameters parameters"]
 
 # A valley is far from quadratic if it reaches this many times more, or less, than a parabola.
 FAR = 2.0
@@ -74,75 +73,74 @@ class Valley(Record):
 class ValleyArrays(NamedTuple):
     covariance: Matrix
     reach: Scalar
-    doubts: Int[EitherArray, " parameters"]  # the place of each one's reason in `REASONS`
+    doubts: Int[Array, " parameters"]  # the place of each one's reason in `REASONS`
 
 
 def measure_valley(
     domain: Domain,
     point: Point,
-    free: Bool[EitherArray, " parameters"],
+    free: Bool[Array, " parameters"],
     normal: Matrix,
     variance: Scalar,
     room: Scalar,
     points: Points,
 ) -> ValleyArrays:
     """`normal` is J^T J at `point`, and `room` the rise in cost that stays within the noise."""
-    xp = namespace(domain, point, normal, points)
-    with np.errstate(all="ignore"):
-        covariance = in_turn(_inverse, xp.where(free[:, None] & free, normal, 0.0), variance)
-        reach = xp.where(variance > 0, xp.sqrt(xp.maximum(room, 0.0) / variance), 0.0)
-        errors = xp.sqrt(xp.diag(covariance))
-        steps = xp.where(xp.isfinite(covariance), covariance, 0.0) / xp.where(errors > 0, errors, 1)
-        belied = _belied(domain, point, reach, steps.T, errors, points - point)
-    clearance = xp.minimum(point - domain.lower, domain.upper - point)
+    covariance = in_turn(_inverse, jnp.where(free[:, None] & free, normal, 0.0), variance)
+    reach = jnp.where(variance > 0, jnp.sqrt(jnp.maximum(room, 0.0) / variance), 0.0)
+    errors = jnp.sqrt(jnp.diag(covariance))
+    steps = jnp.where(jnp.isfinite(covariance), covariance, 0.0) / jnp.where(errors > 0, errors, 1)
+    belied = _belied(domain, point, reach, steps.T, errors, points - point)
+    clearance = jnp.minimum(point - domain.lower, domain.upper - point)
     reasons = {
         UNUSED: ~free,
         UNDETERMINED: errors > domain.width,
-        AT_BOUND: clearance < xp.minimum(ON_BOUND * domain.width, errors),
+        AT_BOUND: clearance < jnp.minimum(ON_BOUND * domain.width, errors),
         NEAR_BOUND: clearance < errors,
         REDUCED: ~free.all() & free,
     }
-    doubts = xp.select(list(reasons.values()), list(map(REASONS.index, reasons)), belied)
+    doubts = jnp.select(list(reasons.values()), list(map(REASONS.index, reasons)), belied)
     return ValleyArrays(covariance, reach, doubts)
 
 
 def _inverse(normal: Matrix, variance: Scalar) -> Matrix:
     """Scaled to a unit diagonal first, so that the units of the parameters do not matter."""
-    xp = namespace(normal)
-    normal = xp.where(xp.isfinite(normal), normal, 0.0)
-    sizes = xp.sqrt(xp.where(xp.diag(normal) > 0, xp.diag(normal), 1.0))
-    scale = xp.outer(sizes, sizes)
-    strengths, directions = xp.linalg.eigh(normal / scale)
+    normal = jnp.where(jnp.isfinite(normal), normal, 0.0)
+    sizes = jnp.sqrt(jnp.where(jnp.diag(normal) > 0, jnp.diag(normal), 1.0))
+    scale = jnp.outer(sizes, sizes)
+    strengths, directions = jnp.linalg.eigh(normal / scale)
     firm = strengths > _SINGULAR * len(normal)
-    inverse = xp.where(firm, directions / strengths, 0.0) @ directions.T
-    loose = xp.sum(directions**2 * ~firm, axis=1) > np.sqrt(_SINGULAR)
-    covariance = xp.where(loose[:, None] | loose, 0.0, variance * (inverse + inverse.T) / 2 / scale)
-    return xp.where(xp.diag(loose), np.inf, covariance)
+    inverse = jnp.where(firm, directions / strengths, 0.0) @ directions.T
+    loose = jnp.sum(directions**2 * ~firm, axis=1) > np.sqrt(_SINGULAR)
+    covariance = jnp.where(
+        loose[:, None] | loose, 0.0, variance * (inverse + inverse.T) / 2 / scale
+    )
+    return jnp.where(jnp.diag(loose), np.inf, covariance)
 
 
 def _belied(
     domain: Domain,
     point: Point,
     reach: Scalar | float,
-    steps: Float[EitherArray, "quantities parameters"],
-    errors: Float[EitherArray, " quantities"],
-    changes: Float[EitherArray, "points quantities"],
-) -> Int[EitherArray, " quantities"]:
+    steps: Float[Array, "quantities parameters"],
+    errors: Float[Array, " quantities"],
+    changes: Float[Array, "points quantities"],
+) -> Int[Array, " quantities"]:
     """For each quantity, the reason why its changes belie its error, or 0."""
-    xp, implied, conditions = namespace(domain, point, steps), reach * errors, []
+    implied, doubts = reach * errors, np.zeros(len(errors), int)
     for sign in (-1, 1):
-        found = xp.max(sign * changes, axis=0, initial=0.0)
-        is_stopped = _share_within(domain, point, sign * steps) < 1
+        found = (sign * changes).max(axis=0, initial=0.0)
+        is_tied = (found < implied / FAR) & (_share_within(domain, point, sign * steps) < 1)
         # Further out the box may stop a profile early, which spoils no standard error.
         inside = _share_within(domain, point, sign * reach * steps)
         is_parabola = (inside * implied / FAR <= found) & (found <= FAR * implied)
-        conditions += [(found < implied / FAR) & is_stopped, ~is_parabola]
-    return xp.select(conditions, [REASONS.index(TIED), REASONS.index(NOT_QUADRATIC)] * 2, 0)
+        doubts = doubts + (doubts == 0) * is_tied * REASONS.index(TIED)
+        doubts = doubts + (doubts == 0) * ~is_parabola * REASONS.index(NOT_QUADRATIC)
+    return doubts
 
 
-def _share_within(domain: Domain, point: Point, steps: Points) -> EitherArray:
+def _share_within(domain: Domain, point: Point, steps: Points) -> Array:
     """The largest share of each step, up to all of it, that stays in the box."""
-    xp = namespace(domain, point, steps)
-    room = xp.where(steps > 0, domain.upper, domain.lower) - point
-    shares = xp.where(steps == 0, 1.0, room / xp.where(steps == 0, 1.0, steps))
-    return xp.clip(shares.min(axis=1), 0.0, 1.0)
+    room = (steps > 0) * (domain.upper - point) + (steps < 0) * (point - domain.lower)
+    shares = room / (magnitude(steps) + 1e-300) + (steps == 0)
+    return shares.min(axis=1).clip(0.0, 1.0)
