@@ -13,10 +13,11 @@ import jax
 import numpy as np
 import optical_peer as peer
 import pandas as pd
-from stabjax.search.evaluation import Evaluator
 
 import stabjax as sj
 from stabjax.files.reader import contents
+from stabjax.search.objective import fits_at
+from stabjax.search.slide import linearized
 
 KEY = jax.random.key(0)
 BATCH = 256
@@ -67,10 +68,10 @@ def protons(folder: Path) -> list[Row]:
 
 def _evaluations(data: Any, space: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """Calls that give a batch of residuals, and of those with Jacobians, on the search's grid."""
-    objective = sj.ScatteringProblem(data, space).rough_objective(sj.IRRS())
+    objective = sj.ScatteringProblem(data, space).search_objective(sj.IRRS())
     shares = np.random.default_rng(0).uniform(size=(BATCH, len(objective.lower)))
-    points, evaluator = objective.lower + shares * objective.domain.width, Evaluator(objective)
-    return partial(evaluator.fits, points), partial(evaluator.linear, points)
+    points = objective.lower + shares * objective.domain.width
+    return partial(fits_at, objective, points), partial(linearized, objective, points)
 
 
 def jacobians(folder: Path) -> list[Row]:

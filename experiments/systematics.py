@@ -1,11 +1,12 @@
-"""Estimate the widths of `prior="systematics"`, and the usual sizes of the error model.
+"""Estimate the widths of `prior="systematics"`, and the usual hyperparameters of the error model.
 
 Each measured distribution is fitted with every usual parameter free, under the present widths and
-sizes. Both are then set to the spread of the fits, allowing for each fit's own errors (empirical
+values. Both are then set to the spread of the fits, allowing for each fit's own errors (empirical
 Bayes, by the EM algorithm), and all is repeated. Entries that are kept out play no part, and show
 at the end whether the widths hold for others.
 """
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,17 +19,20 @@ import pandas as pd
 from tqdm import tqdm
 
 import stabjax as sj
-from stabjax.inversion.errors import sizes
-from stabjax.inversion.errors.fitted import POOR_MISS, refitted
+from stabjax.base.pytree import take
+from stabjax.inversion.data.base import for_data
+from stabjax.inversion.errors import hyperparameters
+from stabjax.inversion.errors.fitted import POOR_MISS, linearized
 from stabjax.inversion.errors.model import Errors, weighted
 from stabjax.inversion.priors import systematics
 from stabjax.inversion.priors.marginals import MOMENTS, Marginal, Prior
 from stabjax.inversion.spaces.optical import usual_ranges
+from stabjax.search.slide import descents
 
 # Where the estimate begins: round guesses, so that it does not depend on the package's tables.
 FIRST_WIDTHS = {"Jv": 40.0, "Jw": 0.3, "rms_v": 0.1, "rms_w": 0.1, "W": 2.0, "Vso": 1.2, "Wso": 0.7}
 FIRST_WIDTHS |= dict.fromkeys(("r0", "a", "rw", "aw", "rd", "ad", "rso", "aso"), 0.1)
-FIRST_SIZES = sizes.Usual((0.03, 0.1, 0.15, 0.7, 0.05), (1.0, 1.0, 0.7, 0.7, 0.7))
+FIRST_USUAL = hyperparameters.Usual((0.03, 0.1, 0.15, 0.7, 0.05), (1.0, 1.0, 0.7, 0.7, 0.7))
 # A fit says nothing of the usual potentials if its data is off in scale by more than this, in the
 # logarithm, or if it is poor. `invert` warns of both.
 WRONG_SCALE = 0.25
@@ -44,8 +48,8 @@ class Fit:
     problem: sj.ScatteringProblem
     model: tuple[Errors, ...]
     starts: np.ndarray
-    near: tuple[list[sizes.Linearization], sizes.PriorRows] | None = None
-    estimated: sizes.Estimated | None = None
+    near: tuple[list[hyperparameters.Linearization], hyperparameters.PriorRows] | None = None
+    estimated: hyperparameters.Estimated | None = None
     widths: np.ndarray | None = None  # of each row of the prior when it was fitted
 
     @property
@@ -60,24 +64,14 @@ class Fit:
 
 
 def prepared(sources: list[library.Distribution]) -> list[Fit]:
-    """Distributions of a like size share their compiled programs."""
-    groups = defaultdict(list)
-    for source in sources:
-        first = source.data[0]
-        box = usual_ranges(first.collision, shows_spin=len(source.data) > 1).box
-        space = sj.WoodsSaxonSpace(**box)
-        size = np.searchsorted([5.5, 11], first.collision.k * first.collision.radius_scale)
-        many = max(len(one.observed) for one in source.data) > 63
-        groups[space.names, len(source.data), size, many].append((source, space))
     fits = []
-    for group in tqdm(groups.values(), "choosing grids"):
-        rows = [weighted(source.data, sizes.guessed(source.data)) for source, _ in group]
-        problems = sj.ScatteringProblem.alike(rows, [space for _, space in group])
-        for (source, space), problem in zip(group, problems, strict=True):
-            if isinstance(problem, sj.ScatteringProblem):
-                centre = systematics.centre_of(source.data[0].collision)
-                starts = systematics.usual_points(source.data, space)
-                fits.append(Fit(source, centre, problem, sizes.guessed(source.data), starts))
+    for source in tqdm(sources, "choosing grids"):
+        collision, model = source.data[0].collision, hyperparameters.guessed(source.data)
+        space = sj.WoodsSaxonSpace(**usual_ranges(collision, shows_spin=len(source.data) > 1).box)
+        with contextlib.suppress(sj.InputError):
+            problem = sj.ScatteringProblem(weighted(source.data, model), space)
+            starts = systematics.usual_points(source.data, space)
+            fits.append(Fit(source, systematics.centre_of(collision), problem, model, starts))
     return fits
 
 
@@ -102,24 +96,27 @@ def refit(fit: Fit, table: dict[str, systematics.Values]) -> None:
         name: Marginal.normal(fit.centre.values[name], width)
         for name, width in zip(fit.names, fit.widths, strict=True)
     }
-    problem = fit.problem.with_prior(Prior(marginals, pairs=data[0].collision.pairs))
-    objective, wanted = problem.objective(sj.IRRS()), np.ones(len(fit.starts), bool)
-    point, fit.near = refitted(objective, sj.IRRS(), data, fit.model, fit.starts, wanted)
-    fit.starts = point[None]
+    prior = Prior(marginals, pairs=data[0].collision.pairs)
+    objective = fit.problem.with_prior(prior).objective(sj.IRRS())
+    objective = for_data(objective, weighted(data, fit.model), periodic=True)
+    ends = descents(objective, sj.LevenbergMarquardt(damping=1e-5), fit.starts).end
+    best = take(ends, np.argmin(ends.cost))
+    fit.near = linearized(data, fit.model, best, len(objective.likelihood.weights))
+    fit.starts = best.point[None]
 
 
-def prior_rows(fit: Fit, widths: np.ndarray) -> sizes.PriorRows:
+def prior_rows(fit: Fit, widths: np.ndarray) -> hyperparameters.PriorRows:
     """Those of the fit, for other widths."""
     rows, factors = fit.near[1], fit.widths / widths
-    return sizes.PriorRows(rows.deviates * factors, rows.slopes * factors[:, None])
+    return hyperparameters.PriorRows(rows.deviates * factors, rows.slopes * factors[:, None])
 
 
 def deviations(fit: Fit, table: dict[str, systematics.Values]) -> pd.DataFrame:
     """Each value's distance from the centre and its error, in the linear model."""
     widths = widths_of(fit, table)
     rows = prior_rows(fit, widths)
-    marginal = sizes.integrated(
-        fit.near[0], rows, fit.estimated.sizes, [one.misses for one in fit.model]
+    marginal = hyperparameters.integrated(
+        fit.near[0], rows, fit.estimated.peak, [one.misses for one in fit.model]
     )
     units = widths / [unit_of(fit, name) for name in fit.names]
     return pd.DataFrame(
@@ -155,18 +152,20 @@ def new_widths(fits: list[Fit], table: dict[str, systematics.Values]) -> dict:
     return table
 
 
-def new_sizes(fits: list[Fit], table: dict[str, sizes.Usual]) -> dict[str, sizes.Usual]:
+def new_usual(
+    fits: list[Fit], table: dict[str, hyperparameters.Usual]
+) -> dict[str, hyperparameters.Usual]:
     found = defaultdict(list)
     for fit in fits:
         for one, peak, variances, means in zip(fit.source.data, *fit.estimated[2:], strict=True):
-            found[sizes.kind_of(one)].append((peak - means, variances))
+            found[hyperparameters.kind_of(one)].append((peak - means, variances))
     following = {}
     for kind, rows in found.items():
         shifts, variances = map(np.array, zip(*rows, strict=True))
         mean, medians = shifts.mean(axis=0), np.array(table[kind].medians)
         medians = np.where(np.arange(5) == 3, medians + mean, medians * np.exp(mean))
         spreads = np.sqrt(shifts.var(axis=0) + variances.mean(axis=0))
-        following[kind] = sizes.Usual(tuple(medians), tuple(spreads))
+        following[kind] = hyperparameters.Usual(tuple(medians), tuple(spreads))
     return following
 
 
@@ -182,16 +181,16 @@ if __name__ == "__main__":
     fits = prepared(list(library.distributions(arguments.folder)))
     used = [fit for fit in fits if not fit.source.is_kept_out]
     widths = dict.fromkeys(systematics.WIDTHS, FIRST_WIDTHS)
-    usual = dict.fromkeys(sizes.USUAL, FIRST_SIZES)
+    usual = dict.fromkeys(hyperparameters.USUAL, FIRST_USUAL)
     for number in range(arguments.passes):
         for fit in tqdm(fits, f"pass {number + 1}"):
             refit(fit, widths)
         for _ in range(2):
             for fit in fits:
                 rows = prior_rows(fit, widths_of(fit, widths))
-                fit.estimated = sizes.estimated(fit.near[0], rows, usual)
+                fit.estimated = hyperparameters.estimated(fit.near[0], rows, usual)
                 fit.model = fit.estimated.model
-            widths, usual = new_widths(used, widths), new_sizes(used, usual)
+            widths, usual = new_widths(used, widths), new_usual(used, usual)
 
     sound = [fit for fit in used if fit.is_sound]
     print(f"Of {len(fits)} distributions, {len(used)} are used, and {len(sound)} set the widths.")

@@ -62,12 +62,10 @@ from stabjax.scattering.potentials.tabulated import Tabulated
 from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 from stabjax.scattering.solvers.mesh import Grid
-from stabjax.search.local.cma_es import CMAES
+from stabjax.search.local.adapters import CMAES, Optax, Optimistix
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.model_based import ModelBased
 from stabjax.search.local.on_host import OnHost
-from stabjax.search.local.optax_adapter import Optax
-from stabjax.search.local.optimistix_adapter import Optimistix
 from stabjax.search.local.powell import Powell
 from stabjax.search.local.stepwise import Descent, Stepwise
 from stabjax.search.settings import IRRS

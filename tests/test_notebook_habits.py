@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.base.functions import pin
+from stabjax.base.functions import traced_once
 
 KEY = jax.random.key(0)
 SMALL = {"samples": 200, "starts": 10, "minimizers": 4}
@@ -29,7 +29,7 @@ def set_width(monkeypatch, value):
 
 
 def digest(function):
-    return pin(function, function, np.ones(2)).digest
+    return traced_once(function, function, np.ones(2)).digest
 
 
 def test_a_function_is_known_by_all_that_it_reads_and_by_nothing_else():
@@ -73,7 +73,7 @@ def test_two_callbacks_are_not_mistaken_for_each_other():
             lambda a: factor * a, jax.ShapeDtypeStruct((2,), float), x
         )
 
-    first, second = (pin(one, one, np.ones(2)) for one in (define(1.0), define(2.0)))
+    first, second = (traced_once(one, one, np.ones(2)) for one in (define(1.0), define(2.0)))
     assert first != second
 
 

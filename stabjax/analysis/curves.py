@@ -22,7 +22,7 @@ _FEWEST_ANGLES, _MOST_ANGLES = 256, 2048
 _BUDGET = 1000  # evaluations, which bring a band to within a line's width of that of `predict`
 
 
-class Curve(NamedTuple):
+class FitCurve(NamedTuple):
     """On the scale of the data, so with its fitted normalisation."""
 
     x: np.ndarray
@@ -32,12 +32,12 @@ class Curve(NamedTuple):
     others: Sequence[np.ndarray] = ()  # the best fits of the other families
 
 
-def saved_curves(result: Result, places: Sequence[int]) -> list[Curve]:
+def saved_curves(result: Result, places: Sequence[int]) -> list[FitCurve]:
     """The fit at the data's own points, which needs no calculation."""
-    return [Curve(np.ravel(result.data[n].abscissa), np.ravel(result.fit[n])) for n in places]
+    return [FitCurve(np.ravel(result.data[n].abscissa), np.ravel(result.fit[n])) for n in places]
 
 
-def curves(result: Result, places: Sequence[int], angles: Numbers | None = None) -> list[Curve]:
+def curves(result: Result, places: Sequence[int], angles: Numbers | None = None) -> list[FitCurve]:
     """For the data sets at `places`. Without a user's function there are only the saved ones."""
     with jax.enable_x64(True):
         blanks = [_blank(result, result.data[n], angles) for n in places]
@@ -66,14 +66,16 @@ def _blank(result: Result, data: Any, angles: Any) -> Data:
     return kind.blank(beam, angles, resolution=data.resolution_at(angles))
 
 
-def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> Curve:
+def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> FitCurve:
     factor = result.normalization[place] or 1.0
     # Phases are drawn on the data's branch, which may be some periods from the solver's.
     shift = result.fit[place] - predicted.best if observable_of(blank).period else 0.0
     x, (best, *others) = np.ravel(blank.abscissa), factor * predicted.families + shift
     if result.noise is None:
-        return Curve(x, best, others=others)
-    return Curve(x, best, factor * predicted.low + shift, factor * predicted.high + shift, others)
+        return FitCurve(x, best, others=others)
+    return FitCurve(
+        x, best, factor * predicted.low + shift, factor * predicted.high + shift, others
+    )
 
 
 def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:

@@ -28,8 +28,8 @@ _CONTAINERS = (tuple, list, dict)
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 
 
-class Pinned:
-    """A function that equals any other which does the same, as of the moment when it was pinned.
+class TracedFunction:
+    """A function that equals any other which does the same, as of the moment when it was traced.
 
     It is made for one call of this package, and is never kept in a result.
     """
@@ -42,7 +42,7 @@ class Pinned:
         return self.__wrapped__(*arguments, **keywords)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pinned) and self.digest == other.digest
+        return isinstance(other, TracedFunction) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -84,7 +84,9 @@ class Pinned:
         yield tuple(map(named, jaxpr.outvars))
 
 
-def pin(function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bool = True) -> Any:
+def traced_once(
+    function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bool = True
+) -> Any:
     """`function`, known by the trace of `use(*examples)`. None and our own stay as they are.
 
     With `slopes` its derivative counts too, since a custom rule may read what the value does not.
@@ -111,12 +113,14 @@ def pin(function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bo
     if slopes and any(rule in str(traces[0]) for rule in _CUSTOM_RULES):
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # it may have none
             traces.append(jax.make_jaxpr(derivative)(*examples))
-    return Pinned(function, traces)
+    return TracedFunction(function, traces)
 
 
 def is_fixed(value: Any) -> bool:
     """Whether it holds no function or class of a user's, or only traced ones."""
-    if type(value) in _PLAIN or isinstance(value, np.ndarray | np.generic | np.dtype | Pinned):
+    if type(value) in _PLAIN or isinstance(
+        value, np.ndarray | np.generic | np.dtype | TracedFunction
+    ):
         return True
     if isinstance(value, jax.tree_util.PyTreeDef):
         return is_fixed((value.node_data(), value.children()))

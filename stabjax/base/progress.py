@@ -11,7 +11,7 @@ from contextvars import ContextVar
 _PATIENCE, _TICK = 0.7, 0.1
 
 
-class _Line:
+class _StatusLine:
     """A tqdm bar that a thread redraws, since the caller may be held up in compiled code."""
 
     def __init__(self, delay: float, total: int | None, unit: str) -> None:
@@ -47,7 +47,7 @@ class _Line:
 
 
 # None outside any call, and False inside one that is to be silent.
-_LINE: ContextVar[_Line | bool | None] = ContextVar("line", default=None)
+_LINE: ContextVar[_StatusLine | bool | None] = ContextVar("line", default=None)
 
 
 def _is_watched() -> bool:
@@ -56,17 +56,17 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def _using(line: _Line | bool) -> Iterator[None]:
+def _using(line: _StatusLine | bool) -> Iterator[None]:
     outer, token = _LINE.get(), _LINE.set(line)
-    if isinstance(outer, _Line):
+    if isinstance(outer, _StatusLine):
         outer.is_shown = False
     try:
         yield
     finally:
         _LINE.reset(token)
-        if isinstance(line, _Line):
+        if isinstance(line, _StatusLine):
             line.close()
-        if isinstance(outer, _Line):
+        if isinstance(outer, _StatusLine):
             outer.is_shown = True
 
 
@@ -75,8 +75,8 @@ def doing(task: str) -> Iterator[None]:
     """Name the task, if somebody is watching and the call goes on for long."""
     with contextlib.ExitStack() as stack:
         if _LINE.get() is None:
-            stack.enter_context(_using(_is_watched() and _Line(_PATIENCE, None, "")))
-        if isinstance(line := _LINE.get(), _Line):
+            stack.enter_context(_using(_is_watched() and _StatusLine(_PATIENCE, None, "")))
+        if isinstance(line := _LINE.get(), _StatusLine):
             stack.callback(setattr, line.bar, "desc", line.bar.desc)
             line.bar.desc = task
         yield
@@ -91,12 +91,12 @@ def counting(
     If `show` is None there is no bar, and long tasks are only named. If it is False, not even that.
     With `unasked`, None gives a bar if somebody is watching and the count goes on for long.
     """
-    line = bool(show) and _Line(0.0, total, unit)
+    line = bool(show) and _StatusLine(0.0, total, unit)
     if show is None and unasked and _is_watched():
-        show, line = True, _Line(_PATIENCE, total, unit)
+        show, line = True, _StatusLine(_PATIENCE, total, unit)
 
     def advance(count: int = 1, **figures: str) -> None:
-        if isinstance(line, _Line):
+        if isinstance(line, _StatusLine):
             line.bar.set_postfix(figures, refresh=False)
             line.bar.update(count)
 

@@ -1,11 +1,17 @@
-"""A folder that holds the finished chunks of one call of `invert_batch`, each as a saved batch."""
+"""Where finished chunks are kept: in a folder for each call, and in temporary files.
+
+A large batch keeps the bulk of its rows in temporary files, and reads one when asked for it.
+
+That bulk is the points which each verdict reached. The numbers of `estimate` stay in memory.
+"""
 
 import dataclasses
 import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import jax
@@ -16,9 +22,9 @@ from stabjax.base.functions import is_fixed
 from stabjax.base.pytree import replace
 from stabjax.batches.rows import Rows
 from stabjax.files.atomic import write_atomically
-from stabjax.files.results import inputs, statistics
+from stabjax.files.results import inputs
 from stabjax.files.results.storage import load, save
-from stabjax.inversion.batch import Part, Results, Single
+from stabjax.inversion.batch import Part, Results, Single, Stack
 from stabjax.inversion.data.base import BY_ROW, Row
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.quadrature import sampled
@@ -26,6 +32,11 @@ from stabjax.scattering.potentials.norms import ALL_LENGTHS
 from stabjax.scattering.potentials.tails import Tail
 
 _MANIFEST, _CHUNK = "checkpoint.json", re.compile(r"rows-(\d+)-(\d+)\.npz")
+
+Chunk = tuple[range, Results]
+
+# Bytes of one file, about 17,000 noisy rows of two layers. A smaller batch touches no disk.
+_MOST_IN_MEMORY = 2**28
 
 
 class Checkpoint:
@@ -108,7 +119,7 @@ def _fingerprint(rows: Rows) -> str:
         add(inputs.write_space(space))
         digest.update(_values_of_functions(space, rows.data(row)))
     adds_error, model, _ = rows.options
-    errors = statistics.write_error_model(model) if isinstance(model, tuple) else model
+    errors = inputs.write_error_model(model) if isinstance(model, tuple) else model
     add([inputs.settings_for_a_fingerprint(rows.settings), adds_error, errors, _prior(rows)])
     return digest.hexdigest()
 
@@ -136,5 +147,46 @@ def _prior(rows: Rows) -> object:
             prior, _ = rows.options.resolved(rows.data(row), rows.space(row), rows.settings)
         except InputError:
             continue
-        return prior and statistics.write_prior(prior)
+        return prior and inputs.write_prior(prior)
     return "refused"
+
+
+def paged(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """The same chunks, of which only the last stay wholly in memory."""
+    held: list[Chunk] = []
+    size = 0
+    for chunk in chunks:
+        held.append(chunk)
+        size += sum(values.nbytes for values in _bulk([chunk]))
+        if size > _MOST_IN_MEMORY:
+            yield from _in_a_file(held)
+            held, size = [], 0
+    yield from held
+
+
+def _bulk(chunks: list[Chunk]) -> list[np.ndarray]:
+    parts = (part for _, results in chunks for part in results._parts)
+    return [part.findings.values for part in parts if isinstance(part, Stack)]
+
+
+def _in_a_file(chunks: list[Chunk]) -> list[Chunk]:
+    """The file has no name, and goes with the last result that reads it."""
+    arrays = _bulk(chunks)
+    try:
+        with tempfile.TemporaryFile() as file:
+            file.writelines(array.data for array in arrays)
+            file.flush()
+            whole = np.asarray(np.memmap(file, float, "r"))
+    except OSError:  # no room on the disk, so memory will have to do
+        return chunks
+    views = iter(np.split(whole, np.cumsum([*map(len, arrays)])))
+
+    def reading_it(part: Part) -> Part:
+        if not isinstance(part, Stack):
+            return part
+        return dataclasses.replace(part, findings=part.findings._replace(values=next(views)))
+
+    return [
+        (numbers, Results._of(map(reading_it, results._parts), results._places))
+        for numbers, results in chunks
+    ]

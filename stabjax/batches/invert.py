@@ -12,18 +12,16 @@ from stabjax.base.compiled import on_the_host
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import stacked
 from stabjax.base.rows import on_all_processes
-from stabjax.batches.checkpoint import Checkpoint
-from stabjax.batches.paging import Chunk, paged
+from stabjax.batches.checkpoint import Checkpoint, Chunk, paged
 from stabjax.batches.rows import Rows
 from stabjax.batches.side_by_side import can_share_a_program, side_by_side, usual_chunk_size
 from stabjax.inversion.batch import Part, Results, Stack
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.driver import NO_FINITE_VALUE
-from stabjax.inversion.findings import Findings
+from stabjax.inversion.findings import Findings, Packed
 from stabjax.inversion.invert import found_on_the_host
 from stabjax.inversion.options import GivenErrors, Options
-from stabjax.inversion.packing import Packed
-from stabjax.inversion.priors.choice import GivenPrior
+from stabjax.inversion.priors.systematics import GivenPrior
 from stabjax.inversion.scattering_problem import DataSets, ScatteringProblem
 from stabjax.inversion.spaces.base import Space
 from stabjax.search.settings import IRRS

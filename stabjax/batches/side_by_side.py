@@ -18,9 +18,8 @@ from stabjax.inversion.batch import Stack
 from stabjax.inversion.data.base import Row, for_data
 from stabjax.inversion.driver import promising
 from stabjax.inversion.estimate import unlabelled
-from stabjax.inversion.findings import Findings, Summary
+from stabjax.inversion.findings import Findings, Packed, Summary
 from stabjax.inversion.options import Plan, as_fitted
-from stabjax.inversion.packing import Packed
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.stages import (

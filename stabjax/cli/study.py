@@ -7,7 +7,7 @@ import click
 import jax
 
 from stabjax import plot
-from stabjax.analysis.bench.design import CONTRASTS, Part, candidates, parts
+from stabjax.analysis.bench.design import CONTRASTS, StudyPart, candidates, parts
 from stabjax.base.checks import InputError, load_extra, require
 from stabjax.base.page import as_text
 from stabjax.cli import options
@@ -17,7 +17,7 @@ from stabjax.files.reader import read
 from stabjax.files.results.storage import save
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.optical import optical_space
-from stabjax.report.study import of_a_part
+from stabjax.report.summaries import of_a_part
 
 # Measured data does not fit within its own errors, so that a few points would rule the cost.
 _ADDED_ERROR = "5%,Ay=0.03"
@@ -74,7 +74,7 @@ def study(
     write_atomically(out / "study.png", _figure(done))
 
 
-def _figure(done: list[Part]) -> bytes:
+def _figure(done: list[StudyPart]) -> bytes:
     from matplotlib.figure import Figure
 
     page = Figure(figsize=(3 * _PANEL[0], len(done) * _PANEL[1]), layout="constrained")

@@ -14,10 +14,9 @@ import numpy as np
 from stabjax.base.checks import InputError, require, whole
 from stabjax.base.page import PLUS_MINUS, counted, rounded
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.derived import Derived, units_of_derived
 from stabjax.inversion.provenance import derived_again, require_same_functions
-from stabjax.inversion.result import PotentialFamily, Result
-from stabjax.report.errors import errors_in_words, prior_in_words
+from stabjax.inversion.result import Derived, PotentialFamily, Result, units_of_derived
+from stabjax.report.knowledge import errors_in_words, prior_in_words
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR, Collision
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.tails import Tail, charge_radius

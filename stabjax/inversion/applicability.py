@@ -10,7 +10,7 @@ import numpy as np
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import HEAVIEST_LIGHT_ION, NUCLEAR
-from stabjax.scattering.observables.resolution import nears_the_beam
+from stabjax.scattering.observables.angular import nears_the_beam
 
 # MeV in the centre of mass, below which few channels compete with the compound nucleus's decay
 # back into the elastic one. Protons escape its barrier only from the lighter targets.

@@ -15,13 +15,11 @@ from stabjax.base.checks import InputError, Numbers, require
 from stabjax.base.page import Reported
 from stabjax.base.pytree import joined, take
 from stabjax.inversion.data.base import Row
-from stabjax.inversion.derived import DERIVED
 from stabjax.inversion.estimate import Estimate
-from stabjax.inversion.findings import Summary
-from stabjax.inversion.packing import Packed
+from stabjax.inversion.findings import Packed, Summary
 from stabjax.inversion.presentation import result_of
 from stabjax.inversion.priors.marginals import Prior
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import DERIVED, Result
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.search.memory import History

@@ -21,7 +21,7 @@ from stabjax.inversion.driver import one_key
 from stabjax.inversion.findings import Summary
 from stabjax.inversion.invert import found_on_the_host
 from stabjax.inversion.options import GivenErrors, Options, Plan, as_fitted
-from stabjax.inversion.priors.choice import GivenPrior
+from stabjax.inversion.priors.systematics import GivenPrior
 from stabjax.inversion.scattering_problem import (
     DataSets,
     ScatteringProblem,

@@ -26,7 +26,7 @@ from stabjax.inversion.driver import (
 from stabjax.inversion.findings import Findings
 from stabjax.inversion.options import GivenErrors, Options, Plan, as_fitted
 from stabjax.inversion.presentation import result_of
-from stabjax.inversion.priors.choice import GivenPrior
+from stabjax.inversion.priors.systematics import GivenPrior
 from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import (
     DataSets,

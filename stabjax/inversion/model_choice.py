@@ -12,8 +12,8 @@ from stabjax.base.pytree import replace
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.invert import invert
 from stabjax.inversion.options import GivenErrors
-from stabjax.inversion.priors.choice import GivenPrior
 from stabjax.inversion.priors.marginals import MOMENTS
+from stabjax.inversion.priors.systematics import GivenPrior
 from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import KnotEvidence, LayerEvidence, Result, require_fit
 from stabjax.inversion.scattering_problem import DataSets

@@ -15,9 +15,8 @@ from stabjax.inversion.data.measured import NormalizedData
 from stabjax.inversion.errors.added import FIRST_LEVEL, widened
 from stabjax.inversion.errors.hyperparameters import guessed
 from stabjax.inversion.errors.model import ErrorModel, Errors, SetErrors, Size, weighted
-from stabjax.inversion.priors.choice import GivenPrior, check_prior, prior_for
 from stabjax.inversion.priors.marginals import Prior
-from stabjax.inversion.priors.systematics import usual_points
+from stabjax.inversion.priors.systematics import GivenPrior, check_prior, prior_for, usual_points
 from stabjax.inversion.spaces.base import Space
 from stabjax.search.domain import Points
 from stabjax.search.objective import PriorTerms

@@ -5,10 +5,9 @@ import numpy as np
 from stabjax.base.pytree import replace
 from stabjax.inversion.applicability import model_warnings
 from stabjax.inversion.data.base import Data, Row, fits_of, split
-from stabjax.inversion.diagnosis import likely_cause, with_its_cause
+from stabjax.inversion.diagnosis import disagreements, likely_cause, with_its_cause
 from stabjax.inversion.errors.added import stating
 from stabjax.inversion.errors.fitted import under
-from stabjax.inversion.experiments import disagreements
 from stabjax.inversion.findings import Findings
 from stabjax.inversion.options import as_fitted
 from stabjax.inversion.priors.alone import beside

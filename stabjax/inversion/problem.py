@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
 from stabjax.base.checks import InputError, finite, positive, require, require_x64
 from stabjax.base.compiled import jitted
-from stabjax.base.functions import pin
+from stabjax.base.functions import traced_once
 from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
 from stabjax.base.rows import Blocks
 from stabjax.inversion.solution import Solution
@@ -83,13 +83,13 @@ class _Box(Domain):
         candidates = jax.vmap(self.project)(jnp.atleast_2d(jnp.asarray(self.reduction(point))))
         return candidates, jnp.any(candidates != point, axis=1)
 
-    def pinned(self) -> Self:
+    def with_traced_functions(self) -> Self:
         point = np.ones(len(self.names))
         return replace(
             self,
-            measure=pin(self.measure, self.norm, point),
-            metric=pin(self.metric, self.distance, point, point),
-            reduction=pin(self.reduction, self.simplifications, point),
+            measure=traced_once(self.measure, self.norm, point),
+            metric=traced_once(self.metric, self.distance, point, point),
+            reduction=traced_once(self.reduction, self.simplifications, point),
         )
 
 
@@ -101,11 +101,11 @@ class _Function:
     def __call__(self, point: Point) -> Inexact[Array, "..."]:
         return jnp.asarray(self.function(point, *self.args))
 
-    def pinned(self, unknowns: int) -> Self:
+    def with_traced_functions(self, unknowns: int) -> Self:
         def use(point: Point, args: tuple[PyTree, ...]) -> Array:
             return replace(self, args=args)(point)
 
-        return replace(self, function=pin(self.function, use, np.ones(unknowns), self.args))
+        return replace(self, function=traced_once(self.function, use, np.ones(unknowns), self.args))
 
 
 @pytree
@@ -188,8 +188,8 @@ class Problem(AbstractProblem):
         return Likelihood(0 * ones, ones, weights, ones > 0, size, signal)
 
     def objective(self, settings: IRRS) -> Objective:
-        box, likelihood = self._box.pinned(), self._likelihood()
-        model = Model(self._function.pinned(len(box.names)), _AsReal())
+        box, likelihood = self._box.with_traced_functions(), self._likelihood()
+        model = Model(self._function.with_traced_functions(len(box.names)), _AsReal())
         count, unknowns = len(likelihood.weights), len(box.names)
         values, descents = (
             int(np.clip(_BLOCK // (count * n), 1, most)) for n, most in ((1, 256), (unknowns, 16))

@@ -15,9 +15,8 @@ from stabjax.base.functions import is_fixed
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, replace
 from stabjax.inversion.data.base import whitened
-from stabjax.inversion.derived import Derived, derive
 from stabjax.inversion.model import bare
-from stabjax.inversion.result import Result, with_derived
+from stabjax.inversion.result import Derived, Result, derive, with_derived
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import valley_of
 from stabjax.inversion.spaces.quadrature import sampled
@@ -130,7 +129,7 @@ def _valleys(result: Result, data_set: int) -> list[Valley | None]:
             problem = ScatteringProblem(data, result.space).with_prior(result.prior).refined(near)
             objective = problem.objective(result.settings)
             if result.prior:  # whose derived values are those of the result's own first data set
-                first = bare(result.space.adapted(result.data).pinned())
+                first = bare(result.space.adapted(result.data).with_traced_functions())
                 objective = replace(objective, domain=result.prior.confining(first))
             memory = blank_memory(result.settings, points.shape[1])
             memory.distinct.points[: len(points)] = points

@@ -1,32 +1,56 @@
-"""Scattering data and a space of potentials, as a problem for the search."""
+"""Scattering data and a space of potentials, as a problem for the search and the verdict.
+
+What a verdict takes to its extremes, beside the parameters.
+
+The band and the ranges of derived values are read off the points that the profiles reach. Extreme
+parameters do not give an extreme potential: at the surface their band is up to half too narrow.
+These numbers only steer the profiles, so a multiple or a rough sum will do.
+"""
 
 import contextlib
 import hashlib
 from collections.abc import Sequence
 from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from stabjax.base.checks import InputError, is_traced, require, require_x64
 from stabjax.base.progress import doing
-from stabjax.base.pytree import assign, pytree, replace, signature, static
+from stabjax.base.pytree import Array, assign, pytree, replace, signature, static
 from stabjax.inversion.data.base import Data, likelihood_of, with_common_scale_errors
-from stabjax.inversion.groups import EnergyGroup, energy_groups, has_draft, reach_of, reaching
-from stabjax.inversion.model import Assembly, Readout, Sizes, bare
+from stabjax.inversion.model import (
+    Assembly,
+    EnergyGroup,
+    Padding,
+    Readout,
+    Solvers,
+    bare,
+    energy_groups,
+    has_draft,
+    reach_of,
+    reaching,
+)
 from stabjax.inversion.presentation import as_result
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.problem import AbstractProblem
-from stabjax.inversion.profiled import Profiled
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.potentials.norms import ALL_LENGTHS
+from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, parts
 from stabjax.scattering.potentials.tails import Tail
-from stabjax.search.domain import Points
+from stabjax.scattering.solvers.waves import Waves
+from stabjax.search.domain import Point, Points
+from stabjax.search.linear import solve
 from stabjax.search.objective import Model, Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import Verdict
+
+_RADII = 18  # that are pursued on each curve; the band follows between them
+# Beside the turning of the best fit's valley, even spacing counts as this many radians in all.
+_EVEN_TURN = 2.0
 
 DataSets = Data | Sequence[Data]
 
@@ -34,6 +58,63 @@ DataSets = Data | Sequence[Data]
 # parameter's range, and 1.1 to 1.8 times their steps.
 _USUAL_SHARES, _MORE_STEPS = np.array([[0.5], [0.7]]), 1.9
 _DRAFT_PRECISION = 1e-5  # the share of a cost that is not worth gaining on a draft
+
+
+@pytree
+class Profiled:
+    """The moments and the absorption of each solution, and a smooth potential's values over all."""
+
+    space: Space
+    multiplicity: Float[Array, " channels"]  # of the first data set's waves
+    radii: Float[Array, "curves radii"]
+
+    @classmethod
+    def of(cls, solvers: Solvers) -> Self:
+        space = solvers.space
+        curves = (1 + space.absorbs) * (1 + space.has_spin_orbit) * space.is_smooth
+        return cls(space, solvers.stacks[0][0].channels.multiplicity, np.ones((curves, _RADII)))  # type: ignore[arg-type]
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return 2 + 3 * self.space.absorbs, self.radii.size
+
+    def __call__(self, point: Point, solved: list[Waves]) -> Float[Array, " quantities"]:
+        space, potential = self.space, self.space.potential(point)
+        volume, second = space.moments(point)
+        quantities = [volume, second / volume]
+        if space.absorbs:
+            quantities.append((jnp.atleast_2d(solved[0].absorbed)[0] @ self.multiplicity)[None])
+        if space.is_smooth:  # each curve at its own radii
+            quantities.append(jnp.diagonal(self._curves(potential, self.radii)).ravel())
+        return jnp.concatenate(quantities)
+
+    def around(self, curvature: Float[Array, "parameters parameters"], best: Point) -> Self:
+        """With radii that crowd where the extreme fit changes fastest, as at a band's waist.
+
+        In a quadratic valley with covariance C, the extreme of a value with gradient g lies along
+        C g. The radii are even in the angle through which that turns, as the data measures it.
+        """
+        if not self.space.is_smooth:
+            return self
+        r = self.space.drawing_radii(best[None])
+        slopes = (
+            jax.jacfwd(lambda x: self._curves(self.space.potential(x), r))(best) * self.space.width
+        )
+        along = solve(curvature, slopes.reshape(-1, len(best)).T).T.reshape(slopes.shape)
+        lengths = jnp.sqrt(jnp.sum(slopes * along, axis=-1))
+        cosines = jnp.sum(slopes[:, 1:] * along[:, :-1], axis=-1) / lengths[:, 1:] / lengths[:, :-1]
+        turns = jnp.nan_to_num(jnp.sqrt(2 - 2 * cosines), posinf=0.0) + _EVEN_TURN / len(r)
+        turned = jnp.cumsum(turns, axis=1)
+        marks = turned[:, -1:] * np.linspace(0.0, 1.0, _RADII)
+        return replace(self, radii=r[jnp.sum(turned[:, None] <= marks[..., None], axis=-1)])
+
+    def _curves(self, potential: Potential, r: Array) -> Float[Array, "curves ..."]:
+        """Every real function of r in the potential."""
+        rows = jnp.concatenate([self._real_rows(part(r.ravel())) for part in parts(potential)])
+        return rows.reshape(-1, *r.shape)
+
+    def _real_rows(self, curve: Array) -> Array:
+        return jnp.stack([curve.real, curve.imag] if self.space.absorbs else [curve])
 
 
 def as_data_sets(data: DataSets) -> tuple[Data, ...]:
@@ -61,33 +142,33 @@ class ScatteringProblem(AbstractProblem):
     data: tuple[Data, ...]
     space: Space
     prior: Prior | None
-    _pinned_space: Space  # as its functions were when the grid was chosen
+    _traced_space: Space  # as its functions were when the grid was chosen
     _model: Model
     _near: Float[np.ndarray, "points parameters"] | None
     _reach: Float[np.ndarray, "groups 2"] | None  # of each draft; None if the model has converged
-    _sizes: Sizes = static()
+    _padding: Padding = static()
     _tails: str = static()  # a digest of the values of a user's tails, which lie in the mesh
     _warnings: tuple[str, ...] = static()
 
     def __init__(self, data: DataSets, space: Space, *, near: ArrayLike | None = None) -> None:
         groups = self._begin(data, space, near)
-        sizes = Sizes.needed(self.data, groups)
+        padding = Padding.needed(self.data, groups)
         if self._reach is not None:
             # With room for the grid that the fits will need, one program serves both grids.
             usual = self.space.lower + _USUAL_SHARES * (self.space.upper - self.space.lower)
             likely = list(groups)
             with contextlib.suppress(InputError):  # the fits may well lie elsewhere
                 likely += self._converged(self.data, usual)
-            sizes = Sizes.needed(self.data, likely, _MORE_STEPS)
-        self._finish(groups, sizes)
+            padding = Padding.needed(self.data, likely, _MORE_STEPS)
+        self._finish(groups, padding)
 
     @classmethod
     def for_tracing(cls, data: DataSets, space: Space) -> Self:
         """With one grid for the whole space, and no padding, since nothing is left to the host."""
         problem = object.__new__(cls)
         groups = problem._begin(data, space, None, may_draft=False)
-        sizes = Sizes.needed(problem.data, groups, is_padded=False)
-        problem._finish(groups, sizes)
+        padding = Padding.needed(problem.data, groups, is_padded=False)
+        problem._finish(groups, padding)
         return problem
 
     def with_prior(self, prior: Prior | None) -> Self:
@@ -97,12 +178,12 @@ class ScatteringProblem(AbstractProblem):
         """The same problem for the same values with other errors, in the same programs."""
         problem = object.__new__(type(self))
         groups = problem._begin(data, self.space, self._near)
-        sizes = self._sizes._replace(
-            steps=max(self._sizes.steps, Sizes.needed(problem.data, groups).steps)
+        padding = self._padding._replace(
+            steps=max(self._padding.steps, Padding.needed(problem.data, groups).steps)
         )
         if self._reach is None:  # a draft does without further waves
-            sizes = Sizes.common([sizes, Sizes.needed(problem.data, groups)])
-        problem._finish(groups, sizes)
+            padding = Padding.common([padding, Padding.needed(problem.data, groups)])
+        problem._finish(groups, padding)
         return problem
 
     def _begin(
@@ -114,17 +195,20 @@ class ScatteringProblem(AbstractProblem):
         check(sets, space)
         with doing("choosing the grid"):
             space, near = space.adapted(sets), None if near is None else np.atleast_2d(near)
-            pinned, draft = space.pinned(), may_draft and near is None and has_draft(sets, space)
-            groups = energy_groups(sets, pinned, near=near, draft=draft)
+            traced, draft = (
+                space.with_traced_functions(),
+                may_draft and near is None and has_draft(sets, space),
+            )
+            groups = energy_groups(sets, traced, near=near, draft=draft)
         reach = np.array([reach_of(group) for group in groups]) if draft else None
         assign(self, prior=None)
-        assign(self, data=sets, space=space, _pinned_space=pinned, _near=near, _reach=reach)
+        assign(self, data=sets, space=space, _traced_space=traced, _near=near, _reach=reach)
         assign(self, _tails=_digest_of_tails(space), _warnings=() if draft else _said(groups))
         return groups
 
-    def _finish(self, groups: list[EnergyGroup], sizes: Sizes) -> None:
-        model = _assembled(self.data, self._pinned_space, groups, sizes)[0]
-        assign(self, _model=model, _sizes=sizes)
+    def _finish(self, groups: list[EnergyGroup], padding: Padding) -> None:
+        model = _assembled(self.data, self._traced_space, groups, padding)[0]
+        assign(self, _model=model, _padding=padding)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -134,7 +218,7 @@ class ScatteringProblem(AbstractProblem):
     def current(self) -> Self:
         if is_traced(self):
             return self
-        is_same = signature(self.space.pinned()) == signature(self._pinned_space)
+        is_same = signature(self.space.with_traced_functions()) == signature(self._traced_space)
         if is_same and _digest_of_tails(self.space) == self._tails:
             return self
         anew = type(self)(self.data, self.space, near=self._near)
@@ -149,21 +233,21 @@ class ScatteringProblem(AbstractProblem):
 
     @property
     def is_on_a_mesh(self) -> bool:
-        return self._sizes.steps > 0
+        return self._padding.steps > 0
 
     def objective(self, settings: IRRS) -> Objective:
         return self.refined(None).search_objective(settings)
 
     def search_objective(self, settings: IRRS) -> Objective:
-        space = bare(self._pinned_space)
+        space = bare(self._traced_space)
         objective = Objective(
             space,
             space.lower,
             space.upper,
             self._model,
-            likelihood_of(self.data, settings.periodic, self._sizes.residuals),
+            likelihood_of(self.data, settings.periodic, self._padding.residuals),
             has_errors=np.array(self.data[0].error is not None),
-            blocks=self._sizes.blocks,
+            blocks=self._padding.blocks,
         )
         objective = self.on_its_grid(objective)
         return objective if self.prior is None else self.prior.terms(self.space).added_to(objective)
@@ -186,12 +270,12 @@ class ScatteringProblem(AbstractProblem):
         """`refined`, on a grid that also serves other data sets, and the readout of those."""
         check(others, self.space)
         problem, assembly = self._on_a_converged_grid((*self.data, *others), near)
-        *_, points, residuals = Sizes.needed(others, assembly.groups)
+        *_, points, residuals = Padding.needed(others, assembly.groups)
         return problem, assembly.readout(dict(enumerate(others, len(self.data))), points, residuals)
 
     def _converged(self, sets: Sequence[Data], near: Points | None) -> list[EnergyGroup]:
         with doing("choosing the grid"):
-            groups = energy_groups(sets, self._pinned_space, near=near)
+            groups = energy_groups(sets, self._traced_space, near=near)
         for place, reach in enumerate(() if self._reach is None else self._reach):
             groups[place] = reaching(groups[place], reach, self.space.grid)
         return groups
@@ -200,10 +284,10 @@ class ScatteringProblem(AbstractProblem):
         self, sets: Sequence[Data], near: Points | None
     ) -> tuple[Self, Assembly]:
         groups = self._converged(sets, near)
-        steps, waves, *_ = Sizes.needed(sets, groups)
-        sizes = Sizes.common([self._sizes, Sizes(steps, waves, 0, 0)])
-        model, assembly = _assembled(self.data, self._pinned_space, groups, sizes)
-        changes = {"_reach": None, "_sizes": sizes, "_warnings": _said(groups)}
+        steps, waves, *_ = Padding.needed(sets, groups)
+        padding = Padding.common([self._padding, Padding(steps, waves, 0, 0)])
+        model, assembly = _assembled(self.data, self._traced_space, groups, padding)
+        changes = {"_reach": None, "_padding": padding, "_warnings": _said(groups)}
         return replace(self, _model=model, **changes), assembly
 
     def present(self, solution: Solution, verdict: Verdict) -> Result:
@@ -211,10 +295,10 @@ class ScatteringProblem(AbstractProblem):
 
 
 def _assembled(
-    sets: Sequence[Data], space: Space, groups: list[EnergyGroup], sizes: Sizes
+    sets: Sequence[Data], space: Space, groups: list[EnergyGroup], padding: Padding
 ) -> tuple[Model, Assembly]:
-    assembly = Assembly(space, groups, sizes)
-    readout = assembly.readout(dict(enumerate(sets)), sizes.points, sizes.residuals)
+    assembly = Assembly(space, groups, padding)
+    readout = assembly.readout(dict(enumerate(sets)), padding.points, padding.residuals)
     return Model(assembly.solvers, readout), assembly
 
 

@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from stabjax.base.checks import InputError
-from stabjax.files.formats import blocks_of
 from stabjax.files.options import Pick, ReadOptions
-from stabjax.files.reader import FEWEST_POINTS, assemble
+from stabjax.files.reader import FEWEST_POINTS, assemble, blocks_of
 from stabjax.files.text import File, one_line, problem, without_place
 from stabjax.scattering.particles import identify
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stabjax.analysis.curves import Curve, curves, saved_curves
+from stabjax.analysis.curves import FitCurve, curves, saved_curves
 from stabjax.analysis.observables import (
     Observable,
     beam_of,
@@ -33,7 +33,7 @@ class Series(NamedTuple):
     observed: np.ndarray
     error: np.ndarray | None
     residuals: np.ndarray  # the data less the fit, over all the error that the likelihood gives it
-    curve: Curve
+    curve: FitCurve
 
 
 class Panel(NamedTuple):
@@ -54,14 +54,14 @@ def places_of(result: Result, observable: str | None = None) -> list[int]:
     return [place for place, kind in enumerate(kinds) if wanted in (None, kind)]
 
 
-def panels(result: Result, places: Sequence[int], curves: Sequence[Curve]) -> list[Panel]:
-    members: dict[Observable, dict[int, Curve]] = {}
+def panels(result: Result, places: Sequence[int], curves: Sequence[FitCurve]) -> list[Panel]:
+    members: dict[Observable, dict[int, FitCurve]] = {}
     for place, curve in zip(places, curves, strict=True):
         members.setdefault(observable_of(result.data[place]), {})[place] = curve
     return [_panel(result, kind, own) for kind, own in members.items()]
 
 
-def _panel(result: Result, kind: Observable, curves: dict[int, Curve]) -> Panel:
+def _panel(result: Result, kind: Observable, curves: dict[int, FitCurve]) -> Panel:
     sets = [result.data[place] for place in curves]
     title, names = _names(sets, with_energy=kind.across != "energy")
     series: list[Series] = []
@@ -128,7 +128,9 @@ def _branches(whole: Series, data: Any) -> Iterator[Series]:
             observed=take(whole.observed[kept]),
             error=None if whole.error is None else whole.error[kept],
             residuals=take(whole.residuals[kept]),
-            curve=Curve(x[kept], take(best[kept]), low, high, [take(one[kept]) for one in others]),
+            curve=FitCurve(
+                x[kept], take(best[kept]), low, high, [take(one[kept]) for one in others]
+            ),
         )
 
 
@@ -145,7 +147,7 @@ def _joined(points: list[Series], group: int) -> Series:
         *((one.x, one.observed, one.error, one.residuals) for one in points), strict=True
     )
     x, observed, error, residuals = map(column, measured)
-    curve = Curve(*map(column, zip(*(one.curve[:4] for one in points), strict=True)))
+    curve = FitCurve(*map(column, zip(*(one.curve[:4] for one in points), strict=True)))
     label = "; ".join(dict.fromkeys(one.label for one in points))  # normalisations may differ
     return Series(label, group, 0, x, observed, error, residuals, curve)
 

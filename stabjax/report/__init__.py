@@ -8,8 +8,7 @@ from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
 from stabjax.report.result import PotentialReport
 from stabjax.report.solution import Report
-from stabjax.report.study import of_a_study
-from stabjax.report.summaries import of_a_batch, of_a_search
+from stabjax.report.summaries import of_a_batch, of_a_search, of_a_study
 
 
 def sections(found: Solution | Results | State | Study, in_a_notebook: bool) -> list[Section]:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.page import Section, Table, rounded, span
-from stabjax.inversion.derived import DERIVED, units_of_derived
-from stabjax.report.errors import error_lines, prior_lines
-from stabjax.report.known_radii import known_radii, parts_of
+from stabjax.inversion.result import DERIVED, units_of_derived
+from stabjax.report.knowledge import error_lines, known_radii, parts_of, prior_lines
 from stabjax.report.solution import Report, with_error
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.layers import Layers

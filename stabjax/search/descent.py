@@ -8,13 +8,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PyTree, UInt32
 
-from stabjax.base.functions import Pinned, pin
+from stabjax.base.functions import TracedFunction, traced_once
 from stabjax.base.pytree import Array, Static, pytree, replace, static
 from stabjax.base.rows import map_rows
 from stabjax.base.tuning.keys import ordinary_key
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Residuals, Scalar
-from stabjax.search.local.cma_es import CMAES
+from stabjax.search.local.adapters import CMAES
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.model_based import ModelBased
 from stabjax.search.local.on_host import HostMethod
@@ -73,14 +73,16 @@ def with_traced_methods(settings: IRRS, objective: Objective) -> IRRS:
     model = Model(Partial(_total), _Repeated(len(objective.likelihood.weights)))
     stand_in = replace(objective, model=model, quantities=None)
 
-    def traced(method: LocalMethod | None) -> LocalMethod | Pinned | None:
+    def traced(method: LocalMethod | None) -> LocalMethod | TracedFunction | None:
         if method is None or is_ours(method) or isinstance(method, HostMethod):
             return method
 
         def use(objective: Objective, words: KeyWords, start: Point) -> Descent:
             return method(ordinary_key(words), objective, start)
 
-        return pin(method, use, stand_in, np.zeros(2, np.uint32), objective.lower, slopes=False)
+        return traced_once(
+            method, use, stand_in, np.zeros(2, np.uint32), objective.lower, slopes=False
+        )
 
     return replace(settings, local=traced(settings.local), refine=traced(settings.refine))
 

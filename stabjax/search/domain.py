@@ -53,7 +53,7 @@ class Domain:
         """The object that a point describes, which is what the model takes."""
         return point
 
-    def pinned(self) -> Self:
+    def with_traced_functions(self) -> Self:
         """The same, with any functions of a user's known by their traces; see `base.functions`."""
         return self
 

@@ -26,7 +26,7 @@ from stabjax.search.objective import Fit, Objective, fit_at, fits_at
 from stabjax.search.settings import IRRS
 
 
-class Work(NamedTuple):
+class Effort(NamedTuple):
     """For each part of a local search, its evaluations of the model and of its derivatives."""
 
     reductions: list[Array]
@@ -92,10 +92,10 @@ def reduced_sample(
 
 def local_minimization(
     objective: Objective, settings: IRRS, starts: Starts
-) -> tuple[Minimizers, Work]:
+) -> tuple[Minimizers, Effort]:
     """Step 3, which is the Local Minimization Method (LMM) of section 4, for all starts at once."""
     # LMM 2. Apply the Reduction Procedure to Q_0.
-    origins, work = starts.points, Work([], [])
+    origins, work = starts.points, Effort([], [])
     if objective.domain.simplifies:
         (origins, _, _), evaluations = reduce(objective, starts.points, starts.reduction)
         work.reductions.append(evaluations)
@@ -148,7 +148,12 @@ def _reduction(shared: tuple[Objective, Scalar], start: Point) -> tuple[Minimize
 
 @jitted
 def after_round(
-    domain: Domain, criterion: Criterion, old: Memory, starts: Starts, found: Minimizers, work: Work
+    domain: Domain,
+    criterion: Criterion,
+    old: Memory,
+    starts: Starts,
+    found: Minimizers,
+    work: Effort,
 ) -> tuple[Memory, Round]:
     """Steps 4 to 6."""
     values, derivatives = (jnp.stack(counts) for counts in zip(*work.descents, strict=True))

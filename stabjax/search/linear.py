@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import ArrayLike, Float
 
 from stabjax.base.pytree import Array
-from stabjax.base.tuning.lanes import along_lanes, in_lanes, product, unrolling
+from stabjax.base.tuning.batching import along_lanes, in_lanes, product, unrolling
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.objective import Jacobian, Objective

@@ -34,7 +34,7 @@ _APART, _BEATEN = 0.5, 0.03
 RIVALS, MOST_GAIN = 2, 0.5
 
 
-class Plan(NamedTuple):
+class Profiles(NamedTuple):
     paths: Path
     heights: Float[Array, " paths"]  # the sign times the value at each start
     wanted: Bool[Array, " paths"]
@@ -66,8 +66,8 @@ class Exploration(NamedTuple):
     solutions: Points
     normals: Float[Array, "solutions parameters parameters"]  # J^T J, for steps in widths
     seeds: Seeds
-    following: Plan
-    done: Plan  # the latest profile in each place
+    following: Profiles
+    done: Profiles  # the latest profile in each place
     ends: Ends
     passes: Int[Array, ""]
     evaluations: Int[Array, ""]
@@ -91,14 +91,14 @@ def before_exploring(
     fits: Bool[Array, " solutions"],
     normals: Array,
     seeds: Seeds,
-    asked: Plan,
+    asked: Profiles,
 ) -> Exploration:
     """The first profiles are those that are `asked` for, and those of seeds and solutions."""
     (count, unknowns), (of_each, over_all) = solutions.shape, _counts(objective)
 
-    def unwanted(size: int) -> Plan:
+    def unwanted(size: int) -> Profiles:
         points, zeros = jnp.tile(region.best, (size, 1)), np.zeros(size)
-        return Plan(
+        return Profiles(
             Path(points, zeros.astype(int), zeros, points, zeros),
             zeros,
             zeros > 0,
@@ -109,7 +109,7 @@ def before_exploring(
     origins, aims = np.divmod(np.arange(count * 2 * (unknowns + of_each)), 2 * (unknowns + of_each))
     signs, aims = np.where(aims < unknowns + of_each, 1.0, -1.0), aims % (unknowns + of_each)
     paths = Path(solutions[origins], aims, signs, solutions[origins], 0 * signs)
-    own = Plan(paths, 0 * signs - np.inf, fits[origins] & (aims >= unknowns), origins)
+    own = Profiles(paths, 0 * signs - np.inf, fits[origins] & (aims >= unknowns), origins)
     from_seeds = _along_parameters(seeds, jnp.tile(seeds.is_taken[:, None], 2 * unknowns))
     plan = joined(asked, from_seeds, own, unwanted(2 * RIVALS * over_all))
     blank, none = unwanted(len(plan.wanted)), np.array(0)
@@ -168,9 +168,9 @@ def _to_the_records(
     members: Bool[Array, "groups count"],
     own: np.ndarray,
     shared: np.ndarray,
-    done: Plan,
+    done: Profiles,
     evaluations: Int[Array, " count"],
-) -> Plan:
+) -> Profiles:
     """Both ways along some values, from the known fits that take them furthest.
 
     The values numbered `own` are pursued in every group of fits, and those `shared` only where they
@@ -209,10 +209,10 @@ def _to_the_records(
     wanted &= (span > 0) & (record > settled + _BEATEN * span)
     starts = points[holders[group, column]]
     paths = Path(starts, aims[column], signs[column], starts, jnp.maximum(span, 0.0))
-    return Plan(paths, record, wanted, group)
+    return Profiles(paths, record, wanted, group)
 
 
-def _along_parameters(seeds: Seeds, wanted: Bool[Array, "seeds directions"]) -> Plan:
+def _along_parameters(seeds: Seeds, wanted: Bool[Array, "seeds directions"]) -> Profiles:
     """Up and then down every axis, from each seed.
 
     Paths of one direction lie together, since they tend to be as long, which suits a block.
@@ -225,10 +225,12 @@ def _along_parameters(seeds: Seeds, wanted: Bool[Array, "seeds directions"]) -> 
         jnp.tile(seeds.origins, 2 * unknowns),
     )
     heights = jnp.hstack([seeds.points, -seeds.points]).T.ravel()
-    return Plan(Path(starts, aims, signs, starts, 0 * signs), heights, wanted.T.ravel(), origins)
+    return Profiles(
+        Path(starts, aims, signs, starts, 0 * signs), heights, wanted.T.ravel(), origins
+    )
 
 
-def _with_new_seeds(domain: Domain, old: Exploration, done: Plan, ends: Points) -> Seeds:
+def _with_new_seeds(domain: Domain, old: Exploration, done: Profiles, ends: Points) -> Seeds:
     """Each time the surprising end that lies farthest from all seeds, while there is room."""
     region, steps = old.region, (ends - old.solutions[done.origins]) / domain.width
     by_the_parabola = jnp.sum(
@@ -252,7 +254,7 @@ def _with_new_seeds(domain: Domain, old: Exploration, done: Plan, ends: Points) 
     return lax.fori_loop(0, _NEW_SEEDS, add_one, old.seeds)
 
 
-def _has_room(domain: Domain, done: Plan, ends: Points) -> Bool[Array, " directions"]:
+def _has_room(domain: Domain, done: Profiles, ends: Points) -> Bool[Array, " directions"]:
     """Up and then down each parameter: whether its range stops short of the box."""
     shares = (ends - domain.lower) / domain.width
     is_at_a_bound = jnp.hstack([shares > 1 - ON_BOUND, shares < ON_BOUND])

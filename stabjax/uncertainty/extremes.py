@@ -23,7 +23,7 @@ _AT_A_TIME = 16  # quantities, which keeps the cores busy
 _SETTLED = 0.003
 
 
-class Survey(NamedTuple):
+class Extremes(NamedTuple):
     """Points that fit, the families' leaders first, and the quantities at each."""
 
     points: Points
@@ -32,7 +32,7 @@ class Survey(NamedTuple):
 
 def survey(
     objective: Objective, delta_chi2: float, seeds: Points, leaders: int, count: int, budget: int
-) -> Survey:
+) -> Extremes:
     """Points among which the first `count` of the objective's quantities reach their extremes.
 
     `seeds` are fits that are known, of which the first `leaders` are the families' best. No more
@@ -70,7 +70,7 @@ def survey(
         )
         budget -= max(int(reached.evaluations.sum()), 1)
     values = np.concatenate(found)
-    return Survey(values[:, :unknowns], values[:, unknowns:])
+    return Extremes(values[:, :unknowns], values[:, unknowns:])
 
 
 def _to_the_records(

@@ -13,7 +13,7 @@ from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.likelihood import Scalar, sum_of_squares
 from stabjax.search.objective import Objective, fits_at
 from stabjax.search.slide import Path
-from stabjax.uncertainty.exploration import Exploration, Plan
+from stabjax.uncertainty.exploration import Exploration, Profiles
 
 # Each solution looks for a way to this many of the nearest better ones.
 _NEIGHBOURS = 3
@@ -22,7 +22,7 @@ _SHARES = np.arange(1, 6) / 6  # of the way between two solutions, at which blen
 
 def paths_to_neighbours(
     points: Points, gaps: Float[Array, "solutions solutions"], fits: Array
-) -> tuple[Plan, Int[Array, " paths"]]:
+) -> tuple[Profiles, Int[Array, " paths"]]:
     """The paths from each solution that fits to its neighbours, and where each leads."""
     count = len(points)
     gaps = jnp.where(np.tri(count, k=-1, dtype=bool) & fits[:, None] & fits, gaps, jnp.inf)
@@ -30,7 +30,7 @@ def paths_to_neighbours(
     nearest = jnp.argsort(gaps, axis=1, stable=True)[:, :_NEIGHBOURS].ravel()
     zeros = np.zeros(len(own))
     paths = Path(points[own], zeros.astype(int), zeros, points[nearest], zeros)
-    return Plan(paths, zeros, jnp.isfinite(gaps[own, nearest]), own), nearest
+    return Profiles(paths, zeros, jnp.isfinite(gaps[own, nearest]), own), nearest
 
 
 def costs_of_blends(objective: Objective, explored: Exploration) -> Float[Array, " blends"]:

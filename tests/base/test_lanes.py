@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from stabjax.base.tuning.lanes import CPU_CHUNK, in_lanes
+from stabjax.base.tuning.batching import CPU_CHUNK, in_lanes
 from stabjax.base.tuning.xla import as_one_kernel
 from stabjax.search.linear import solve
 

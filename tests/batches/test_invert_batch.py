@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stabjax as sj
-from stabjax.batches import invert, paging
+from stabjax.batches import checkpoint, invert
 
 SPACE, METHOD = sj.LayerSpace(1, 5.0, (-8.0, 0.0)), sj.IRRS.named("gradient", samples=200)
 KEYS, K = jax.random.split(jax.random.key(0), 5), np.linspace(1, 2, 5)
@@ -115,14 +115,14 @@ def test_a_damaged_batch_is_refused(results, tmp_path):
 def test_a_large_batch_is_read_from_files_or_else_stays_in_memory(
     delta, results, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(paging, "_MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(checkpoint, "_MOST_IN_MEMORY", 0)
     for _ in ("begun", "resumed"):
         large = run(delta, checkpoint=tmp_path / "chunks")
         assert large == results and not large._parts[0].findings.values.flags.writeable
     sj.save(large[::2], tmp_path / "some.npz")
     assert sj.load(tmp_path / "some.npz") == results[::2]
 
-    monkeypatch.setattr(paging.tempfile, "tempdir", str(tmp_path / "absent"))
+    monkeypatch.setattr(checkpoint.tempfile, "tempdir", str(tmp_path / "absent"))
     assert run(delta) == results
 
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import stabjax as sj
-from stabjax.inversion.priors.choice import prior_for
 from stabjax.inversion.priors.marginals import marginals_of
+from stabjax.inversion.priors.systematics import prior_for
 from stabjax.scattering.potentials.global_sets import akyuz_winther
 
 KEY, SPACE = jax.random.key(0), sj.LayerSpace(1, 3.0, (-20.0, 0.0))

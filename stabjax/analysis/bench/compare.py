@@ -32,9 +32,8 @@ from stabjax.scattering.potentials.norms import Potential, distance, norm
 from stabjax.search.descent import KeyWords, is_ours
 from stabjax.search.domain import Point, Points
 from stabjax.search.irrs import random_batch
-from stabjax.search.local.on_host import HostMethod
+from stabjax.search.local.on_host import GRADIENT, JACOBIAN, HostMethod, Tally, is_outside
 from stabjax.search.local.stepwise import LocalMethod
-from stabjax.search.local.tally import GRADIENT, JACOBIAN, Tally, is_outside
 from stabjax.search.objective import Objective, fits_at, projected
 from stabjax.search.settings import IRRS, settings_for
 

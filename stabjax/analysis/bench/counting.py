@@ -23,9 +23,17 @@ from stabjax.base.tuning.keys import ordinary_key
 from stabjax.base.tuning.xla import cpu_options
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
-from stabjax.search.local.on_host import Descend, HostMethod, Words
+from stabjax.search.local.on_host import (
+    GRADIENT,
+    JACOBIAN,
+    LEEWAY,
+    NO_DERIVATIVE,
+    Descend,
+    HostMethod,
+    Tally,
+    Words,
+)
 from stabjax.search.local.stepwise import LocalMethod, shows_its_steps
-from stabjax.search.local.tally import GRADIENT, JACOBIAN, LEEWAY, NO_DERIVATIVE, Tally
 from stabjax.search.objective import Objective
 
 _NO_LIMIT = np.iinfo(np.int64).max

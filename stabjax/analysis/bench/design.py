@@ -27,11 +27,10 @@ from stabjax.scattering.observables.functions import phase_shifts
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Residuals
-from stabjax.search.local.cma_es import CMAES
+from stabjax.search.local.adapters import CMAES, Optax
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.model_based import ModelBased
 from stabjax.search.local.on_host import OnHost
-from stabjax.search.local.optax_adapter import Optax
 from stabjax.search.local.powell import Powell
 from stabjax.search.local.stepwise import LocalMethod
 
@@ -73,7 +72,7 @@ ROUGH = {
 _SMOOTH_TAU, _ROUGH_TAU = 1e-5, 1e-3
 
 
-class Part(NamedTuple):
+class StudyPart(NamedTuple):
     name: str
     study: Study
     tau: float
@@ -123,13 +122,13 @@ def _dfols(reach: float, residuals: Function, start: Point, lower: Point, upper:
 
 def parts(
     key: PRNGKeyArray, problems: int, starts: int, budget: int, measured: Sequence[Data] = ()
-) -> Iterator[Part]:
+) -> Iterator[StudyPart]:
     """Each method is first tuned on other problems of the kind, with half as many starts."""
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     kinds, tried = {"layers": Roughness(), **ROUGH}, candidates()
     taus = {kind: _SMOOTH_TAU if kind == "layers" else _ROUGH_TAU for kind in kinds}
 
-    def study(cases: Sequence[_Case], methods: dict[str, LocalMethod]) -> Study:
+    def study(cases: Sequence[_Example], methods: dict[str, LocalMethod]) -> Study:
         named = {f"{n}: {case.name}": case.problem for n, case in enumerate(cases)}
         return compare_methods(key, named, methods, [case.starts for case in cases], budget)
 
@@ -149,16 +148,16 @@ def parts(
         methods = {name: tried[name][setting] for name, setting in settings.items()}
         if kind != "layers":
             cases = [_rough(random, starts, roughness) for _ in range(problems)]
-            yield Part(kind, study(cases, methods), taus[kind], settings)
+            yield StudyPart(kind, study(cases, methods), taus[kind], settings)
             continue
         cases = [_layered(random, starts, layers) for layers in _LAYERS for _ in range(problems)]
-        yield Part(kind, study(cases, methods), taus[kind], settings)
+        yield StudyPart(kind, study(cases, methods), taus[kind], settings)
         if measured:
             optical = compare_methods(key, _optical(measured), methods, 2 * starts, budget)
-            yield Part("measured", optical, _SMOOTH_TAU, settings)
+            yield StudyPart("measured", optical, _SMOOTH_TAU, settings)
 
 
-class _Case(NamedTuple):
+class _Example(NamedTuple):
     name: str
     problem: AbstractProblem
     starts: Points
@@ -176,14 +175,14 @@ def _space(layers: int) -> LayerSpace:
     return LayerSpace(layers, _RADIUS, _VALUES)
 
 
-def _layered(random: np.random.Generator, starts: int, layers: int) -> _Case:
+def _layered(random: np.random.Generator, starts: int, layers: int) -> _Example:
     truth, k, near = _well(random, starts, layers)
     delta = random.normal(phase_shifts(Layers(*np.split(truth, 2)), k, _LMAX), _ERROR)
     problem = ScatteringProblem(PhaseShifts(delta, k, error=_ERROR), _space(layers))
-    return _Case(f"{2 * layers} parameters", problem, near)
+    return _Example(f"{2 * layers} parameters", problem, near)
 
 
-def _rough(random: np.random.Generator, starts: int, roughness: Roughness) -> _Case:
+def _rough(random: np.random.Generator, starts: int, roughness: Roughness) -> _Example:
     truth, k, near = _well(random, starts, 2)
     if roughness.step:
         truth[:2] = roughness.step * np.round(truth[:2] / roughness.step)
@@ -191,7 +190,7 @@ def _rough(random: np.random.Generator, starts: int, roughness: Roughness) -> _C
     ripples = 1e6 * random.normal(size=(_LMAX + 1, len(truth)))
     space, arguments = _space(2), (delta, np.array(k), np.array(roughness), ripples)
     problem = Problem(_rough_residuals, space.lower, space.upper, args=arguments, error=1.0)
-    return _Case("4 parameters", problem, near)
+    return _Example("4 parameters", problem, near)
 
 
 def _rough_residuals(

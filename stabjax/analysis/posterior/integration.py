@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.analysis.posterior.importance import Weighted, weigh
 from stabjax.analysis.posterior.mixture import Mixture, Points, Values, effective_count, refitted
-from stabjax.analysis.posterior.target import Target
+from stabjax.analysis.posterior.target import Target, Weighted, weigh
 from stabjax.analysis.posterior.tempering import RUNS, Tempered, temper
 from stabjax.base.checks import load_extra
 
@@ -27,7 +26,7 @@ _STAGES = (3, 4, 10)
 _LEAST_ESS, _MOST_R_HAT, _MOST_ERROR = 400, 1.02, 0.1
 
 
-class Integral(NamedTuple):
+class Evidence(NamedTuple):
     points: Points
     weights: Values
     log_value: float
@@ -41,13 +40,13 @@ class Integral(NamedTuple):
 
 def integrate(
     random: np.random.Generator, target: Target, first: Mixture, guard: Mixture, wanted: int
-) -> Integral:
+) -> Evidence:
     """Aim at `wanted` effective draws. Weights do if they can, and else the draws are moved."""
     mixture, earlier = first.joined(guard, _GUARD), None
     points = np.zeros((0, first.centres.shape[1]))
     for stages in _STAGES:
         mixture, weighed = _by_weights(random, target, mixture, guard, points, wanted)
-        if isinstance(weighed, Integral):
+        if isinstance(weighed, Evidence):
             return weighed
         runs = temper(random, target, mixture, max(wanted // 2, _PARTICLES), stages)
         points = np.concatenate(runs.points)
@@ -67,7 +66,7 @@ def _by_weights(
     guard: Mixture,
     points: Points,
     wanted: int,
-) -> tuple[Mixture, Integral | float]:
+) -> tuple[Mixture, Evidence | float]:
     """Refit the mixture to its own weighted draws, in growing rounds, until one round is sound.
 
     The draws that weigh too much in one round show where the next mixture needs more. `points`
@@ -123,8 +122,8 @@ def _shortfall(draws: Weighted, wanted: int) -> float:
     return max(wanted / draws.ess, draws.weights().max() / _HEAVIEST)
 
 
-def _from_weights(draws: Weighted, shape: float, mixture: Mixture) -> Integral:
-    return Integral(
+def _from_weights(draws: Weighted, shape: float, mixture: Mixture) -> Evidence:
+    return Evidence(
         draws.points,
         draws.weights(),
         draws.log_evidence,
@@ -137,8 +136,8 @@ def _from_weights(draws: Weighted, shape: float, mixture: Mixture) -> Integral:
 
 
 def _from_runs(
-    runs: Tempered, earlier: Integral | None, weighed: float, mixture: Mixture
-) -> Integral:
+    runs: Tempered, earlier: Evidence | None, weighed: float, mixture: Mixture
+) -> Evidence:
     """The runs pooled. They must agree with each other, the pass before, and the weights."""
     points = np.concatenate(runs.points)
     ess, r_hat = agreement(runs.points)
@@ -164,7 +163,7 @@ def _from_runs(
         doubts.append(f"Weighted draws gave a log evidence higher by {weighed - log_value:.2g}.")
     if doubts:
         doubts.append("Fix some parameters, narrow the box, or give priors.")
-    return Integral(
+    return Evidence(
         points,
         np.full(len(points), 1 / len(points)),
         log_value,

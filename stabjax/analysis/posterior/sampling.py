@@ -9,21 +9,26 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from stabjax.analysis.posterior.integration import Integral, integrate
+from stabjax.analysis.posterior.integration import Evidence, integrate
 from stabjax.analysis.posterior.mixture import Mixture, Points, Values, effective_count
 from stabjax.analysis.posterior.modes import Floors, basins, cover, distances
-from stabjax.analysis.posterior.prior import Prior, UserPrior, density_of, resolved
-from stabjax.analysis.posterior.target import Target, Weighting
+from stabjax.analysis.posterior.target import (
+    SampledPrior,
+    Target,
+    UserPrior,
+    Weighting,
+    density_of,
+    resolved,
+)
 from stabjax.base.checks import InputError, is_traced, load_extra, require, require_x64, whole
 from stabjax.base.compiled import jitted
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import Array
-from stabjax.inversion.derived import of_points
 from stabjax.inversion.driver import key_data
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.provenance import problem_of
-from stabjax.inversion.result import Result
+from stabjax.inversion.result import Result, of_points
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.layers import LayerSpace
@@ -187,7 +192,7 @@ def _sampled(
     )
 
 
-def _prior_alone(random: np.random.Generator, prior: Prior) -> tuple[Integral, Points]:
+def _prior_alone(random: np.random.Generator, prior: SampledPrior) -> tuple[Evidence, Points]:
     """The integral of the prior, by which the evidence is divided, and some draws of it."""
     target, outline, domain = Target(prior, None), prior.outline(), prior.domain
     layered = isinstance(domain, LayerSpace)
@@ -199,7 +204,7 @@ def _prior_alone(random: np.random.Generator, prior: Prior) -> tuple[Integral, P
         # Of the n! orders of n radii, one is admissible.
         log_volume = -math.lgamma(domain.layers + 1) if isinstance(domain, LayerSpace) else 0.0
         even = np.full(len(uniform), 1 / len(uniform))
-        return Integral(uniform, even, log_volume, 0.0, len(even), None, outline, "exact"), uniform
+        return Evidence(uniform, even, log_volume, 0.0, len(even), None, outline, "exact"), uniform
     integral = integrate(random, target, outline, outline, 4 * _LEAST_EFFECTIVE)
     return integral, integral.points[_resampled(random, integral.weights, _PRIOR_DRAWS)]
 

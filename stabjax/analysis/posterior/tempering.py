@@ -13,10 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from stabjax.analysis.posterior.importance import weigh
 from stabjax.analysis.posterior.mixture import Mixture, bent, products
-from stabjax.analysis.posterior.prior import Prior
-from stabjax.analysis.posterior.target import Target, Weighting, log_density
+from stabjax.analysis.posterior.target import SampledPrior, Target, Weighting, log_density, weigh
 from stabjax.base.checks import load_extra
 from stabjax.base.compiled import jitted, on_the_host
 from stabjax.base.pytree import Array
@@ -114,7 +112,7 @@ def _stage_of_tempering(
     states: PyTree,
     stride: Array | float,
     components: _Components,
-    prior: Prior,
+    prior: SampledPrior,
     weighting: Weighting | None,
     *,
     devices: Devices,

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabjax.files import remarks, units
+from stabjax.files import units
+from stabjax.files.headings import words_of_another_frame, words_of_recoils
 from stabjax.files.options import ReadOptions
 from stabjax.files.quantities.kinematics import AtEnergy, Boost
 from stabjax.files.quantities.plausibility import with_likely_side
 from stabjax.files.sheet import Column, Sheet
 from stabjax.files.text import extremes
-from stabjax.scattering.observables.resolution import WIDEST
+from stabjax.scattering.observables.angular import WIDEST
 
 _CURE = "pass --degrees or --radians"
 
@@ -85,7 +86,7 @@ class Distribution(NamedTuple):
 def in_centre_of_mass(part: AtEnergy, role: str, options: ReadOptions) -> Distribution:
     sheet, collision = part.sheet, part.collision
     angle_frame, value_frame, note = _frames(sheet, role, options)
-    if words := remarks.of_recoils(sheet.remarks):
+    if words := words_of_recoils(sheet.remarks):
         sheet = sheet.doubting(f"the angles are taken as the projectile's, though it says {words}")
     if sheet.recoil and angle_frame == "cm" and collision:
         sheet = with_likely_side(sheet, collision)
@@ -160,7 +161,7 @@ def _frames(sheet: Sheet, role: str, options: ReadOptions) -> tuple[str, str, st
             message = f"{heading.text} is in the {heading.frame} frame; leave out --frame."
             raise sheet.problem(message, sheet.header_line)
     stated = options.frame or angle.frame or value.frame
-    if not stated and (words := remarks.of_another_frame(sheet.remarks)):
+    if not stated and (words := words_of_another_frame(sheet.remarks)):
         raise sheet.problem(
             f"{words} may speak of the laboratory frame, but no heading gives one; pass --frame "
             "lab, or --frame cm if the data is in the centre of mass."

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stabjax.base.checks import MAX_FILE_SETS
-from stabjax.files import remarks, units
+from stabjax.files import units
+from stabjax.files.headings import words_of_energies
 from stabjax.files.options import TOLERANCE, ReadOptions
 from stabjax.files.sheet import NothingLeft, Sheet
 from stabjax.files.text import listed
@@ -160,7 +161,7 @@ def _in_laboratory(sheet: Sheet, unit: str | None, pair: Collision) -> tuple[She
     energies, own = sheet["energy"], pair.units.energy
     heading = sheet.heading("energy")
     in_centre, has_frame = heading.frame == "cm", bool(heading.frame)
-    if words := remarks.of_energies(sheet.remarks, own, has_frame=has_frame, has_unit=bool(unit)):
+    if words := words_of_energies(sheet.remarks, own, has_frame=has_frame, has_unit=bool(unit)):
         raise sheet.problem(
             f"a comment or title says {words}, but the heading {heading.text!r} does not; give "
             "its frame and unit in --columns, as in E_cm(keV) or E_lab(MeV)."

@@ -12,7 +12,8 @@ import numpy as np
 
 from stabjax.base.checks import MAX_L
 from stabjax.base.page import counted
-from stabjax.files import remarks, units
+from stabjax.files import units
+from stabjax.files.headings import lowest_wave
 from stabjax.files.options import Level, ReadOptions
 from stabjax.files.quantities.angles import in_centre_of_mass, in_degrees, stated_unit
 from stabjax.files.quantities.errors import completed, in_unit_of, with_errors
@@ -318,7 +319,7 @@ def _build_waves(part: AtEnergy, options: ReadOptions) -> list[PhaseShifts | SMa
 
 def _with_waves(part: AtEnergy) -> Sheet:
     """Rows count l from 0, unless something speaks against that."""
-    sheet, lowest = part.sheet, remarks.lowest_wave(part.sheet.remarks)
+    sheet, lowest = part.sheet, lowest_wave(part.sheet.remarks)
     if "l" in sheet:
         return sheet
     is_alone = len(sheet.lines) == 1 and ("energy" in sheet or "k" in sheet)

@@ -11,20 +11,21 @@ from typing import IO, Any
 import jax
 import numpy as np
 
+from stabjax.analysis.bench.study import Run, Study
 from stabjax.base.pytree import replace
-from stabjax.files.results import inputs, statistics
-from stabjax.files.results.archive import DOCUMENT, read_member, write_member
+from stabjax.files.results import inputs
 from stabjax.files.results.document import FORMAT_VERSION, read_result, write_result
 from stabjax.files.results.node import Document, Functions, Node
 from stabjax.inversion.batch import Part, Results, Single, Stack
 from stabjax.inversion.data.base import BY_ROW
 from stabjax.inversion.errors.model import Errors
-from stabjax.inversion.findings import Findings, Summary
-from stabjax.inversion.packing import Packed
+from stabjax.inversion.findings import Findings, Packed, Summary
 from stabjax.inversion.spaces.base import BandArrays
 from stabjax.search.memory import History, Minimizers
 from stabjax.search.objective import Noise
 from stabjax.uncertainty.verdict import Verdict
+
+DOCUMENT = "batch.json"
 
 # The records within a row's findings, by the names of their fields.
 _RECORDS: dict[str, Callable[..., Any]] = {
@@ -39,6 +40,54 @@ _RECORDS: dict[str, Callable[..., Any]] = {
     "errors": Errors,
 }
 _ARRAY = re.compile(r"(bool|int32|int64|float64|complex128)\[([\d,]*)\]")
+
+
+def write_member(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+# A comparison of methods as such an archive.
+
+_KINDS = Run(*"fiifUffbb")  # type: ignore[arg-type]
+
+
+def write_study(study: Study, file: IO[bytes]) -> None:
+    names = ("problems", "methods", "budget", "whole_searches")
+    document = {"format_version": FORMAT_VERSION, "study": {n: getattr(study, n) for n in names}}
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        write_member(archive, "parameters", study.parameters)
+        write_member(archive, "starts", study.starts)
+        for number, runs in enumerate(study._runs.values()):
+            for name, array in runs._asdict().items():
+                write_member(archive, f"{number}/{name}", array)
+        archive.writestr(DOCUMENT, json.dumps(document))
+
+
+def read_study(archive: zipfile.ZipFile, node: Node) -> Study:
+    problems, methods = node["problems"].texts(), node["methods"].texts()
+    parameters, starts = (read_member(archive, name) for name in ("parameters", "starts"))
+    node.require(
+        bool(methods)
+        and starts.ndim == 3
+        and parameters.shape == starts.shape[:1] == (len(problems),),
+        "does not suit its arrays",
+    )
+    runs = {}
+    for number, method in enumerate(methods):
+        runs[method] = own = Run(*(read_member(archive, f"{number}/{n}") for n in Run._fields))
+        gains, unknowns = own.costs.shape[-1], starts.shape[-1]
+        inner = [(gains,), (gains, 4), (4,), (unknowns,), *[()] * 5]
+        for array, kind, shape in zip(own, _KINDS, inner, strict=True):
+            suits = array.dtype.kind == kind and array.shape == starts.shape[:2] + shape
+            node.require(suits and np.size(array) > 0, f"has damaged arrays for {method!r:.40}")
+    budget = node["budget"].optional(Node.count)
+    return Study(problems, parameters, starts, budget, node["whole_searches"].flag(), runs)
 
 
 def write_batch(results: Results, file: IO[bytes]) -> None:
@@ -59,7 +108,7 @@ def _write_stack(stack: Stack) -> Document:
         "data": [inputs.write_data(one.row(0)) for one in stack.data],
         "space": inputs.write_space(stack.space),
         "settings": inputs.write_settings(stack.settings),
-        "prior": stack.prior and statistics.write_prior(stack.prior),
+        "prior": stack.prior and inputs.write_prior(stack.prior),
         "findings": _described(stack.findings.shapes),
     }
 
@@ -122,7 +171,7 @@ def _read_stack(node: Node, array: Callable[[str], np.ndarray], functions: Funct
     node.require(is_whole, "does not suit its arrays")
     settings, prior = (
         inputs.read_settings(node["settings"], functions),
-        node["prior"].optional(statistics.read_prior, space),
+        node["prior"].optional(inputs.read_prior, space),
     )
     return Stack(keys, tuple(data), space, settings, prior, summary, packed)
 

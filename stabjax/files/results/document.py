@@ -8,13 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from stabjax.files.results import inputs, statistics
+from stabjax.files.results import inputs
 from stabjax.files.results.node import Document, Functions, Node, write_array, write_size
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.derived import DERIVED, Derived, DerivedValue
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.provenance import completed
-from stabjax.inversion.result import Band, KnotEvidence, LayerEvidence, PotentialFamily, Result
+from stabjax.inversion.result import (
+    DERIVED,
+    Band,
+    Derived,
+    DerivedValue,
+    KnotEvidence,
+    LayerEvidence,
+    PotentialFamily,
+    Result,
+)
 from stabjax.inversion.solution import NoiseLevel
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import REDUCED
@@ -51,8 +59,8 @@ def write_result(result: Result) -> Document:
         "freedom": result.freedom,
         "normalization": list(result.normalization),
         "added_error": float(result.added_error),
-        "error_model": result.error_model and statistics.write_error_model(result.error_model),
-        "prior": result.prior and statistics.write_prior(result.prior),
+        "error_model": result.error_model and inputs.write_error_model(result.error_model),
+        "prior": result.prior and inputs.write_prior(result.prior),
         "noise": result.noise and dataclasses.asdict(result.noise),
         "parameters": result.parameters,
         **write_errors(result),
@@ -166,8 +174,8 @@ def _read_findings(node: Node, space: Space, data: tuple[Data, ...]) -> dict[str
         "parameters": read_parameters(node["parameters"], space),
         "ranges": node["ranges"].optional(_read_ranges, space),
         "noise": noise,
-        "error_model": node["error_model"].optional(statistics.read_error_model, data),
-        "prior": node["prior"].optional(statistics.read_prior, space),
+        "error_model": node["error_model"].optional(inputs.read_error_model, data),
+        "prior": node["prior"].optional(inputs.read_prior, space),
         "minimizers": _read_minimizers(node["minimizers"], space),
         "families": families,
         "posterior": node["posterior"].optional(read_posterior, space.names, len(families)),

@@ -1,7 +1,8 @@
-"""The data, space and settings of a run, which are enough to repeat it."""
+"""The data, space, settings, error model and prior of a run, which are enough to repeat it."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,16 +20,16 @@ from stabjax.files.results.node import (
 from stabjax.inversion import spaces
 from stabjax.inversion.data import KINDS
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.errors.model import ErrorModel, SetErrors
+from stabjax.inversion.priors.marginals import MOMENTS, Marginal, Prior
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.solvers.mesh import Grid
-from stabjax.search.local.cma_es import CMAES
+from stabjax.search.local.adapters import CMAES, Optax, Optimistix
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.model_based import ModelBased
 from stabjax.search.local.on_host import OnHost
-from stabjax.search.local.optax_adapter import Optax
-from stabjax.search.local.optimistix_adapter import Optimistix
 from stabjax.search.local.powell import Powell
 from stabjax.search.settings import FOR_SPLINES, IRRS, for_wide_valleys
 
@@ -48,6 +49,10 @@ _FOLLOWING = ("projectile_mass", "target_mass", "reduced_mass", "k", "energy_sca
 _REVISION = 0.01  # more than any revision of those tables changes
 # No length of a run is more than this many times the extent of its space, or as many times less.
 _OUT_OF_SCALE = 1e15
+
+_SIZES = ("scatter", "defect", "pivot", "growth", "length")
+_LARGEST = 1e100  # whose square is still finite
+_STEEPEST_GROWTH = 20
 
 
 def write_data(data: Data) -> Document:
@@ -212,3 +217,60 @@ def read_settings(node: Node, functions: Functions) -> IRRS:
     methods: Document = {n: node[n].optional(_read_method, functions) for n in ("local", "refine")}
     with node.blamed():
         return IRRS(**_plain_members(node, *methods), **methods)
+
+
+def write_error_model(model: ErrorModel) -> list[Document]:
+    return [
+        {name: write_array(getattr(one, name)) for name in ("scale", "scale_error", *_SIZES)}
+        | {"outliers": [{"point": point, "miss": miss} for point, miss in one.outliers.items()]}
+        for one in model
+    ]
+
+
+def read_error_model(node: Node, data: Sequence[Data]) -> ErrorModel:
+    return tuple(map(_read_errors, node.rows(len(data)), data))
+
+
+def _read_errors(node: Node, data: Data) -> SetErrors:
+    sizes = {name: node[name].number() for name in _SIZES}
+    outliers = {
+        row["point"].count(0, len(data.observed) - 1): row["miss"].number()
+        for row in node["outliers"].rows()
+    }
+    scale_error = node["scale_error"].optional(Node.real)
+    node.require(np.abs([*sizes.values(), *outliers.values()]) < _LARGEST, "is out of range")
+    node["growth"].require(abs(sizes["growth"]) < _STEEPEST_GROWTH, "is out of range")
+    node["pivot"].require(0 < sizes["pivot"] <= 180, "must be an angle")
+    for name in ("scatter", "length"):
+        node[name].require(sizes[name] > 1 / _LARGEST, "must be positive")
+    node["scale_error"].require(
+        scale_error is None or scale_error > 1 / _LARGEST, "must be positive"
+    )
+    scale = node["scale"].optional(Node.number)
+    return SetErrors(scale=scale, scale_error=scale_error, outliers=outliers, **sizes)
+
+
+def write_prior(prior: Prior) -> Document:
+    marginals = {
+        name: {field: write_array(array) for field, array in vars(one).items()}
+        for name, one in prior.marginals.items()
+    }
+    return {"source": prior.source, "pairs": prior.pairs, "marginals": marginals}
+
+
+def read_prior(node: Node, space: Space) -> Prior:
+    marginals = {name: _read_marginal(one) for name, one in node["marginals"].items().items()}
+    names = {*space.names, *MOMENTS}
+    node["marginals"].require(bool(marginals) and marginals.keys() <= names, "must name values")
+    node["pairs"].require(node["pairs"].number() > 0, "must be positive")
+    return Prior(marginals, node["source"].text(), node["pairs"].number())
+
+
+def _read_marginal(node: Node) -> Marginal:
+    values = node["values"].array(None)
+    deviates, support = node["deviates"].array(len(values)), node["support"].array(2, finite=False)
+    ends = np.where(np.isinf(support), 0.0, support)
+    node.require(np.abs([*values, *deviates, *ends]) < _LARGEST, "is out of range")
+    node["values"].require(len(values) > 1 and np.all(np.diff(values) > 0), "must rise")
+    node["support"].require(support[0] < support[1], "must give the least value first")
+    return Marginal(values, deviates, support)

@@ -15,7 +15,7 @@ from stabjax.analysis.bench.study import Study
 from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results import batch
-from stabjax.files.results.archive import DOCUMENT, read_study, write_study
+from stabjax.files.results.batch import DOCUMENT, read_study, write_study
 from stabjax.files.results.document import (
     FORMAT_VERSION,
     is_posterior,

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from stabjax.base.checks import MAX_ROWS
-from stabjax.files import remarks, units
-from stabjax.files.headings import Heading, understand
+from stabjax.files import units
+from stabjax.files.headings import Heading, understand, words_of_a_factor, words_of_a_power_of_ten
 from stabjax.files.options import ReadOptions
 from stabjax.files.sheet import OBSERVABLES, Block, Column, Sheet
 from stabjax.files.tables.grid import CellGrid, find_grid, with_error
@@ -110,12 +110,12 @@ def _with_factors(sheet: Sheet, key: str, options: ReadOptions) -> Sheet:
     if given and heading.factor and not np.isclose(given, heading.factor, atol=0):
         raise sheet.problem(f"--unit has another factor than {heading.text!r}; leave it out.")
     factor = heading.factor or given
-    if factor is None and is_area and (words := remarks.of_a_power_of_ten(sheet.remarks)):
+    if factor is None and is_area and (words := words_of_a_power_of_ten(sheet.remarks)):
         raise sheet.problem(
             f"a comment or title speaks of a factor: {words}; pass the unit of the numbers as they "
             "stand, such as --unit '1e-16 cm^2/sr', or --unit '1 mb/sr' if they need none."
         )
-    if factor is None and (words := remarks.of_a_factor(sheet.remarks)):
+    if factor is None and (words := words_of_a_factor(sheet.remarks)):
         sheet = sheet.doubting(
             f"the numbers are taken as they stand, though a comment says {words}"
         )

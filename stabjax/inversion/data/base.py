@@ -20,7 +20,7 @@ from stabjax.base.compiled import on_the_host
 from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.solvers.grid.preparation import k_or_collision
-from stabjax.scattering.solvers.grid.quantity import Quantity
+from stabjax.scattering.solvers.grid.trials import Quantity
 from stabjax.search.likelihood import Likelihood
 from stabjax.search.objective import Objective
 

@@ -31,16 +31,12 @@ from stabjax.scattering.observables.angular import (
     ANALYZING_POWER,
     CROSS_SECTION,
     Angular,
+    Resolution,
+    as_resolution,
     check_angles,
     require_spin,
 )
-from stabjax.scattering.observables.integral import (
-    HIGH_BARRIER,
-    INTEGRALS,
-    Integral,
-    require_finite,
-)
-from stabjax.scattering.observables.resolution import Resolution, as_resolution
+from stabjax.scattering.observables.partial import HIGH_BARRIER, INTEGRALS, Integral, require_finite
 from stabjax.search.likelihood import Likelihood
 
 # Stands for the infinite error of a free normalisation, whose weight must not be quite 0.

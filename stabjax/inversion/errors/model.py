@@ -135,9 +135,9 @@ class SetErrors(_Covariance, Record):
         return misses
 
     def as_arrays(self, points: int) -> "Errors":
-        sizes = {name: getattr(self, name) for name in _SIZES}
-        sizes = {name: x if x is None else np.float64(x) for name, x in sizes.items()}
-        return Errors(**sizes, misses=self.misses_among(points), is_free=self.is_free)
+        values = {name: getattr(self, name) for name in _HYPERPARAMETERS}
+        values = {name: x if x is None else np.float64(x) for name, x in values.items()}
+        return Errors(**values, misses=self.misses_among(points), is_free=self.is_free)
 
 
 @pytree
@@ -161,11 +161,11 @@ class Errors(_Covariance):
             return None if size is None else float(f"{size:.15g}")  # less a power's rounding
 
         outliers = {int(n): plain(self.misses[n]) for n in np.flatnonzero(self.misses)}
-        sizes = {name: plain(getattr(self, name)) for name in _SIZES}
-        return SetErrors(scale=scale, outliers=outliers, **sizes)
+        values = {name: plain(getattr(self, name)) for name in _HYPERPARAMETERS}
+        return SetErrors(scale=scale, outliers=outliers, **values)
 
 
-_SIZES = ("scale_error", "scatter", "defect", "pivot", "growth", "length")
+_HYPERPARAMETERS = ("scale_error", "scatter", "defect", "pivot", "growth", "length")
 ErrorModel = tuple[SetErrors, ...]
 
 

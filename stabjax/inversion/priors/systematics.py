@@ -1,23 +1,32 @@
-"""`prior="systematics"`: normal priors that are centred on a global potential.
+"""From the argument `prior` to a `Prior`. "systematics" is centred on a global potential.
 
 Depths are known far worse than volume integrals, since a deeper and narrower well scatters much
 alike. So the priors are on Jv and Jw, in place of V and of the main absorption's depth.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from stabjax.base.checks import require
+from stabjax.base.checks import InputError, require
 from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.priors.marginals import MOMENTS, Marginal
+from stabjax.inversion.model import bare
+from stabjax.inversion.priors.marginals import (
+    EXAMPLE,
+    MOMENTS,
+    Marginal,
+    Prior,
+    Range,
+    marginals_of,
+)
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import NUCLEAR, Collision
-from stabjax.scattering.potentials.corrections import CORRECTIONS, Corrected
 from stabjax.scattering.potentials.global_sets import (
+    CORRECTIONS,
+    Corrected,
     choose_set,
     heavy_ion_potential,
     light_ion,
@@ -25,6 +34,8 @@ from stabjax.scattering.potentials.global_sets import (
 )
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII, WoodsSaxon
+from stabjax.search.domain import Domain
+from stabjax.search.objective import projected
 
 Values = dict[str, float]
 
@@ -61,6 +72,11 @@ _HEAVY_ION = {"Jv": 1.0, "Jw": 1.0, "r0": 0.15, "a": 0.12, "rw": 0.19, "aw": 0.1
 _HEAVY_ION |= {"rms_v": 0.15, "rms_w": 0.15}
 
 _DEPTHS = np.array([[1.0], [0.88], [1.12]])  # about half the way to the next family of an alpha
+
+GivenPrior = str | Mapping[str, object] | Prior | None
+
+_PROBES = 64  # points of the box, at which the derived values are looked at
+_ROUNDING = 1e-9
 
 
 class Centre(NamedTuple):
@@ -175,3 +191,55 @@ def _telling(space: Space, centre: Centre) -> list[str]:
     if terms == centre.values.keys() & {"W", "Wd"}:
         return derived + names + ["W"] * ({"W", "Wd"} <= set(space.names))
     return derived + [name for name in names if name[-1] not in "wd"] + ["rms_w"] * space.absorbs
+
+
+def check_prior(given: object) -> None:
+    """What can be said without the data."""
+    if callable(given):
+        raise InputError(
+            f"a fit takes a prior for each value, as in {EXAMPLE}; a function of all the "
+            "parameters is for `sample`."
+        )
+    if not isinstance(given, Mapping | Prior | None) and given not in ("systematics", "none"):
+        raise InputError(
+            f'prior is "systematics", None, or a dict such as {EXAMPLE}, not {given!r:.60}.'
+        )
+
+
+def prior_for(given: GivenPrior, data: Sequence[Data], domain: Domain) -> Prior | None:
+    """`domain` is a space that is adapted to `data`, or any other with no data."""
+    check_prior(given)
+    if given is None or given == "none" or isinstance(given, Prior):
+        return given if isinstance(given, Prior) else None
+    collision = data[0].collision if data else None
+    pairs, source = collision.pairs if collision else 1.0, ""
+    ranges: dict[str, Range] = {
+        name: (float(low), float(high))
+        for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
+    }
+    if isinstance(domain, Space) and (isinstance(given, str) or given.keys() - ranges.keys()):
+        ranges = ranges | {n: x for n, x in _derived(domain, pairs).items() if n not in ranges}
+    if isinstance(given, str):
+        require(isinstance(domain, Space), "only a potential has systematics; give your own prior.")
+        source, usual = systematic_marginals(data, domain)  # type: ignore[arg-type]
+        given = {name: one for name, one in usual.items() if name in ranges}
+    marginals = marginals_of(given, ranges, domain.names)
+    return Prior(marginals, source, pairs) if marginals else None
+
+
+def _derived(space: Space, pairs: float) -> dict[str, Range]:
+    """Roughly what the box allows, for those that are finite and that a free parameter moves."""
+    shares = np.random.default_rng(0).uniform(size=(_PROBES, len(space.names)))
+    points = space.lower + space.width * shares
+    if not space.is_smooth:  # layers have their radii in order
+        points = np.asarray(projected(bare(space), points))
+    integrals = np.asarray(moments(space.potential(points)))
+    integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
+    ranges = {}
+    for name, column in zip(
+        MOMENTS, np.c_[-integrals[:, 0] / pairs, radii_of(integrals)].T, strict=True
+    ):
+        values = column[np.isfinite(column)]
+        if values.size and (span := np.ptp(values)) > _ROUNDING * abs(values).max():
+            ranges[name] = (float(values.min() - span), float(values.max() + span))
+    return ranges

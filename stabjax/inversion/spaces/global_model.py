@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from stabjax.base.checks import InputError, require, require_x64
 from stabjax.base.compiled import jitted
-from stabjax.base.functions import pin
+from stabjax.base.functions import traced_once
 from stabjax.base.pytree import Array, Static, assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
@@ -19,8 +19,7 @@ from stabjax.inversion.spaces.quadrature import RadialQuadrature
 from stabjax.inversion.spaces.smooth import CurveSpace, fastest_wave, is_complex
 from stabjax.inversion.spaces.woods_saxon import woods_saxon_formula
 from stabjax.scattering.collision import Collision
-from stabjax.scattering.potentials.corrections import Corrected
-from stabjax.scattering.potentials.global_sets import choose_set, light_ion, outside
+from stabjax.scattering.potentials.global_sets import Corrected, choose_set, light_ion, outside
 from stabjax.scattering.potentials.norms import parts
 from stabjax.scattering.potentials.smooth import Smooth
 from stabjax.scattering.potentials.tails import Tails
@@ -118,13 +117,13 @@ class GlobalSpace(CurveSpace):
             reach=first.edges[-1],
         )
 
-    def pinned(self) -> Self:
+    def with_traced_functions(self) -> Self:
         def use(r: Array, site: Array, values: dict[str, Array]) -> list[PyTree]:
             potential = self.model(*site, **values)
             return [potential.parameters, *(part(r) for part in parts(potential))]
 
         values = dict.fromkeys(self.order, np.ones(()))
-        return replace(self, model=pin(self.model, use, np.ones(2), _ANY_SITE, values))
+        return replace(self, model=traced_once(self.model, use, np.ones(2), _ANY_SITE, values))
 
     def realize(self, point: Point) -> dict[str, Any]:
         return self._values(point)
@@ -139,7 +138,9 @@ class GlobalSpace(CurveSpace):
         if not self.terms:
             return self._wrapped(realized, energy, A, Z)
         # Always traced: at a corner of the box a depth may turn negative, and that is no error.
-        values = _woods_saxon_values(Static(self.pinned().model), realized, (energy, A, Z))
+        values = _woods_saxon_values(
+            Static(self.with_traced_functions().model), realized, (energy, A, Z)
+        )
         formula = woods_saxon_formula(self.terms)
         return replace(formula, parameters={name: values[name] for name in self.terms})
 

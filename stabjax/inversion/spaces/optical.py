@@ -10,8 +10,13 @@ from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces import GlobalSpace, TabulatedSpace, WoodsSaxonSpace
 from stabjax.inversion.spaces.smooth import CurveSpace
 from stabjax.scattering.collision import NUCLEAR, SAME_ENERGY, Collision
-from stabjax.scattering.potentials.corrections import CORRECTIONS, Corrected
-from stabjax.scattering.potentials.global_sets import LightIon, choose_set, light_ion
+from stabjax.scattering.potentials.global_sets import (
+    CORRECTIONS,
+    Corrected,
+    LightIon,
+    choose_set,
+    light_ion,
+)
 from stabjax.scattering.potentials.tabulated import STRENGTHS, Tabulated
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII

@@ -14,7 +14,7 @@ from stabjax.base.pytree import Array, pytree
 from stabjax.base.rows import Blocks, map_rows
 from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, flattened, parts
-from stabjax.scattering.solvers.grid.probes import curves as sampled_rows
+from stabjax.scattering.solvers.grid.survey import curves as sampled_rows
 
 _NODES = 256
 # This share of the nodes is even in log r. The others go where the potentials are.

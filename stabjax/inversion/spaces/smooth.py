@@ -23,17 +23,18 @@ from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import DRAWN_RADII, Saved, Space
 from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for, unseen_quadrature
 from stabjax.scattering.potentials.norms import Potential, parts
-from stabjax.scattering.potentials.shapes import (
+from stabjax.scattering.potentials.smooth import (
     SCALAR,
+    Formula,
     Named,
     Shape,
     Shapes,
+    Smooth,
     as_arrays,
     as_plain,
     from_plain,
     shapes_of,
 )
-from stabjax.scattering.potentials.smooth import Formula, Smooth
 from stabjax.scattering.potentials.tabulated import Curve, Scaled, ScaledTable, checked_curve
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
@@ -283,9 +284,9 @@ class SmoothSpace(CurveSpace):
     def potential(self, point: Float[Array, "*batch parameters"]) -> Smooth:
         return replace(self.formula, parameters=self._values(point))
 
-    def pinned(self) -> Self:
+    def with_traced_functions(self) -> Self:
         example = replace(self.formula, parameters=self._values(self.lower))
-        return replace(self, formula=replace(example.pinned(), parameters={}))
+        return replace(self, formula=replace(example.with_traced_functions(), parameters={}))
 
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
         return saved_formula(self.formula, name_of) | CurveSpace.saved(self, name_of)

@@ -26,11 +26,10 @@ from stabjax.scattering.observables.angular import (
     CROSS_SECTION,
     DEEPEST_FALL,
     Angular,
+    as_resolution,
     require_spin,
 )
-from stabjax.scattering.observables.integral import Integral, require_finite
-from stabjax.scattering.observables.partial import PartialWaves
-from stabjax.scattering.observables.resolution import as_resolution
+from stabjax.scattering.observables.partial import Integral, PartialWaves, require_finite
 from stabjax.scattering.potentials.norms import Potential, as_rows, flattened
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.solvers.grid.convergence import Demand
@@ -41,7 +40,7 @@ from stabjax.scattering.solvers.grid.preparation import (
     prepare,
     without_idle_spin_orbit,
 )
-from stabjax.scattering.solvers.grid.quantity import Quantity, Reading
+from stabjax.scattering.solvers.grid.trials import Quantity, Reading
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.scattering.solvers.solver import Solver, SteppedSolver, build
 
@@ -235,7 +234,9 @@ def converged_grid(
     to twelve decades below their peak. With `angles` it serves those alone, however deep they lie.
     With `lmax`, tiny shifts up to it converge relative to themselves.
     """
-    potentials = without_idle_spin_orbit(potentials, k_or_collision(k, collision)[1]).pinned()
+    potentials = without_idle_spin_orbit(
+        potentials, k_or_collision(k, collision)[1]
+    ).with_traced_functions()
     field = known_field(potentials, k, collision, tail, spin)
     quantities: list[Quantity] = [PartialWaves(None, as_phase=False), Integral("reaction")]
     if angles is None:
@@ -275,7 +276,7 @@ def _observe(
 ) -> Array:
     named = k_or_collision(k, collision)[1]
     require(spin is None or named is None, "a collision has its own spin; give it to Collision.")
-    potential = without_idle_spin_orbit(potential, named).pinned()
+    potential = without_idle_spin_orbit(potential, named).with_traced_functions()
     field = known_field(potential, k, collision, tail, spin)
     if isinstance(quantity, Integral):
         require_finite(quantity.kind, field.eta)

@@ -108,7 +108,7 @@ class Layers:
             return None
         return replace(self, values=self.spin_orbit, spin_orbit=None)
 
-    def pinned(self) -> "Layers":
+    def with_traced_functions(self) -> "Layers":
         return self  # they hold no function
 
     def _at(self, r: Float[Array, "*batch points"]) -> Inexact[Array, "*batch points"]:

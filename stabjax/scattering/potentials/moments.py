@@ -60,7 +60,9 @@ def moments(potential: Potential) -> Float[Any, "*batch 2 parts"]:
     elif isinstance(potential, Layers):
         integrals = _of_layers(potential)
     else:
-        rows = map_rows(_moments, None, as_rows(flattened(potential.pinned())), SCANS)
+        rows = map_rows(
+            _moments, None, as_rows(flattened(potential.with_traced_functions())), SCANS
+        )
         return rows.reshape(potential.batch_shape + rows.shape[1:])
     # These closed forms are plain arithmetic, so a batch of any length needs no program.
     to_parts = np.array([1, -1j] if np.iscomplexobj(integrals) else [1])

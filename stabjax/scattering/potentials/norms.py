@@ -98,7 +98,10 @@ def _size(curves: list[Potential], beyond: Any) -> Array:
     if not any(isinstance(curve, Smooth) for curve in curves):
         return _size_beyond(curves, beyond)
     shape = np.broadcast_shapes(*(curve.batch_shape for curve in curves))
-    rows = [flattened(curve.pinned(), shape) for curve in curves], np.zeros(math.prod(shape))
+    rows = (
+        [flattened(curve.with_traced_functions(), shape) for curve in curves],
+        np.zeros(math.prod(shape)),
+    )
     return jnp.asarray(map_rows(_size_of_one, beyond, rows, SCANS)).reshape(shape)
 
 

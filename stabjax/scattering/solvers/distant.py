@@ -1,4 +1,4 @@
-"""The far part of a long-range potential, such as 1 / r^4, which no mesh reaches the end of.
+"""The far part of a long-range potential, such as 1 / r^4, which no mesh reaches.
 
 A window fades the potential out over the outer two thirds of the mesh. What it removes is weak, and
 smooth beside a wavelength, so it only turns each wave's phase, by the first order of WKB:
@@ -14,8 +14,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.interpolation import REACH, shared_out, stencils
+from stabjax.scattering.solvers.waves import Field
+
+REACH = 4  # nodes on each side of a point
+_OFFSETS = np.arange(1 - REACH, REACH + 1)
+# Row n holds the coefficients of x^n in the polynomial of each node.
+_POLYNOMIALS = np.linalg.inv(np.vander(_OFFSETS.astype(float), increasing=True))
 
 WINDOW = 3.0  # its outer radius over its inner one
 _SHARPNESS = 4.0  # erfc of this is what the window leaves out at each end: 1e-8
@@ -24,6 +28,20 @@ _LOG_RANGE = math.log(1e7)
 _LOG_STEP = 0.1
 _REFINEMENT = 5  # the window needs finer steps than the potential does
 _ORBIT_STEP = 0.02
+
+
+def stencils(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes around each x and their weights, on a new last axis."""
+    below = np.floor(x)
+    weights = np.vander(x - below, 2 * REACH, increasing=True) @ _POLYNOMIALS
+    return below.astype(int)[:, None] + _OFFSETS, weights
+
+
+def shared_out(x: np.ndarray, amounts: np.ndarray, count: int) -> np.ndarray:
+    """Weights at the nodes 0..count - 1 that sum a smooth function as `amounts` at `x` would."""
+    nodes, weights = stencils(x)
+    kept = (nodes >= 0) & (nodes < count)
+    return np.bincount(nodes[kept], (weights * amounts[:, None])[kept], count)
 
 
 def fade(share: np.ndarray) -> np.ndarray:

@@ -14,12 +14,11 @@ from stabjax.base.pytree import assign
 from stabjax.scattering.solvers import distant
 from stabjax.scattering.solvers.arithmetic import polynomial, wronskian
 from stabjax.scattering.solvers.coulomb import coulomb_waves, regular_directions
-from stabjax.scattering.solvers.field import Field
-from stabjax.scattering.solvers.interpolation import REACH, shared_out
+from stabjax.scattering.solvers.distant import REACH, shared_out
 from stabjax.scattering.solvers.numerov import FACTOR_SLOPE, HIGHEST_BARRIER, Numerov
 from stabjax.scattering.solvers.propagate import BLOCK, Steps
 from stabjax.scattering.solvers.slabs import GAUSS, halves
-from stabjax.scattering.solvers.waves import Channels
+from stabjax.scattering.solvers.waves import Channels, Field
 
 # Numerical settings of the solver.
 

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
-from stabjax.base.tuning.lanes import in_lanes
+from stabjax.base.tuning.batching import in_lanes
 from stabjax.scattering.solvers.arithmetic import Number, Split, joined, size
 from stabjax.scattering.solvers.waves import Channels
 
@@ -92,7 +92,7 @@ def propagate(
     (step, direction), and is real.
     """
     arrays, inputs = jax.tree.flatten((steps, start, jnp.asarray(blocks, float), directions))
-    outputs = _run(_Kernel(scheme, channels, inputs, careful), *map(jnp.asarray, arrays))
+    outputs = _run(_MeshKernel(scheme, channels, inputs, careful), *map(jnp.asarray, arrays))
     layout = jax.tree.structure(_blank(steps, start, directions, careful, lambda *_: 0))
     arrival = jax.tree.unflatten(layout, outputs)
     return jax.tree.map(joined, arrival, is_leaf=lambda leaf: isinstance(leaf, Split))
@@ -115,7 +115,7 @@ def _blank(steps: Steps, start: Any, directions: Any, careful: bool, zeros: Any)
 
 
 @dataclass(frozen=True)
-class _Kernel:
+class _MeshKernel:
     scheme: Scheme
     channels: Channels
     inputs: Any
@@ -200,11 +200,11 @@ def _rescaled(wave: Pair) -> tuple[Pair, Array]:
     return (wave[0] * scale, wave[1] * scale), scale
 
 
-def _in_lanes(kernel: _Kernel, *arrays: Array) -> tuple[Array, ...]:
+def _in_lanes(kernel: _MeshKernel, *arrays: Array) -> tuple[Array, ...]:
     return in_lanes(kernel, _WORKING_ARRAYS * np.size(kernel.channels.l), *arrays)
 
 
-def _differentiate(kernel: _Kernel, arrays: tuple[Array, ...], tangents: PyTree) -> Any:
+def _differentiate(kernel: _MeshKernel, arrays: tuple[Array, ...], tangents: PyTree) -> Any:
     padded = replace(kernel, skips_padding=False)
     return jax.jvp(lambda *a: _in_lanes(padded, *a), arrays, tangents)
 

@@ -63,7 +63,7 @@ def lowest_order(z: Array) -> LowestOrder:
     )
 
 
-class Solution(NamedTuple):
+class Ratios(NamedTuple):
     """J or N of one order, times some factor."""
 
     value: Array
@@ -86,16 +86,16 @@ def first_orders(lmax: int) -> np.ndarray:
     return np.arange(0.0, lmax + 1, STRIDE)
 
 
-def regular(ratio: Array, z: Array, first: Array, offset: int) -> Solution:
+def regular(ratio: Array, z: Array, first: Array, offset: int) -> Ratios:
     """J[first + offset], from its stride's entry in `regular_ratios`."""
     above, value = recur(ratio, z, first + STRIDE - 1, -1, STRIDE - 1 - offset)
-    return Solution(value, (2 * (first + offset) + 1) * value - z * above, above)
+    return Ratios(value, (2 * (first + offset) + 1) * value - z * above, above)
 
 
-def irregular(ratio: Array, z: Array, first: Array, offset: int) -> Solution:
+def irregular(ratio: Array, z: Array, first: Array, offset: int) -> Ratios:
     """N[first + offset] / N[first], from the ratio N[first - 1] / N[first]."""
     below, value = recur(ratio, z, first, 1, offset)
-    return Solution(value, z * below, below)
+    return Ratios(value, z * below, below)
 
 
 def regular_ratios(z: Array, lowest: LowestOrder, lmax: int, unroll: int) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stabjax.base.tuning.lanes import unrolling
+from stabjax.base.tuning.batching import unrolling
 from stabjax.scattering.solvers.arithmetic import (
     Number,
     Split,

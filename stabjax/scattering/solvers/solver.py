@@ -15,14 +15,13 @@ from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers import distant
-from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.mesh import Grid, Mesh, numerov_mesh, slab_mesh, step_count
 from stabjax.scattering.solvers.numerov import Numerov
 from stabjax.scattering.solvers.propagate import BLOCK
 from stabjax.scattering.solvers.slabs import Slabs
-from stabjax.scattering.solvers.stepped import Plan, sample_layers, sample_smooth, scatter
+from stabjax.scattering.solvers.stepped import Stepping, sample_layers, sample_smooth, scatter
 from stabjax.scattering.solvers.transfer import scatter_layers
-from stabjax.scattering.solvers.waves import Channels, Waves
+from stabjax.scattering.solvers.waves import Channels, Field, Waves
 
 
 @pytree
@@ -83,7 +82,7 @@ class SteppedSolver(Solver):
         else:
             parameters, steps, moved = sample_smooth(potential, self.mesh, self.stretch)
         scheme = Numerov() if self.mesh.known.width is None else Slabs()
-        plan = Plan(scheme, self.channels, self.careful, steps, tuple(moved.items()))
+        plan = Stepping(scheme, self.channels, self.careful, steps, tuple(moved.items()))
         waves = scatter(plan, *jax.tree.map(jnp.asarray, (self.mesh, parameters)))
         if self.far is not None:
             waves = self.far.added(waves, potential, self.energy_scale)

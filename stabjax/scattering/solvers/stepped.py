@@ -40,7 +40,7 @@ _FEW_LAYERS = 64  # up to this many, comparing all pairs beats a search
 
 
 @dataclass(frozen=True)
-class Plan:
+class Stepping:
     """All that is fixed when the program is compiled."""
 
     scheme: Scheme
@@ -50,11 +50,13 @@ class Plan:
     moved: tuple[tuple[str, tuple[int, ...]], ...]  # the parts that each parameter moves
 
 
-def _solved(plan: Plan, mesh: Mesh, parameters: Parameters) -> Waves:
+def _solved(plan: Stepping, mesh: Mesh, parameters: Parameters) -> Waves:
     return _matched(mesh, _propagate(plan, mesh, plan.steps(mesh, parameters), ()))[0]
 
 
-def _propagate(plan: Plan, mesh: Mesh, steps: Steps, directions: tuple[Array, ...]) -> Propagated:
+def _propagate(
+    plan: Stepping, mesh: Mesh, steps: Steps, directions: tuple[Array, ...]
+) -> Propagated:
     start = (mesh.start[0], mesh.start[1])
     return propagate(
         plan.scheme, plan.channels, steps, start, mesh.blocks, directions, careful=plan.careful
@@ -84,7 +86,7 @@ def _real_parts(steps: Steps) -> dict[int, Array]:
 
 
 def _derivatives(
-    plan: Plan, point: tuple[Mesh, Parameters], tangents: PyTree
+    plan: Stepping, point: tuple[Mesh, Parameters], tangents: PyTree
 ) -> tuple[Waves, Waves]:
     mesh, parameters = point
     changes = {name: t for name, t in tangents[1].items() if not isinstance(t, SymbolicZero)}

@@ -28,10 +28,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from stabjax.base.tuning.lanes import along_lanes, in_lanes, product, unrolling, written_out
+from stabjax.base.tuning.batching import along_lanes, in_lanes, product, unrolling, written_out
 from stabjax.scattering.solvers import riccati
 from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide, wronskian
-from stabjax.scattering.solvers.riccati import STRIDE, LowestOrder, Solution
+from stabjax.scattering.solvers.riccati import STRIDE, LowestOrder, Ratios
 
 # Stands in for a radius of 0. What lies inside it changes no digit.
 _SMALLEST_RADIUS = 1e-25
@@ -50,8 +50,8 @@ class Wave(NamedTuple):
 class Side(NamedTuple):
     """The two solutions of a layer, at one of its edges."""
 
-    j: Solution
-    n: Solution
+    j: Ratios
+    n: Ratios
 
 
 class Basis(NamedTuple):

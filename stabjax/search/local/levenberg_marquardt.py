@@ -41,7 +41,7 @@ class Walk(NamedTuple):
     steps: Int[Array, ""]
 
 
-class _Progress(NamedTuple):
+class _DampedState(NamedTuple):
     walk: Walk
     promised: Scalar  # the fall in cost that the linear model expected of the last step from best
     damping: Scalar
@@ -77,13 +77,13 @@ class LevenbergMarquardt(Stepwise):
             "differences is a share of the box; give less than 1, or True.",
         )
 
-    def begin(self, key: PRNGKeyArray | None, objective: Objective, start: Point) -> _Progress:
+    def begin(self, key: PRNGKeyArray | None, objective: Objective, start: Point) -> _DampedState:
         zero, damping, stiffening = (jnp.float64(x) for x in (0.0, self.damping, _STIFFENING))
         trial, none = objective.project(start), jnp.int64(0)
         walk = Walk(trial, Linear.unknown(trial, objective.residual_count), zero, none, none)
-        return _Progress(walk, zero, damping, stiffening, none)
+        return _DampedState(walk, zero, damping, stiffening, none)
 
-    def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
+    def advance(self, objective: Objective, state: _DampedState) -> tuple[_DampedState, Finished]:
         trial = state.walk.trial
         if self.differences:
             residuals = objective.residuals(trial)
@@ -101,8 +101,8 @@ class LevenbergMarquardt(Stepwise):
         return self.after(objective, state, found)
 
     def after(
-        self, objective: Objective, state: _Progress, found: Linear
-    ) -> tuple[_Progress, Finished]:
+        self, objective: Objective, state: _DampedState, found: Linear
+    ) -> tuple[_DampedState, Finished]:
         """The next state and whether it is the last, given what was `found` at the trial."""
         walk, cost = state.walk, state.walk.best.cost
         started, better, was_step = cost < jnp.inf, found.cost < cost, walk.corrections == 0
@@ -129,7 +129,7 @@ class LevenbergMarquardt(Stepwise):
         step = admissible_step(objective, here, share * jnp.sum(here.jacobian**2))
         change = here.change(step)
         promised = -jnp.sum(change * (2 * here.residuals + change))
-        following = _Progress(
+        following = _DampedState(
             Walk(
                 objective.project(here.point + objective.domain.width * step),
                 best,
@@ -144,7 +144,7 @@ class LevenbergMarquardt(Stepwise):
         )
         return following, converged | (walk.steps >= self.steps)
 
-    def anew(self, state: _Progress) -> _Progress:
+    def anew(self, state: _DampedState) -> _DampedState:
         """From the best point so far, for residuals that have changed."""
         walk, best = state.walk, state.walk.best._replace(cost=np.array(np.inf))
         walk = walk._replace(trial=best.point, best=best, corrections=np.array(0))
@@ -152,7 +152,7 @@ class LevenbergMarquardt(Stepwise):
             walk=walk, damping=np.array(LIGHT_DAMPING), stiffening=np.array(_STIFFENING)
         )
 
-    def outcome(self, state: _Progress) -> Descent:
+    def outcome(self, state: _DampedState) -> Descent:
         walk = state.walk
         return Descent(
             walk.best.point, walk.steps + state.differenced, walk.steps * (not self.differences)

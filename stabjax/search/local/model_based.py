@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from stabjax.base.checks import positive, require, whole
 from stabjax.base.pytree import Array, choose
-from stabjax.base.tuning.lanes import product
+from stabjax.base.tuning.batching import product
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
 from stabjax.search.linear import Linear, admissible_step, solve
@@ -70,7 +70,7 @@ class _Trial(NamedTuple):
     replaces: Int[Array, ""]  # a place, if the trial is only to mend the sample; or else -1
 
 
-class _Progress(NamedTuple):
+class _ModelState(NamedTuple):
     sample: _Sample
     trial: _Trial
     radius: Scalar
@@ -98,15 +98,15 @@ class ModelBased(Stepwise):
         require(positive("reach", self.reach) <= 1, "reach is a share of the box; give at most 1.")
         positive("tolerance", self.tolerance)
 
-    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _Progress:
+    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _ModelState:
         point, unknowns = jnp.asarray(objective.project(start)), len(start)
         blank = jnp.zeros((unknowns, objective.residual_count))
         nowhere, empty = jnp.zeros((unknowns, unknowns)), jnp.zeros(unknowns, bool)
         sample = _Sample(point, blank[0], jnp.float64(jnp.inf), nowhere, blank, empty)
         trial = _Trial(point, jnp.float64(0.0), nowhere[0], jnp.int64(0))
-        return _Progress(sample, trial, jnp.float64(self.reach), jnp.int64(0))
+        return _ModelState(sample, trial, jnp.float64(self.reach), jnp.int64(0))
 
-    def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
+    def advance(self, objective: Objective, state: _ModelState) -> tuple[_ModelState, Finished]:
         old, trial, radius, evaluations = state
         width, is_free = objective.domain.width, objective.upper > objective.lower
         residuals = objective.residuals(trial.point)
@@ -140,12 +140,12 @@ class ModelBased(Stepwise):
         replaces = jnp.where(needs_mending, jnp.argmax(distances), -1)
         converged = is_idle & ~is_spoilt & (radius < _CONVINCING_RADIUS)
         converged |= (following < _SMALLEST_RADIUS) | (sample.cost < EXACT * objective.floor)
-        new = _Progress(
+        new = _ModelState(
             sample, _next_trial(objective, sample, following, replaces), following, evaluations + 1
         )
         return new, converged | jnp.isinf(sample.cost) | (new.evaluations >= self.steps)
 
-    def outcome(self, state: _Progress) -> Descent:
+    def outcome(self, state: _ModelState) -> Descent:
         return Descent(state.sample.best, state.evaluations, 0 * state.evaluations)
 
 

@@ -24,7 +24,7 @@ _ZOOM = 0.2
 _REACH_PER_MOVE, _SHORTENING, _SHORTEST = 50.0, 0.1, 1e-3
 
 
-class Spot(NamedTuple):
+class Trial(NamedTuple):
     point: Point
     cost: Scalar
 
@@ -40,10 +40,10 @@ class LineSearch(NamedTuple):
     direction: Point
     centre: Scalar  # the next look spans t = centre +- half
     half: Scalar
-    best: Spot
+    best: Trial
 
     @classmethod
-    def begin(cls, spot: Spot, direction: Point) -> "LineSearch":
+    def begin(cls, spot: Trial, direction: Point) -> "LineSearch":
         return cls(spot.point, direction, jnp.float64(0.0), jnp.float64(1.0), spot)
 
     def steps(self, objective: Objective, count: int) -> Float[Array, " points"]:
@@ -64,7 +64,7 @@ class LineSearch(NamedTuple):
     def after(self, steps: Array, points: Points, costs: Costs) -> "LineSearch":
         """The search after one look."""
         winner = jnp.argmin(costs)
-        found = Spot(points[winner], costs[winner])
+        found = Trial(points[winner], costs[winner])
         centre, bracketed = _vertex(steps, costs, winner)
         half = 2 * self.half / (len(steps) - 1) * jnp.where(bracketed, _ZOOM, 1.0)
         best = choose(found.cost < self.best.cost, found, self.best)
@@ -84,18 +84,18 @@ def _vertex(steps: Array, costs: Costs, winner: Array) -> tuple[Scalar, Bool[Arr
 class _Sweep(NamedTuple):
     """Steps 2 to 7 of the paper, which are one line search after another."""
 
-    start: Spot  # Q_0
-    spot: Spot  # Q_i
+    start: Trial  # Q_0
+    spot: Trial  # Q_i
     reach: Scalar
     promise: Float[Array, " parameters"]  # the cost that each axis alone led to in step 3
     lines: Int[Array, ""]  # that are done
 
     @classmethod
-    def begin(cls, spot: Spot, reach: Scalar) -> "_Sweep":
+    def begin(cls, spot: Trial, reach: Scalar) -> "_Sweep":
         return cls(spot, spot, reach, jnp.zeros(len(spot.point)), jnp.int64(0))
 
 
-class _Progress(NamedTuple):
+class _PowellState(NamedTuple):
     trial: Points
     steps: Float[Array, " points"]  # the t of each point of the trial
     line: LineSearch
@@ -130,14 +130,14 @@ class Powell(Stepwise):
         assign(self, reach=positive_number("reach", self.reach))
         assign(self, tolerance=positive_number("tolerance", self.tolerance))
 
-    def begin(self, key: PRNGKeyArray | None, objective: Objective, start: Point) -> _Progress:
+    def begin(self, key: PRNGKeyArray | None, objective: Objective, start: Point) -> _PowellState:
         # The start's cost comes with the first line, whose centre it is.
-        sweep = _Sweep.begin(Spot(start, jnp.float64(jnp.inf)), jnp.float64(self.reach))
+        sweep = _Sweep.begin(Trial(start, jnp.float64(jnp.inf)), jnp.float64(self.reach))
         line, none = self._next_line(objective, sweep), jnp.int64(0)
         steps = line.steps(objective, self.points)
-        return _Progress(line.points(objective, steps), steps, line, none, sweep, none, none)
+        return _PowellState(line.points(objective, steps), steps, line, none, sweep, none, none)
 
-    def advance(self, objective: Objective, state: _Progress) -> tuple[_Progress, Finished]:
+    def advance(self, objective: Objective, state: _PowellState) -> tuple[_PowellState, Finished]:
         line = state.line.after(state.steps, state.trial, jax.vmap(objective.cost)(state.trial))
         line_ends = state.looks >= self.zooms
         sweep = choose(line_ends, self._after_line(state.sweep, line.best), state.sweep)
@@ -153,12 +153,12 @@ class Powell(Stepwise):
 
         line = choose(line_ends, self._next_line(objective, sweep), line)
         steps, looks = line.steps(objective, self.points), jnp.where(line_ends, 0, state.looks + 1)
-        new = _Progress(
+        new = _PowellState(
             line.points(objective, steps), steps, line, looks, sweep, sweeps, evaluations
         )
         return new, sweep_ends & (converged | (sweeps >= self.sweeps))
 
-    def outcome(self, state: _Progress) -> Descent:
+    def outcome(self, state: _PowellState) -> Descent:
         return Descent(state.sweep.spot.point, state.evaluations, 0 * state.evaluations)
 
     def _trials(self, count: int) -> int:
@@ -178,7 +178,7 @@ class Powell(Stepwise):
             sweep.spot, sweep.reach * (objective.upper - objective.lower) * direction
         )
 
-    def _after_line(self, sweep: _Sweep, found: Spot) -> _Sweep:
+    def _after_line(self, sweep: _Sweep, found: Trial) -> _Sweep:
         count = len(sweep.promise)
         is_trial = sweep.lines < self._trials(count)
         return sweep._replace(

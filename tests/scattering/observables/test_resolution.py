@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.scattering.observables.resolution import quadrature
+from stabjax.scattering.observables.angular import quadrature
 
 OPTICAL = sj.WoodsSaxon(45.0, 4.2, 0.65, 9.0, Vso=6.0)
 

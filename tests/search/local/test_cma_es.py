@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import special_ortho_group
 
 import stabjax as sj
-from stabjax.search.local.cma_es import CMAES
+from stabjax.search.local.adapters import CMAES
 
 KEY = jax.random.key(0)
 

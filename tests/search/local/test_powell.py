@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import stabjax as sj
-from stabjax.search.local.powell import LineSearch, Spot
+from stabjax.search.local.powell import LineSearch, Trial
 
 LOWER, UPPER = np.array([-1.0, -1.0]), np.array([1.0, 2.0])
 BOX = sj.Problem(lambda x: x, LOWER, UPPER, observed=[1.0]).objective(sj.IRRS())
@@ -29,7 +29,7 @@ def failing(point, centre):
 
 @jax.jit(static_argnums=(0, 1))
 def search(cost, looks, origin, direction, centre):
-    line, tried = LineSearch.begin(Spot(origin, cost(origin, centre)), direction), []
+    line, tried = LineSearch.begin(Trial(origin, cost(origin, centre)), direction), []
     for _ in range(looks):
         steps = line.steps(BOX, 5)
         tried.append(line.points(BOX, steps))

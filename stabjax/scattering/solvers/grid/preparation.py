@@ -24,12 +24,11 @@ from stabjax.scattering.potentials.norms import Potential, require_potential
 from stabjax.scattering.potentials.smooth import Smooth, is_closed, may_move_a_jump
 from stabjax.scattering.potentials.tails import Tail, Tails, as_tails, charge_radius, field_warnings
 from stabjax.scattering.potentials.woods_saxon import SPIN_ORBIT_NAMES, WoodsSaxon
-from stabjax.scattering.solvers.field import Field
 from stabjax.scattering.solvers.grid.convergence import EMISSION, Demand, blind_grid, converge
-from stabjax.scattering.solvers.grid.quantity import Quantity
-from stabjax.scattering.solvers.grid.trials import Trial
+from stabjax.scattering.solvers.grid.trials import Quantity, Trial
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.scattering.solvers.solver import is_exact
+from stabjax.scattering.solvers.waves import Field
 
 _SWITCH = (
     "The potential's function switches at a radius that is traced. If it jumps there, derivatives "
@@ -125,7 +124,7 @@ def prepare(
     demand: Demand = Demand(),  # noqa: B008 (it is immutable)
 ) -> Setup:
     """A grid on which the `quantities` have converged for all `potentials`."""
-    potentials = potentials.pinned()
+    potentials = potentials.with_traced_functions()
     grid, exact, warnings = as_grid(grid), is_exact(potentials, field), field.warnings
     require(
         exact or isinstance(field.k, float) or (field.is_free and not np.ndim(field.k)),

@@ -1,0 +1,305 @@
+"""Other libraries' optimisers as local methods: optax's, Optimistix's, and evosax's CMA-ES.
+
+The first two know no bounds, so they move angles whose sines place the parameters in the box. They
+then never meet a bound, where a projection would stall them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike, Int, PRNGKeyArray, PyTree
+
+from stabjax.base.checks import load_extra, positive, require, whole
+from stabjax.base.pytree import Array, choose
+from stabjax.base.tuning.batching import in_turn
+from stabjax.search.domain import Point
+from stabjax.search.likelihood import Scalar
+from stabjax.search.local.stepwise import EXACT, Descent, Finished, Stepwise
+from stabjax.search.objective import Objective
+
+if TYPE_CHECKING:
+    from stabjax.search.local.optax_calls import Caller
+
+# On the bound itself the sine has no slope, and the parameter could never leave.
+_LARGEST_SINE = 1 - 1e-9
+
+
+# A loss is flat where it changes by less than this share of itself per radian.
+_FLAT = 1e-6
+
+# evosax adds 1e-8 to the covariance's diagonal in each generation, and cuts its entries off at 1e8.
+# Held at this size, it can learn a valley that is a million times longer than wide.
+_LARGEST_VARIANCE = 1e6
+# The share of the box, at each bound, in which `_folded` bends.
+_BEND = 0.05
+
+
+def point_at(bounds: Objective, angles: Point) -> Point:
+    share = (1 + jnp.sin(angles)) / 2
+    return bounds.project(bounds.lower + share * (bounds.upper - bounds.lower))
+
+
+def angles_of(bounds: Objective, point: Point) -> Point:
+    width = bounds.upper - bounds.lower
+    sines = (2 * point - bounds.lower - bounds.upper) / jnp.where(width > 0, width, 1.0)
+    return jnp.arcsin(jnp.clip(sines, -_LARGEST_SINE, _LARGEST_SINE))
+
+
+class _OptaxProgress(NamedTuple):
+    parameters: Any
+    inner: Any  # the optimiser's own state
+    best: tuple[Point, Scalar]
+    steps: Array
+    work: Array  # evaluations, and those of them with a gradient
+
+
+@dataclass(frozen=True)
+class Optax(Stepwise):
+    """Up to `steps` steps of `optimizer`, such as `optax.adam(0.01)` or `optax.lbfgs()`.
+
+    The optimiser moves angles whose sines place the parameters in the box. It therefore never
+    meets a bound, where a projection would stall it, and a step of 0.01 is at most 0.5% of the
+    box. The best point on the way is the result.
+
+    Many optimisers pause, to warm up or to accumulate gradients. So a step shorter than
+    `tolerance` ends the search only where the loss is flat, or a line search has found no better.
+    """
+
+    optimizer: Any
+    steps: int = 200
+    tolerance: float = 1e-12
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps, 1, 10_000_000)
+        positive("tolerance", self.tolerance)
+
+    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _OptaxProgress:
+        parameters, inner = self._caller(len(start)).init(angles_of(objective, start))
+        best = (start, jnp.array(jnp.inf))
+        return _OptaxProgress(parameters, inner, best, jnp.array(0), jnp.zeros(2, int))
+
+    def advance(self, objective: Objective, state: _OptaxProgress) -> tuple[_OptaxProgress, Array]:
+        caller = self._caller(len(objective.lower))
+        size = objective.typical_cost  # optimisers expect a loss of order 1
+
+        def loss(angles: Point) -> Scalar:
+            return objective.cost(point_at(objective, angles)) / size
+
+        angles = caller.angles(state.parameters)
+        value, grad, fresh = _value_and_grad(loss, angles, caller.final_search(state.inner))
+        parameters, inner = caller.step(state.parameters, state.inner, value, grad, loss)
+
+        step = jnp.max(jnp.abs(caller.angles(parameters) - angles))
+        stuck = jnp.max(jnp.abs(grad)) <= _FLAT * value
+        if (search := caller.final_search(inner)) is not None:
+            stuck |= search.info.num_linesearch_steps > 1
+        exact = value * size < EXACT * objective.floor
+        converged = ((step <= self.tolerance) & stuck) | exact | ~jnp.isfinite(step)
+
+        best = choose(value < state.best[1], (point_at(objective, angles), value), state.best)
+        work = state.work + fresh + caller.work(inner)
+        following = _OptaxProgress(parameters, inner, best, state.steps + 1, work)
+        return following, converged | (state.steps >= self.steps)
+
+    def outcome(self, state: _OptaxProgress) -> Descent:
+        return Descent(state.best[0], *state.work)
+
+    def _caller(self, count: int) -> "Caller":
+        # optax is slow to import, and most runs never need it.
+        from stabjax.search.local.optax_calls import Caller
+
+        return Caller.of(self.optimizer, count)
+
+
+def _value_and_grad(loss: Any, angles: Point, search: Any) -> tuple[Scalar, Point, Array]:
+    """Also whether that took an evaluation: a line search may have been here already."""
+    if search is None or search.grad is None:
+        return *jax.value_and_grad(loss)(angles), jnp.array(True)
+    fresh = ~jnp.isfinite(search.value)
+    value, grad = lax.cond(
+        fresh, jax.value_and_grad(loss), lambda _: (search.value, search.grad), angles
+    )
+    return value, grad, fresh
+
+
+class _OptimistixProgress(NamedTuple):
+    point: Point
+    angles: Point
+    inner: list[Array]  # the arrays of the solver's own state
+    steps: Int[Array, ""]
+
+
+@dataclass(frozen=True)
+class Optimistix(Stepwise):
+    """A solver of Optimistix, such as `optimistix.BFGS(1e-8, 1e-8)`, in the extra `optimistix`.
+
+    It moves angles whose sines place the parameters in the box. In a search each step is reported
+    as one evaluation; `compare_methods` counts them exactly.
+
+    Attributes:
+        solver: A minimiser, which is given the cost, or a least-squares solver, which is given the
+            residuals. Both are scaled so that a poor fit costs about 1.
+        steps: The most steps.
+    """
+
+    solver: Any  # of a library that need not be installed
+    steps: int = 500
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps, 1, 10_000_000)
+
+    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _OptimistixProgress:
+        angles = angles_of(objective, start)
+        inner = [
+            leaf for leaf in jax.tree.leaves(self._first(objective, angles)[1]) if _is_array(leaf)
+        ]
+        return _OptimistixProgress(start, angles, inner, jnp.int64(0))
+
+    def advance(
+        self, objective: Objective, state: _OptimistixProgress
+    ) -> tuple[_OptimistixProgress, Finished]:
+        def step(
+            objective: Objective, state: _OptimistixProgress
+        ) -> tuple[_OptimistixProgress, Finished]:
+            # The solver's state also holds traced functions, which no loop can carry.
+            function, first = self._first(objective, state.angles)
+            (leaves, structure), arrays = jax.tree.flatten(first), iter(state.inner)
+            inner = jax.tree.unflatten(
+                structure, [next(arrays) if _is_array(leaf) else leaf for leaf in leaves]
+            )
+            unused: tuple[None, dict[str, Any]] = None, {}  # its arguments and options
+            angles, inner, _ = self.solver.step(function, state.angles, *unused, inner, frozenset())
+            ended, _ = self.solver.terminate(function, angles, *unused, inner, frozenset())
+            kept = [leaf for leaf in jax.tree.leaves(inner) if _is_array(leaf)]
+            following = _OptimistixProgress(
+                point_at(objective, angles), angles, kept, state.steps + 1
+            )
+            return following, ended | (following.steps >= self.steps) | jnp.isnan(angles).any()
+
+        return in_turn(step, objective, state)  # since solvers call LAPACK
+
+    def outcome(self, state: _OptimistixProgress) -> Descent:
+        is_simplex = isinstance(self.solver, load_extra("optimistix", "optimistix").NelderMead)
+        return Descent(state.point, state.steps, state.steps * (not is_simplex))
+
+    def _first(self, objective: Objective, angles: Point) -> tuple[Callable[..., PyTree], PyTree]:
+        """The function that the solver is given, and its first state."""
+        library, equinox = (load_extra(name, "optimistix") for name in ("optimistix", "equinox"))
+        is_minimiser = isinstance(self.solver, library.AbstractMinimiser)
+        require(
+            is_minimiser or isinstance(self.solver, library.AbstractLeastSquaresSolver),
+            "Optimistix takes a minimiser or a least-squares solver, such as "
+            f"optimistix.BFGS(1e-8, 1e-8), and not {type(self.solver).__name__}.",
+        )
+
+        def scaled(angles: Point, _: None) -> tuple[ArrayLike, None]:
+            point = point_at(objective, angles)
+            if is_minimiser:
+                return objective.cost(point) / objective.typical_cost, None
+            return objective.residuals(point) / jnp.sqrt(objective.typical_cost), None
+
+        function = equinox.filter_closure_convert(scaled, angles, None)
+        shapes = function.out_struct
+        return function, self.solver.init(function, angles, None, {}, *shapes, frozenset())
+
+
+def _is_array(leaf: object) -> bool:
+    return hasattr(leaf, "dtype")
+
+
+class _Generation(NamedTuple):
+    key: PRNGKeyArray
+    gaussian: Any  # evosax's state
+    best: tuple[Point, Scalar]
+
+
+@dataclass(frozen=True)
+class CMAES(Stepwise):
+    """CMA-ES (Hansen, arXiv:1604.00772), which needs no derivatives. It is in the extra `cma`.
+
+    Each generation draws `population` points from a Gaussian, by default 4 + 3 ln n of them for n
+    parameters, and moves and reshapes it towards the better ones. The first is centred on the
+    start, with a standard deviation of `reach` of the box. The search ends after
+    `generations`, or when the costs of one differ by less than the fraction `tolerance`.
+    """
+
+    generations: int = 500
+    reach: float = 0.03
+    population: int | None = None
+    tolerance: float = 1e-6
+
+    def __post_init__(self) -> None:
+        whole("generations", self.generations, 1, 10_000_000)
+        require(positive("reach", self.reach) <= 1, "reach is a share of the box; give at most 1.")
+        if self.population is not None:
+            whole("population", self.population, 4, 100_000)
+        positive("tolerance", self.tolerance)
+
+    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _Generation:
+        strategy, constants = self._strategy(len(start))
+        gaussian = strategy.init(key, _unfolded(objective, start), constants)
+        return _Generation(key, gaussian, (start, jnp.array(jnp.inf)))
+
+    def advance(self, objective: Objective, state: _Generation) -> tuple[_Generation, Array]:
+        strategy, constants = self._strategy(len(objective.lower))
+        generation = state.gaussian.generation_counter
+        key, asking, telling = jax.random.split(state.key, 3)
+        draws, gaussian = strategy.ask(asking, _rescaled(state.gaussian), constants)
+        # The start is one of the first generation, so that the end is never worse.
+        draws = draws.at[0].set(jnp.where(generation == 0, gaussian.mean, draws[0]))
+        points = jax.vmap(partial(_folded, objective))(draws)
+        costs = jax.vmap(objective.cost)(points)
+        gaussian, _ = strategy.tell(telling, draws, costs, gaussian, constants)
+
+        point, cost = points[jnp.argmin(costs)], jnp.min(costs)
+        level = jnp.isfinite(cost) & (jnp.max(costs) <= (1 + self.tolerance) * cost)
+        converged = level | (cost < EXACT * objective.floor) | ~jnp.isfinite(gaussian.std)
+        best = choose(cost < state.best[1], (point, cost), state.best)
+        return _Generation(key, gaussian, best), converged | (generation + 1 >= self.generations)
+
+    def outcome(self, state: _Generation) -> Descent:
+        point, _ = state.best
+        return Descent(point, state.gaussian.generation_counter * self._population(len(point)))
+
+    def _population(self, count: int) -> int:
+        return int(self.population or 4 + 3 * math.log(count))
+
+    def _strategy(self, count: int) -> tuple[Any, Any]:
+        """evosax's algorithm for `count` parameters, and its constants."""
+        algorithm = load_extra("evosax.algorithms", "cma").CMA_ES
+        strategy = algorithm(self._population(count), jnp.zeros(count))
+        return strategy, strategy.default_params.replace(std_init=jnp.asarray(self.reach, float))
+
+
+def _folded(objective: Objective, draw: Point) -> Point:
+    """The point in the box for any `draw`, which is in widths of the box from its lower corner.
+
+    Draws are mirrored at the walls, along a parabola, so a minimum on a bound is an ordinary one.
+    Elsewhere the map is linear, which keeps a straight valley straight.
+    """
+    half_period = 1 + 2 * _BEND
+    share = half_period - jnp.abs((draw + _BEND) % (2 * half_period) - half_period) - _BEND
+    inside = jnp.minimum(share, 1 - share)
+    inside = jnp.where(inside < _BEND, (inside + _BEND) ** 2 / (4 * _BEND), inside)
+    share = jnp.where(share < 0.5, inside, 1 - inside)
+    return objective.project(objective.lower + share * (objective.upper - objective.lower))
+
+
+def _unfolded(objective: Objective, point: Point) -> Point:
+    width = objective.upper - objective.lower
+    share = jnp.clip((point - objective.lower) / jnp.where(width > 0, width, 1.0), 0, 1)
+    inside = jnp.minimum(share, 1 - share)
+    inside = jnp.where(inside < _BEND, jnp.sqrt(4 * _BEND * inside) - _BEND, inside)
+    return jnp.where(share < 0.5, inside, 1 - inside)
+
+
+def _rescaled(state: PyTree) -> Any:
+    """The same Gaussian, std^2 C, with its size moved from one factor to the other."""
+    factor = jnp.sqrt(_LARGEST_VARIANCE / jnp.max(jnp.diag(state.C)))
+    return state.replace(std=state.std / factor, C=state.C * factor**2, p_c=state.p_c * factor)
