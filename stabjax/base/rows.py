@@ -39,7 +39,8 @@ _MOST_CORES = 16
 _ACCELERATOR_BLOCKS, _TRACED_BLOCKS = 32, 1024
 # Below this many cases for each device, waking another device costs more than it saves.
 _WORTH_A_DEVICE = 128
-
+# Beyond this many blocks, what they share is put on the device once.
+_WORTH_A_TRANSFER = 32
 
 _WAITS = contextvars.ContextVar("waits for rows", default=True)
 
@@ -91,7 +92,11 @@ def map_rows(
         return on_the_host(_on_a_block(function)(shared, block, on=devices))
 
     parts = [places[first : first + size] for first in range(0, len(places), size)]
-    parts = parts or [places]  # which gives the shapes of the outputs
+    if not parts:
+        shapes = _shapes(function, signature((shared, take(rows, 0))))
+        return jax.tree.map(lambda like: np.zeros((count, *like.shape), like.dtype), shapes)
+    if len(parts) > _WORTH_A_TRANSFER and not devices:
+        shared = jax.tree.map(lambda a: jax.device_put(a) if type(a) is np.ndarray else a, shared)
     outputs = on_threads(run, parts) if blocks.uses_threads and not devices else map(run, parts)
     if len(places) == count and len(parts) == 1:
         return take(next(iter(outputs)), slice(count))
@@ -103,6 +108,14 @@ def map_rows(
         return whole
 
     return jax.tree.map(in_place, *outputs)
+
+
+@functools.lru_cache(256)
+def _shapes(function: RowFunction, arguments: Any) -> PyTree:
+    """Of one row's outputs, from the `signature` of its arguments."""
+    structure, *leaves = arguments
+    blanks = structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
+    return jax.eval_shape(functools.partial(_on_a_row, function), *blanks)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ for smooth potentials.
 
 from collections.abc import Callable
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from stabjax.base.checks import require_x64
@@ -15,6 +16,7 @@ from stabjax.base.compiled import on_the_device, on_the_host
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import replace
 from stabjax.base.rows import compiling_meanwhile
+from stabjax.base.tuning import collector_paused
 from stabjax.inversion.data.base import Row
 from stabjax.inversion.driver import (
     all_rounds,
@@ -104,14 +106,16 @@ def found_on_the_host(
     plan = replace(plan, settings=settings, is_drafted=problem.is_a_draft)
     driver = _OnTheHost(plan, problem, advance)
     stage = first_stage(plan, key, data, objective)
-    compiling_meanwhile(_a_trial_verdict, stage.objective, stage.memory)
-    return on_the_host(findings_of(driver, stage))
+    with collector_paused():
+        compiling_meanwhile(_a_trial_verdict, stage.objective, stage.memory)
+        return on_the_host(findings_of(driver, stage))
 
 
 def _a_trial_verdict(objective: Objective, blank: Memory) -> None:
     """Its steps take as long to compile as the search's do."""
     points = blank.distinct.points + (objective.lower + objective.upper) / 2
-    memory = blank._replace(distinct=blank.distinct._replace(points=points))
+    costs = np.append(1.0, blank.distinct.costs[1:])
+    memory = blank._replace(distinct=blank.distinct._replace(points=points, costs=costs))
     judge(objective, IRRS(), memory).verdict.valley(objective.domain, 0)
 
 

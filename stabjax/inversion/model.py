@@ -182,8 +182,8 @@ class Padding(NamedTuple):
             return cls(steps, waves, points, sum(one.residual_count for one in sets))
         steps = steps and rounded_up(round(room * steps), 128, _DOUBLING)
         if any(one.lmax is None for one in sets):
-            residuals = rounded_up(sum(one.residual_count for one in sets), 128)
-            waves, points = rounded_up(waves, 16), rounded_up(points, 64, _DOUBLING)
+            residuals = rounded_up(sum(one.residual_count for one in sets), 64)
+            waves, points = rounded_up(waves, 16), rounded_up(points, 32, _DOUBLING)
             return cls(steps, min(waves, MAX_L + 1), points, residuals)
         # Data by wave has few waves, and each is costly.
         waves = _VECTOR * -(-waves // _VECTOR) if steps else _few_more(waves)
@@ -201,7 +201,7 @@ class Padding(NamedTuple):
         if self.steps:
             return BlockSizes(
                 Blocks(64, uses_threads=True),
-                Blocks(2, uses_threads=True),
+                Blocks(1, uses_threads=True),
             )
         return BlockSizes(Blocks(1024), Blocks(32, uses_threads=True))
 

@@ -100,9 +100,8 @@ class Options(NamedTuple):
                 "a prior is tabulated between the bounds of the space, so those cannot be traced; "
                 "close over the space, and do not pass it through jit.",
             )
-            domain = space.adapted(data) if space.is_smooth else space
             with untraced():
-                prior = prior_for(self.prior, data, domain)
+                prior = prior_for(self.prior, data, space)
         if prior or model:
             usual = usual_points(data, space)
         if isinstance(model, tuple):

@@ -11,25 +11,30 @@ import numpy as np
 
 from stabjax.base.checks import InputError, require, whole
 from stabjax.base.progress import doing
-from stabjax.base.pytree import Deferred, Lazy, Record, replace
+from stabjax.base.pytree import Array, Deferred, Lazy, Record, replace
+from stabjax.base.rows import Blocks, map_rows
 from stabjax.inversion.data.base import Data, whitened
 from stabjax.inversion.errors.model import ErrorModel, weighted
-from stabjax.inversion.model import SAMPLE
+from stabjax.inversion.model import SAMPLE, bare
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.solution import Family, Solution
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import Units
 from stabjax.scattering.observables.partial import HIGH_BARRIER, Integral
+from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.norms import Potential
+from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 from stabjax.scattering.solvers.grid.preparation import known_field, prepare
-from stabjax.scattering.solvers.grid.trials import Bench
+from stabjax.scattering.solvers.grid.trials import FEW_WAVES, Bench
+from stabjax.search.domain import Point
 from stabjax.uncertainty.valley import AT_BOUND, UNDETERMINED
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 # Of central differences, in widths of the box. They take the same program as the values.
 _STEP = 1e-4
 _ROUNDING = 1e-11  # of a value, as a share of it
+_BLOCKS = Blocks(8, uses_threads=True)
 
 DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 
@@ -58,11 +63,11 @@ def derive(families: Sequence[Family], space: Space, data: Data) -> list[Derived
 
     Their ranges are those among the family's points, which a verdict has taken to their extremes.
     """
-    batches = [_points(family, space) for family in families]
-    points = np.vstack(batches)
     try:
         with jax.enable_x64(True):
-            table = _values(points, space.with_traced_functions(), data)
+            traced = space.with_traced_functions()
+            batches = [_points(family, traced, data) for family in families]
+            table = _values(np.vstack(batches), traced, data)
     except InputError:  # a loaded result without its function
         return [{} for _ in families]
     tables = np.split(table, np.cumsum([len(batch) for batch in batches])[:-1])
@@ -101,12 +106,33 @@ def overall(derived: Sequence[Derived]) -> Derived:
     }
 
 
-def _points(family: Family, space: Space) -> np.ndarray:
+def _points(family: Family, space: Space, data: Data) -> np.ndarray:
     """The best point, a step up and a step down each parameter, and the family's good points."""
     point: Any = family.point
     steps = np.diag(_STEP * space.width * np.asarray(space.free(point)))
     near = np.clip(np.vstack([point + steps, point - steps]), space.lower, space.upper)
-    return np.vstack([point, near, point if family.points is None else family.points])
+    good = point if family.points is None else _records(point, family.points, space, data)
+    return np.vstack([point, near, good])
+
+
+def _records(best: np.ndarray, points: np.ndarray, space: Space, data: Data) -> np.ndarray:
+    """Those of the points that may take a value to its extreme, by rough estimates.
+
+    A curve that has no closed form needs a fine mesh for each of its precise values.
+    """
+    usual = space.potential_for(best[None], data.collision)
+    if isinstance(usual, Layers | WoodsSaxon):
+        return points
+    rough = map_rows(_rough_moments, bare(space.adapted([data])), points, Blocks(64))
+    if space.absorbs:
+        potentials = space.potential_for(points, data.collision)
+        rough = np.column_stack([rough, _reaction(potentials, usual, space, data)])
+    ranks = np.argsort(np.nan_to_num(rough), axis=0)
+    return points[np.union1d(ranks[:2], ranks[-2:])]
+
+
+def _rough_moments(space: Space, point: Point) -> Array:
+    return space.derived(point)
 
 
 def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
@@ -114,7 +140,9 @@ def _values(points: np.ndarray, space: Space, data: Data) -> np.ndarray:
     potentials = space.potential_for(points, data.collision)
     integrals = moments(potentials)
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
-    reaction = _reaction(potentials, space, data) if space.absorbs else np.zeros(len(points))
+    reaction = np.zeros(len(points))
+    if space.absorbs:
+        reaction = _reaction(potentials, potentials, space, data)
     volumes = 0.0 - integrals[:, 0] / (data.collision.pairs if data.collision else 1.0)
     return np.column_stack([volumes, radii_of(integrals), reaction])
 
@@ -127,13 +155,14 @@ class _Reaction(Integral):
         return Integral.allowed(self, values.max(), tolerance)
 
 
-def _reaction(potentials: Potential, space: Space, data: Data) -> np.ndarray:
-    """The grid is tried as the search's are, so that those programs serve again."""
+def _reaction(potentials: Potential, probes: Potential, space: Space, data: Data) -> np.ndarray:
+    """The grid is tried on the `probes` as the search's are, so that those programs serve again."""
     k = None if data.collision else float(data.k)
     field = known_field(potentials, k, data.collision, space.tail, data.spin)
     quantity = _Reaction("reaction", is_relative=field.eta > HIGH_BARRIER)
-    grid = prepare(potentials, field, space.grid, [quantity], SAMPLE).grid
-    trial = Bench(potentials, field, [quantity], grid.tolerance).run(grid)
+    grid = prepare(probes, field, space.grid, [quantity], SAMPLE).grid
+    bench = Bench(potentials, field, [quantity], grid.tolerance, waves=FEW_WAVES, blocks=_BLOCKS)
+    trial = bench.run(grid)
     return trial.up_to(grid.lmax or trial.channels.lmax).values[0][:, 0]
 
 

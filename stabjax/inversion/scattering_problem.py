@@ -176,8 +176,8 @@ class ScatteringProblem(AbstractProblem):
 
     def with_errors_of(self, data: DataSets) -> Self:
         """The same problem for the same values with other errors, in the same programs."""
-        problem = object.__new__(type(self))
-        groups = problem._begin(data, self.space, self._near)
+        problem = replace(self, data=as_data_sets(data), prior=None)
+        groups = problem._choose_grids(draft=self.is_a_draft)
         padding = self._padding._replace(
             steps=max(self._padding.steps, Padding.needed(problem.data, groups).steps)
         )
@@ -194,16 +194,17 @@ class ScatteringProblem(AbstractProblem):
         require_space(space)
         check(sets, space)
         with doing("choosing the grid"):
-            space, near = space.adapted(sets), None if near is None else np.atleast_2d(near)
-            traced, draft = (
-                space.with_traced_functions(),
-                may_draft and near is None and has_draft(sets, space),
-            )
-            groups = energy_groups(sets, traced, near=near, draft=draft)
+            space = space.adapted(sets)
+        assign(self, data=sets, space=space, prior=None, _tails=_digest_of_tails(space))
+        assign(self, _traced_space=space.with_traced_functions())
+        assign(self, _near=None if near is None else np.atleast_2d(near))
+        return self._choose_grids(draft=may_draft and near is None and has_draft(sets, space))
+
+    def _choose_grids(self, *, draft: bool) -> list[EnergyGroup]:
+        with doing("choosing the grid"):
+            groups = energy_groups(self.data, self._traced_space, near=self._near, draft=draft)
         reach = np.array([reach_of(group) for group in groups]) if draft else None
-        assign(self, prior=None)
-        assign(self, data=sets, space=space, _traced_space=traced, _near=near, _reach=reach)
-        assign(self, _tails=_digest_of_tails(space), _warnings=() if draft else _said(groups))
+        assign(self, _reach=reach, _warnings=() if draft else _said(groups))
         return groups
 
     def _finish(self, groups: list[EnergyGroup], padding: Padding) -> None:

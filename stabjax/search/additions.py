@@ -45,11 +45,13 @@ _MORE_STEPS = 3  # times as many, where descents begin with `Objective.tempering
 EXACT_MISFIT, _PRECISE_MISFIT = 1e-9, 1e-5
 # A datum is a check on a fit if it is this many standard deviations from 0.
 _INFORMATIVE = 3.0
-# Quiet rounds that confirm a good fit, in case another as good is still to be found. They are
-# doubled while there are few hits; see `confirmed`.
-_CONFIRMING_ROUNDS, _FEW_HITS = 2, 3
-# A precise fit with few checks waits for so many hits, or else for so many quiet rounds.
-_HITS_OF_A_GOOD_FIT, _LONG_WAIT = 8, 25
+# Quiet rounds that confirm a good fit, in case another as good is still to be found. One fewer does
+# for a lone fit that has had a few hits. A fit that few data check takes the second number, and
+# twice that until it has had those hits.
+_CONFIRMING_ROUNDS, _UNCHECKED_ROUNDS, _FEW_HITS = 2, 3, 3
+# A precise fit with few checks waits for so many hits, or else for so many quiet rounds: the first
+# of each if it is alone, and so may be called stable, and the second if it already has a rival.
+_HITS_OF_A_GOOD_FIT, _LONG_WAIT = (16, 8), (75, 25)
 # Hits before a fit that is not within its errors is taken for the best that there is.
 _HITS_OF_A_POOR_FIT = 12
 
@@ -247,12 +249,19 @@ def confirmed(
     is_certain = is_good & is_exact & converged & (solutions == 1) & ~is_unchecked
 
     patience = jnp.where(new.patience < 0, domain.patience, new.patience)
-    confirming = _CONFIRMING_ROUNDS * jnp.where(hits < _FEW_HITS, 2, 1) * ~is_certain
+    is_often_hit = hits >= _FEW_HITS
+    confirming = ~is_certain * jnp.where(
+        is_checked,
+        _CONFIRMING_ROUNDS - (is_often_hit & (solutions == 1)),
+        _UNCHECKED_ROUNDS * jnp.where(is_often_hit, 1, 2),
+    )
     wait = jnp.where(is_good, jnp.minimum(patience, confirming), patience)
     has_hits = jnp.where(
         is_poor,
         hits >= _HITS_OF_A_POOR_FIT,
-        ~is_unchecked | (hits >= _HITS_OF_A_GOOD_FIT) | (quiet >= _LONG_WAIT),
+        ~is_unchecked
+        | (hits >= jnp.where(solutions == 1, *_HITS_OF_A_GOOD_FIT))
+        | (quiet >= jnp.where(solutions == 1, *_LONG_WAIT)),
     )
     out_of_time = (new.rounds >= new.most_rounds) & (~improved | (new.rounds == 1))
     has_waited = ((quiet >= wait) | out_of_time) & (has_hits | (new.patience >= 0))

@@ -101,7 +101,7 @@ _WITH_DERIVATIVES = {
     "offspring": 0.625,
     "max_rounds": 200,
 }
-_SWEEP = Powell(sweeps=1, reach=0.5, points=16, zooms=0, reorder=False)
+_SWEEP = Powell(sweeps=1, reach=0.5, points=12, zooms=0, reorder=False)
 METHODS: dict[str, dict[str, Any]] = {
     "hybrid": {
         **_WITH_DERIVATIVES,
@@ -116,8 +116,8 @@ METHODS: dict[str, dict[str, Any]] = {
 # A smooth potential has fewer and wider valleys than layers, and costs more to evaluate.
 _CAUTIOUS = LevenbergMarquardt(damping=0.03)
 _FOR_WIDE_VALLEYS: dict[str, dict[str, Any]] = {
-    "hybrid": {"local": dataclasses.replace(_SWEEP, points=8), "refine": _CAUTIOUS},
-    "gradient": {"local": _CAUTIOUS},
+    "hybrid": {"samples": 512, "local": dataclasses.replace(_SWEEP, points=4), "refine": _CAUTIOUS},
+    "gradient": {"samples": 512, "local": _CAUTIOUS},
 }
 
 

@@ -2,7 +2,7 @@
 
 A profile finds a local extreme. In a valley that bends or forks, as Igo's does, the true one may
 lie along a branch that only another value's profile enters. So after the first profiles from the
-solutions, passes are repeated until nothing is left to try:
+families' leaders, passes are repeated until nothing is left to try:
 
 - A value is pursued again from any point at which another profile has beaten its own.
 - A point far from the earlier seeds, where the parabola sees no good fit, is a new seed, from
@@ -38,7 +38,7 @@ class Profiles(NamedTuple):
     paths: Path
     heights: Float[Array, " paths"]  # the sign times the value at each start
     wanted: Bool[Array, " paths"]
-    origins: Int[Array, " paths"]  # the solution, or other group, that each belongs to
+    origins: Int[Array, " paths"]  # the leader of the family that each belongs to
 
 
 class Ends(NamedTuple):
@@ -60,7 +60,7 @@ class Seeds(NamedTuple):
 
 
 class Exploration(NamedTuple):
-    """A plan has fixed places: the paths that were asked for, the seeds', and the records'."""
+    """A plan has fixed places: the paths that were known, the seeds', and the records'."""
 
     region: Region
     solutions: Points
@@ -88,12 +88,13 @@ def before_exploring(
     objective: Objective,
     region: Region,
     solutions: Points,
-    fits: Bool[Array, " solutions"],
+    is_leader: Bool[Array, " solutions"],
     normals: Array,
     seeds: Seeds,
-    asked: Profiles,
+    known: Profiles,
+    known_ends: Ends,
 ) -> Exploration:
-    """The first profiles are those that are `asked` for, and those of seeds and solutions."""
+    """The first profiles are those of the seeds, and of the families' leaders."""
     (count, unknowns), (of_each, over_all) = solutions.shape, _counts(objective)
 
     def unwanted(size: int) -> Profiles:
@@ -105,23 +106,29 @@ def before_exploring(
             zeros.astype(int),
         )
 
-    # In the places of the records, each solution's own quantities; see `_to_the_records`.
+    # In the places of the records, each leader's own quantities; see `_to_the_records`.
     origins, aims = np.divmod(np.arange(count * 2 * (unknowns + of_each)), 2 * (unknowns + of_each))
     signs, aims = np.where(aims < unknowns + of_each, 1.0, -1.0), aims % (unknowns + of_each)
     paths = Path(solutions[origins], aims, signs, solutions[origins], 0 * signs)
-    own = Profiles(paths, 0 * signs - np.inf, fits[origins] & (aims >= unknowns), origins)
+    own = Profiles(paths, 0 * signs - np.inf, is_leader[origins] & (aims >= unknowns), origins)
     from_seeds = _along_parameters(seeds, jnp.tile(seeds.is_taken[:, None], 2 * unknowns))
-    plan = joined(asked, from_seeds, own, unwanted(2 * RIVALS * over_all))
-    blank, none = unwanted(len(plan.wanted)), np.array(0)
-    quantities = jnp.zeros((len(plan.wanted), of_each + over_all))
+    first = joined(from_seeds, own, unwanted(2 * RIVALS * over_all))
+    blank, none = unwanted(len(first.wanted)), np.array(0)
+    quantities = jnp.zeros((len(first.wanted), of_each + over_all))
     ends = Ends(blank.paths.start, quantities, blank.paths.start, blank.heights, blank.origins)
-    return Exploration(region, solutions, normals, seeds, plan, blank, ends, none, none, none == 0)
+    following = joined(known._replace(wanted=known.wanted & False), first)
+    so_far = joined(known, blank), joined(known_ends, ends), none, known_ends.evaluations.sum()
+    return Exploration(region, solutions, normals, seeds, following, *so_far, none == 0)
+
+
+def followed(objective: Objective, region: Region, plan: Profiles) -> Ends:
+    end, *rest = profiles(objective, region, plan.paths, plan.wanted)
+    return Ends(end.point, end.quantities, *rest)
 
 
 def explore(objective: Objective, first: Exploration) -> Exploration:
     def one_pass(now: Exploration) -> Exploration:
-        end, *rest = profiles(objective, now.region, now.following.paths, now.following.wanted)
-        ends = Ends(end.point, end.quantities, *rest)
+        ends = followed(objective, now.region, now.following)
         return _after_a_pass(objective.domain, now, ends, counts=_counts(objective))
 
     return while_loop(lambda now: now.goes_on, one_pass, first)
@@ -149,8 +156,8 @@ def _after_a_pass(
     members = done.wanted & (done.origins == np.arange(count)[:, None])
     records = _to_the_records(ends.points, values, members, own, shared, done, ends.evaluations)
 
-    asked = take(done, slice(len(ran) - len(from_seeds.wanted) - len(records.wanted)))
-    following = joined(asked._replace(wanted=asked.wanted & False), from_seeds, records)
+    known = take(done, slice(len(ran) - len(from_seeds.wanted) - len(records.wanted)))
+    following = joined(known._replace(wanted=known.wanted & False), from_seeds, records)
     return old._replace(
         seeds=seeds,
         following=following,

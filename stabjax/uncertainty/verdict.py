@@ -27,7 +27,14 @@ from stabjax.search.objective import Jacobian, Noise, Objective, Quantities, red
 from stabjax.search.settings import IRRS
 from stabjax.search.slide import Reached, Region, Schedule, descents, usual_schedule
 from stabjax.uncertainty import families
-from stabjax.uncertainty.exploration import Exploration, Seeds, before_exploring, explore
+from stabjax.uncertainty.exploration import (
+    Ends,
+    Exploration,
+    Seeds,
+    before_exploring,
+    explore,
+    followed,
+)
 from stabjax.uncertainty.noise import noise_at
 from stabjax.uncertainty.valley import ValleyArrays, measure_valley
 
@@ -42,6 +49,8 @@ _LARGE_MISFIT = 0.05
 _TABULATED = 200
 # Polished minimisers that lie within this share of their norm have come to one point.
 _SAME = RESOLUTION / 2
+# A point on the way of a profile is kept if it lies this share as far out as any.
+_NEARLY_FARTHEST = 0.8
 _POLISH, _HOPELESS_STEPS = LevenbergMarquardt(damping=LIGHT_DAMPING), 6
 # Variances for each unknown by which an unpolished cost may exceed twice the best, and still come
 # to fit within the noise. Delta chi2 itself is two to four. The spare data are taken to be few.
@@ -164,11 +173,15 @@ def judge(
     )
 
     without_model = replace(objective, model=None)
-    solutions, quantities, first = _solutions(without_model, polished)
-    explored = explore(replace(objective, quantities=quantities), first)
-    blend_costs = families.costs_of_blends(objective, explored)
+    solutions, quantities, links = _solutions(without_model, polished)
+    objective = replace(objective, quantities=quantities)
+    # The families come first, since most profiles are needed only once in each.
+    ends = followed(objective, solutions.region, links.profiles)
+    blend_costs = families.costs_of_blends(objective, links, ends.points)
+    leaders, first = _families(without_model, solutions, links, ends, blend_costs)
+    explored = explore(objective, first)
     search = memory.ending, memory.rounds, memory.history, settings.tolerance, settings.paper_rule
-    return _verdict(without_model, solutions, explored, blend_costs, *search)
+    return _verdict(without_model, solutions, leaders, explored, *search)
 
 
 @jitted
@@ -186,15 +199,15 @@ class _Solutions(NamedTuple):
     noise: Noise
     fits: Bool[Array, " solutions"]  # within the noise, and no copy of a better one
     gaps: Float[Array, " solutions"]  # from the best
-    neighbours: Int[Array, " paths"]
+    region: Region
     evaluations: Int[Array, ""]
 
 
 @jitted
 def _solutions(
     objective: Objective, polished: Reached
-) -> tuple[_Solutions, Quantities | None, Exploration]:
-    """The noise, the solutions that fit within it, and the first profiles from them."""
+) -> tuple[_Solutions, Quantities | None, families.Links]:
+    """The noise, the solutions that fit within it, and the paths that may join them."""
     domain, count, at = objective.domain, DISTINCT_SOLUTIONS, polished.end
     at = at._replace(cost=jnp.where(polished.evaluations > 0, at.cost, jnp.inf))
     ranks = Minimizers(at.point, at.cost, at.cost).ranks(domain, objective.floor)
@@ -208,32 +221,47 @@ def _solutions(
     is_a_copy = jnp.any(np.tri(count, k=-1, dtype=bool) & (gaps < _SAME * norms), axis=1)
     fits = (at.cost <= region.ceiling) & ~is_a_copy
 
+    quantities = objective.quantities
+    return (
+        _Solutions(at, minimizers, noise, fits, gaps[0], region, polished.evaluations.sum()),
+        quantities and quantities.around(best.curvature(noise.delta_chi2), best.point),
+        families.links_among(points, gaps, fits),
+    )
+
+
+@jitted
+def _families(
+    objective: Objective, solutions: _Solutions, links: families.Links, ends: Ends, costs: Array
+) -> tuple[Int[Array, " solutions"], Exploration]:
+    """The leader of each solution's family, and the first profiles. `costs` are the blends'."""
+    domain, at, fits, region = objective.domain, solutions.at, solutions.fits, solutions.region
+    count, unknowns = at.point.shape
+    leaders, places = families.leaders(links, costs, region.ceiling), np.arange(count)
+    is_leader = fits & (leaders == places)
+
     # A fit that needs fewer layers than the space has can be written in several ways. Start
     # profiles from each, since each can move in other directions. The key is fixed, so that a
     # verdict depends on the memory alone.
-    parents = jnp.argsort(~fits, stable=True)[np.arange(count) % jnp.maximum(fits.sum(), 1)]
+    is_parent = fits if domain.simplifies else is_leader
+    parents = jnp.argsort(~is_parent, stable=True)[places % jnp.maximum(is_parent.sum(), 1)]
     keys = jax.random.split(light_key(np.zeros(2, np.uint32)), count)
-    others = jax.vmap(domain.redescribe)(keys, points[parents])
+    others = jax.vmap(domain.redescribe)(keys, at.point[parents])
     repeats = jnp.all(others[:, None] == others, axis=-1) & np.tri(count, k=-1, dtype=bool)
+    is_needed = places < jnp.maximum(is_parent.sum(), 2 * unknowns)
+    seeds = Seeds(others, leaders[parents], is_needed & ~repeats.any(axis=1))
 
-    links, neighbours = families.paths_to_neighbours(points, gaps, fits)
+    known = links.profiles._replace(origins=leaders[links.profiles.origins])
     normals = at.jacobian.mT @ at.jacobian
-    is_needed = np.arange(count) < jnp.maximum(fits.sum(), 2 * points.shape[1])
-    seeds = Seeds(others, parents, is_needed & ~repeats.any(axis=1))
-    quantities = objective.quantities
-    return (
-        _Solutions(at, minimizers, noise, fits, gaps[0], neighbours, polished.evaluations.sum()),
-        quantities and quantities.around(best.curvature(noise.delta_chi2), best.point),
-        before_exploring(objective, region, points, fits, normals, seeds, links),
-    )
+    first = before_exploring(objective, region, at.point, is_leader, normals, seeds, known, ends)
+    return leaders, first
 
 
 @jitted
 def _verdict(
     objective: Objective,
     solutions: _Solutions,
+    leaders: Int[Array, " solutions"],
     explored: Exploration,
-    blend_costs: Array,
     ending: Array,
     rounds: ArrayLike,
     history: History,
@@ -245,6 +273,7 @@ def _verdict(
 
     # All the points that were found to fit, and how far they lie from the best.
     went_farther = plan.wanted & jnp.any(ends.farthest != ends.points, axis=1)
+    went_farther &= ends.distances > _NEARLY_FARTHEST * ends.distances.max()
     is_good = jnp.concatenate([fits, plan.wanted, went_farther])
     good = jnp.concatenate([at.point, ends.points, ends.farthest])
     origins = jnp.where(is_good, jnp.concatenate([places, plan.origins, plan.origins]), -1)
@@ -259,7 +288,6 @@ def _verdict(
     )
     poor_fit, pressed = _is_poor(objective, best), _pressed(domain, best, noise)
     is_trusted = (uncertainty <= tolerance) & ~poor_fit & ~pressed.any() & ~explored.is_open.any()
-    leaders = families.leaders(explored, solutions.neighbours, blend_costs)
     # What no result shows is made 0, which takes no room in a batch.
     is_leader = (fits & (leaders == places)) | (places == 0)
     verdict = Verdict(

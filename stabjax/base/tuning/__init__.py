@@ -34,7 +34,7 @@ def offered(module: str, name: str) -> Any:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """For imports, which make no garbage, and spend a fifth of their time looking for it."""
+    """For imports and traces, which make little garbage, and spend much time looking for it."""
     is_paused = is_on() and gc.isenabled()
     if is_paused:
         gc.disable()

@@ -207,7 +207,7 @@ def check_prior(given: object) -> None:
 
 
 def prior_for(given: GivenPrior, data: Sequence[Data], domain: Domain) -> Prior | None:
-    """`domain` is a space that is adapted to `data`, or any other with no data."""
+    """`domain` is a space of potentials, or any other with no data."""
     check_prior(given)
     if given is None or given == "none" or isinstance(given, Prior):
         return given if isinstance(given, Prior) else None
@@ -218,7 +218,7 @@ def prior_for(given: GivenPrior, data: Sequence[Data], domain: Domain) -> Prior 
         for name, low, high in zip(domain.names, domain.lower, domain.upper, strict=True)
     }
     if isinstance(domain, Space) and (isinstance(given, str) or given.keys() - ranges.keys()):
-        ranges = ranges | {n: x for n, x in _derived(domain, pairs).items() if n not in ranges}
+        ranges = ranges | {n: x for n, x in _derived(domain, collision).items() if n not in ranges}
     if isinstance(given, str):
         require(isinstance(domain, Space), "only a potential has systematics; give your own prior.")
         source, usual = systematic_marginals(data, domain)  # type: ignore[arg-type]
@@ -227,15 +227,15 @@ def prior_for(given: GivenPrior, data: Sequence[Data], domain: Domain) -> Prior 
     return Prior(marginals, source, pairs) if marginals else None
 
 
-def _derived(space: Space, pairs: float) -> dict[str, Range]:
+def _derived(space: Space, collision: Collision | None) -> dict[str, Range]:
     """Roughly what the box allows, for those that are finite and that a free parameter moves."""
     shares = np.random.default_rng(0).uniform(size=(_PROBES, len(space.names)))
     points = space.lower + space.width * shares
     if not space.is_smooth:  # layers have their radii in order
         points = np.asarray(projected(bare(space), points))
-    integrals = np.asarray(moments(space.potential(points)))
+    integrals = np.asarray(moments(space.potential_for(points, collision)))
     integrals = np.pad(integrals, [(0, 0), (0, 0), (0, 2 - integrals.shape[-1])])
-    ranges = {}
+    ranges, pairs = {}, collision.pairs if collision else 1.0
     for name, column in zip(
         MOMENTS, np.c_[-integrals[:, 0] / pairs, radii_of(integrals)].T, strict=True
     ):

@@ -26,8 +26,10 @@ from stabjax.scattering.potentials.layers import Layers, distance, mix, norm, or
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.search.domain import Point, Points
+from stabjax.search.settings import IRRS, settings_for
 
 _NUMBERS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
+_MANY_LAYERS, _ROUNDS_FOR_MANY = 5, 600
 
 
 @pytree
@@ -129,7 +131,12 @@ class LayerSpace(Space):
     @property
     def patience(self) -> int:
         """From three layers on, some searches find the truth only after a long lull."""
-        return max(len(self.names), 5 * self.layers**2 // 2 * (self.layers >= 3))
+        return max(len(self.names), 4 * self.layers**2 * (self.layers >= 3))
+
+    def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
+        if self.layers >= _MANY_LAYERS and method in ("hybrid", "gradient"):
+            method = IRRS.named(str(method), max_rounds=_ROUNDS_FOR_MANY)
+        return settings_for(method, tolerance)
 
     def dimension(self, name: str) -> str:
         return "length" if name[0] == "r" else "energy"

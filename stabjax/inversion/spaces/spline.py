@@ -91,18 +91,19 @@ def envelope_of(curve: Callable[[np.ndarray], np.ndarray]) -> Envelope | None:
     return None
 
 
-def basis(r: Array, radius: Any, knots: int) -> Float[Any, "*r knots"]:
+def basis(r: Array, radius: Any, knots: int) -> Float[Any, "knots ..."]:
     """Cubic B-splines on even knots from 0 to `radius`, which sum to 1 everywhere.
 
     They are mirrored at the origin, where a potential is flat. The last stays 1 far out.
     """
-    x, centres = (r * (knots - 1) / radius)[..., None], np.arange(knots - 1.0)
+    x = r * (knots - 1) / radius
+    centres = np.arange(knots - 1.0).reshape(-1, *[1] * np.ndim(r))
 
     def bump(x: Any) -> Array:
         return (jnp.maximum(2 - abs(x), 0.0) ** 3 - 4 * jnp.maximum(1 - abs(x), 0.0) ** 3) / 6
 
     inner = bump(x - centres) + (centres > 0) * bump(x + centres)
-    return jnp.concatenate([inner, 1 - inner.sum(axis=-1, keepdims=True)], axis=-1)
+    return jnp.concatenate([inner, 1 - inner.sum(axis=0, keepdims=True)])
 
 
 def coefficient_names(letter: str, knots: int) -> list[str]:
@@ -138,7 +139,7 @@ class SplineFormula:
 
         def spline(letter: str, knots: int) -> Array:
             coefficients = jnp.stack([parameters[n] for n in coefficient_names(letter, knots)])
-            return basis(r, parameters["radius"], knots) @ coefficients
+            return jnp.tensordot(coefficients, basis(r, parameters["radius"], knots), 1)
 
         def envelope(letter: str) -> Array:
             return Envelope(*(parameters[f"{letter}_{name}"] for name in Envelope._fields))(r)
@@ -393,7 +394,7 @@ def _columns(
     r: Array, radius: float, envelopes: dict[str, Envelope], base: Sequence[Array], *, knots: int
 ) -> dict[str, Array]:
     """How each coefficient changes its part of the potential."""
-    columns = {letter: e(r)[:, None] * basis(r, radius, knots) for letter, e in envelopes.items()}
+    columns = {letter: (e(r) * basis(r, radius, knots)).T for letter, e in envelopes.items()}
     if len(base) > 1:
-        columns["so"] = base[1].real[:, None] * basis(r, radius, spin_orbit_knots(knots))
+        columns["so"] = (base[1].real * basis(r, radius, spin_orbit_knots(knots))).T
     return columns

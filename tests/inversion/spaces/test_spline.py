@@ -31,7 +31,7 @@ def lennard_jones(r, C):
 def test_the_basis_is_scipys():
     inner = np.linspace(2.0, 8.0, 50)
     expected = BSpline.basis_element([1.0, 2.0, 3.0, 4.0, 5.0], extrapolate=False)(inner)
-    np.testing.assert_allclose(basis(inner, 9.0, 10)[:, 3], np.nan_to_num(expected), atol=1e-14)
+    np.testing.assert_allclose(basis(inner, 9.0, 10)[3], np.nan_to_num(expected), atol=1e-14)
     assert basis(R, 9.0, 10).min() > -1e-14
 
 

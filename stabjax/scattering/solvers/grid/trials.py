@@ -26,7 +26,7 @@ Reading = Callable[[Waves | WaveTable], Any]
 WAVES_AT_A_TIME = 8  # one vector of a CPU
 # Nearly every nuclear problem fits in the second, so an inversion compiles one program for trials.
 FEW_WAVES, MANY_WAVES = 32, 128
-_BLOCKS = Blocks(size=1)
+_ONE_BY_ONE = Blocks(size=1)
 _FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most problems fit.
 # Derivatives converge to this multiple of the tolerance, as a share of the largest wave's.
 _SLOPE_SHARE = 10.0
@@ -164,6 +164,7 @@ class Bench:
     slopes: bool = False
     spared: float = 0.0
     waves: int = MANY_WAVES  # the fewest of a trial's program
+    blocks: Blocks = _ONE_BY_ONE
 
     @property
     def is_summed(self) -> bool:
@@ -188,7 +189,7 @@ class Bench:
         solved = min(_whole_vectors(lmax), MAX_L)
         solver = build(self.probes, self.field, grid, solved, room=room, careful=careful)
         function = _waves_with_slopes if self.slopes else _waves
-        waves, slopes = map_rows(function, solver, as_rows(self.probes), _BLOCKS)
+        waves, slopes = map_rows(function, solver, as_rows(self.probes), self.blocks)
         channels = Channels(lmax, self.field.spin)
         waves, slopes = _changed(lambda array: array[..., : len(channels.l)], waves, slopes)
         readings = [one.reading(self.field, grid, channels) for one in self.quantities]
