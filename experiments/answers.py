@@ -1,4 +1,7 @@
-"""How long one waits for an answer, beside another checkout that takes turns with this one."""
+"""How long one waits for an answer, beside another checkout that takes turns with this one.
+
+The part `inversions` includes measured data if EXFOR names a folder with O0032.x4 and D0332.x4.
+"""
 
 import json
 import os
@@ -15,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from shape_free import BOX
 
 import stabjax as sj
 
@@ -110,6 +114,38 @@ def warm() -> Times:
     yield from common.race(calls, rounds=5).items()
 
 
+def inversions() -> Times:
+    """Seconds by the clock of the first inversion, and the mean of later ones with other keys."""
+    random, space = np.random.default_rng(0), common.paper_space()
+
+    def noisy(k: float) -> sj.PhaseShifts:
+        truth = sj.Layers(np.sort(random.uniform(1, 8, 2)), random.uniform(-18, -1, 2))
+        return sj.PhaseShifts(random.normal(common.shifts(truth, k), 0.01), k, error=0.01)
+
+    def mean_time(invert: Callable[..., object], inputs: list[object]) -> float:
+        keys = map(jax.random.key, range(1, len(inputs) + 1))
+        return np.mean(
+            [common.seconds(partial(invert, *a)) for a in zip(keys, inputs, strict=True)]
+        )
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    layers = partial(sj.invert, space=space)
+    yield "two noisy layers, the first answer", common.seconds(lambda: layers(KEY, noisy(2.0)))
+    mean_time(layers, [noisy(2.0) for _ in range(20)])
+    for k in (1.0, 2.0, 4.0):
+        yield f"two noisy layers at k = {k:g}", mean_time(layers, [noisy(k) for _ in range(100)])
+    if folder := os.getenv("EXFOR"):
+        protons = sj.read(Path(folder, "O0032.x4"), subentry="002", observables="all")
+        options = {"error_model": "auto", "prior": "systematics"}
+        measured = partial(sj.invert, space=sj.optical_space(protons), **options)
+        yield "O0032, the first answer", common.seconds(partial(measured, KEY, protons))
+        yield "O0032, with the error model and the prior", mean_time(measured, [protons] * 4)
+        alphas = sj.read(Path(folder, "D0332.x4"), subentry="002", add_error="5%")
+        formula = sj.invert(KEY, alphas, sj.WoodsSaxonSpace(**BOX, tail=sj.Coulomb(4.446)))
+        sj.shape_free(KEY, formula)
+        yield "shape_free on D0332", mean_time(sj.shape_free, [formula] * 3)
+
+
 def batch() -> Times:
     """Seconds by the clock. Each inversion is of its own two layers at its own k, with noise."""
     random, space = np.random.default_rng(0), common.paper_space()
@@ -124,7 +160,7 @@ def batch() -> Times:
         yield name, common.seconds(partial(sj.invert_batch, keys, data, space))
 
 
-PARTS = {part.__name__: part for part in (commands, notebook, warm, batch)}
+PARTS = {part.__name__: part for part in (commands, notebook, warm, inversions, batch)}
 
 
 def in_checkout(checkout: Path, part: str) -> dict[str, float]:

@@ -102,7 +102,7 @@ def by_size(sizes: list[int], max_rounds: int) -> pd.DataFrame:
 if __name__ == "__main__":
     options = common.parser(__doc__)
     options.add_argument("--sizes", type=int, nargs="*", default=[100, 1000, 10_000])
-    options.add_argument("--max-rounds", type=int, default=100, help="of a search, for the sizes")
+    options.add_argument("--max-rounds", type=int, default=200, help="of a search, for the sizes")
     options.add_argument("--rounds", type=int, default=3, help="against the loop")
     options.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options.add_argument("--one", type=int, help="print seconds and peak MB for this size only")

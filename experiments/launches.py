@@ -41,8 +41,8 @@ CARD = {
 # Operations that only name a buffer, or wait for one.
 NO_LAUNCH = re.compile(r"parameter|constant|(get-)?tuple(-element)?|bitcast|opt-barrier|.*-done")
 # The passes of a round's loops, in their order: Reduction, Powell's sweep, Levenberg-Marquardt at
-# its limit of 50 steps, and Reduction. They are those of 16 noisy two-layer rows side by side.
-PASSES_OF_A_ROUND = (3, 5, 51, 3)
+# its usual 11 steps, and Reduction. They are those of 16 noisy two-layer rows side by side.
+PASSES_OF_A_ROUND = (3, 5, 12, 3)
 
 
 class Program(NamedTuple):
@@ -73,7 +73,7 @@ def programs() -> list[Program]:
     return [
         Program("shifts of two layers", shifts, layers, 12),
         Program("with their Jacobian", lambda x: (shifts(x), jax.jacfwd(shifts)(x)), layers, 30),
-        Program("a round of a batch", first_round, rows, 7500, 70, PASSES_OF_A_ROUND),
+        Program("a round of a batch", first_round, rows, 1500, 30, PASSES_OF_A_ROUND),
         Program("Woods-Saxon cross sections", cross_sections, optical),
         Program("their Jacobian", jax.jacfwd(cross_sections), optical),
     ]

@@ -52,8 +52,8 @@ _CONFIRMING_ROUNDS, _UNCHECKED_ROUNDS, _FEW_HITS = 2, 3, 3
 # A precise fit with few checks waits for so many hits, or else for so many quiet rounds: the first
 # of each if it is alone, and so may be called stable, and the second if it already has a rival.
 _HITS_OF_A_GOOD_FIT, _LONG_WAIT = (16, 8), (75, 25)
-# Hits before a fit that is not within its errors is taken for the best that there is.
-_HITS_OF_A_POOR_FIT = 12
+# Hits, and quiet rounds, before a poor fit is taken for the best that there is.
+_HITS_OF_A_POOR_FIT, _WAIT_OF_A_POOR_FIT = 12, 12
 
 
 class Criterion(NamedTuple):
@@ -258,7 +258,7 @@ def confirmed(
     wait = jnp.where(is_good, jnp.minimum(patience, confirming), patience)
     has_hits = jnp.where(
         is_poor,
-        hits >= _HITS_OF_A_POOR_FIT,
+        (hits >= _HITS_OF_A_POOR_FIT) & (quiet >= _WAIT_OF_A_POOR_FIT),
         ~is_unchecked
         | (hits >= jnp.where(solutions == 1, *_HITS_OF_A_GOOD_FIT))
         | (quiet >= jnp.where(solutions == 1, *_LONG_WAIT)),

@@ -121,6 +121,9 @@ _FOR_WIDE_VALLEYS: dict[str, dict[str, Any]] = {
 }
 
 
+# With five layers or more, some searches find the truth only after hundreds of rounds.
+FOR_MANY_LAYERS = {name: IRRS.named(name, max_rounds=600) for name in ("hybrid", "gradient")}
+
 # A spline starts from the families that are known, so it needs few starts and little patience.
 FOR_SPLINES = IRRS.named("gradient", starts=16, minimizers=4, offspring=0.5, patience=2)
 

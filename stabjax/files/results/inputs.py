@@ -31,7 +31,7 @@ from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
 from stabjax.search.local.model_based import ModelBased
 from stabjax.search.local.on_host import OnHost
 from stabjax.search.local.powell import Powell
-from stabjax.search.settings import FOR_SPLINES, IRRS, for_wide_valleys
+from stabjax.search.settings import FOR_MANY_LAYERS, FOR_SPLINES, IRRS, for_wide_valleys
 
 _METHODS: dict[str, Any] = {
     "powell": Powell,
@@ -203,6 +203,8 @@ def settings_for_a_fingerprint(settings: IRRS) -> Document:
     meanings = [
         (IRRS.named("hybrid"), then | {"local": sweep}),
         (IRRS.named("gradient"), then),
+        (FOR_MANY_LAYERS["hybrid"], then | {"local": sweep}),
+        (FOR_MANY_LAYERS["gradient"], then),
         (for_wide_valleys("hybrid"), then | {"samples": 2500, "local": replace(sweep, points=8)}),
         (for_wide_valleys("gradient"), then),
         (FOR_SPLINES, {"samples": 5000, "max_rounds": 100}),

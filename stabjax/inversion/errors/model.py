@@ -180,9 +180,9 @@ def is_relative(data: Data) -> bool:
     return isinstance(data, NormalizedData) and data._is_relative
 
 
-def units_of(data: Data) -> Vector:
+def units_of(data: Data) -> Any:
     """What takes a small difference of the error model to the unit of the values."""
-    return np.asarray(data.observed) if is_relative(data) else np.ones(len(data.observed))
+    return data.observed if is_relative(data) else np.ones(len(data.observed))
 
 
 def stated_covariance(data: Data) -> Matrix:

@@ -26,10 +26,10 @@ from stabjax.scattering.potentials.layers import Layers, distance, mix, norm, or
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
 from stabjax.search.domain import Point, Points
-from stabjax.search.settings import IRRS, settings_for
+from stabjax.search.settings import FOR_MANY_LAYERS, IRRS, settings_for
 
 _NUMBERS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
-_MANY_LAYERS, _ROUNDS_FOR_MANY = 5, 600
+_MANY_LAYERS = 5
 
 
 @pytree
@@ -134,8 +134,8 @@ class LayerSpace(Space):
         return max(len(self.names), 4 * self.layers**2 * (self.layers >= 3))
 
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
-        if self.layers >= _MANY_LAYERS and method in ("hybrid", "gradient"):
-            method = IRRS.named(str(method), max_rounds=_ROUNDS_FOR_MANY)
+        if self.layers >= _MANY_LAYERS and isinstance(method, str):
+            method = FOR_MANY_LAYERS.get(method, method)
         return settings_for(method, tolerance)
 
     def dimension(self, name: str) -> str:
