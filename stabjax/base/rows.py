@@ -40,7 +40,7 @@ _ACCELERATOR_BLOCKS, _TRACED_BLOCKS = 32, 1024
 # Below this many cases for each device, waking another device costs more than it saves.
 _WORTH_A_DEVICE = 128
 # Beyond this many blocks, what they share is put on the device once.
-_WORTH_A_TRANSFER = 32
+_WORTH_A_TRANSFER = 12
 
 _WAITS = contextvars.ContextVar("waits for rows", default=True)
 

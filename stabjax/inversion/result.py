@@ -34,7 +34,6 @@ from stabjax.uncertainty.verdict import POOR_FIT, Status
 # Of central differences, in widths of the box. They take the same program as the values.
 _STEP = 1e-4
 _ROUNDING = 1e-11  # of a value, as a share of it
-_BLOCKS = Blocks(8, uses_threads=True)
 
 DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 
@@ -161,7 +160,7 @@ def _reaction(potentials: Potential, probes: Potential, space: Space, data: Data
     field = known_field(potentials, k, data.collision, space.tail, data.spin)
     quantity = _Reaction("reaction", is_relative=field.eta > HIGH_BARRIER)
     grid = prepare(probes, field, space.grid, [quantity], SAMPLE).grid
-    bench = Bench(potentials, field, [quantity], grid.tolerance, waves=FEW_WAVES, blocks=_BLOCKS)
+    bench = Bench(potentials, field, [quantity], grid.tolerance, waves=FEW_WAVES, block=8)
     trial = bench.run(grid)
     return trial.up_to(grid.lmax or trial.channels.lmax).values[0][:, 0]
 

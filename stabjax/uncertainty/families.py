@@ -55,7 +55,8 @@ def costs_of_blends(objective: Objective, links: Links, ends: Points) -> Float[A
             return fits_at(plain, blends[0], wanted).cost
         return map_rows(_cost_of_a_blend, plain, blends, objective.blocks.descents, wanted)
 
-    return only_if(is_any, costs, np.zeros(len(wanted)))
+    none: Array = np.zeros(len(wanted))
+    return only_if(is_any, costs, none)
 
 
 @jitted

@@ -306,7 +306,7 @@ def _observe(
 # One solver and one reading, over a batch of potentials.
 
 # The fastest on two cores. A block's meshes stay in cache, and bound the memory.
-_BLOCKS = Blocks(size=16, uses_threads=True)
+_SMALL_BLOCK, _LARGE_BLOCK, _MANY = 16, 64, 256
 
 
 def read_each(potential: Potential, solver: Solver, reading: Reading) -> Array:
@@ -314,7 +314,10 @@ def read_each(potential: Potential, solver: Solver, reading: Reading) -> Array:
     shape, k = potential.batch_shape, None
     is_plain = not (is_tracing(potential, reading) or is_placed(potential))
     if isinstance(solver, SteppedSolver) and is_plain and 0 not in shape:
-        values = map_rows(_one_row, (solver, reading), as_rows(flattened(potential)), _BLOCKS)
+        blocks = Blocks(
+            _LARGE_BLOCK if np.prod(shape) >= _MANY else _SMALL_BLOCK, uses_threads=True
+        )
+        values = map_rows(_one_row, (solver, reading), as_rows(flattened(potential)), blocks)
         return jax.device_put(values.reshape(*shape, -1))
     if of_k := np.shape(solver.k):
         own = len(shape)

@@ -26,7 +26,7 @@ Reading = Callable[[Waves | WaveTable], Any]
 WAVES_AT_A_TIME = 8  # one vector of a CPU
 # Nearly every nuclear problem fits in the second, so an inversion compiles one program for trials.
 FEW_WAVES, MANY_WAVES = 32, 128
-_ONE_BY_ONE = Blocks(size=1)
+_WORTH_A_THREAD = 50_000  # steps times waves
 _FEWEST_STEPS = 1024  # of a trial's program. Spare ones cost little, and most problems fit.
 # Derivatives converge to this multiple of the tolerance, as a share of the largest wave's.
 _SLOPE_SHARE = 10.0
@@ -164,7 +164,7 @@ class Bench:
     slopes: bool = False
     spared: float = 0.0
     waves: int = MANY_WAVES  # the fewest of a trial's program
-    blocks: Blocks = _ONE_BY_ONE
+    block: int = 1  # probes side by side
 
     @property
     def is_summed(self) -> bool:
@@ -182,14 +182,15 @@ class Bench:
             needed = enough_waves(self.field.k, grid.layout.outer if grid.layout else grid.radius)
             grid = dataclasses.replace(grid, lmax=max(lmax, needed))
             lmax = min(rounded_up(max(lmax, needed) + 1, self.waves, (1,)) - 1, MAX_L)
-        room = _FEWEST_STEPS
-        while room < steps_needed(self.probes, grid):
+        room, steps = _FEWEST_STEPS, steps_needed(self.probes, grid)
+        while room < steps:
             room *= 4
         careful = any(one.is_relative for one in self.quantities)
         solved = min(_whole_vectors(lmax), MAX_L)
         solver = build(self.probes, self.field, grid, solved, room=room, careful=careful)
         function = _waves_with_slopes if self.slopes else _waves
-        waves, slopes = map_rows(function, solver, as_rows(self.probes), self.blocks)
+        blocks = Blocks(self.block, uses_threads=self.block * steps * solved > _WORTH_A_THREAD)
+        waves, slopes = map_rows(function, solver, as_rows(self.probes), blocks)
         channels = Channels(lmax, self.field.spin)
         waves, slopes = _changed(lambda array: array[..., : len(channels.l)], waves, slopes)
         readings = [one.reading(self.field, grid, channels) for one in self.quantities]
