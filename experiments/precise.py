@@ -18,8 +18,8 @@ def outcomes(low: float, high: float, error: float, count: int) -> dict[str, obj
         k = random.uniform(low, high)
         data = sj.PhaseShifts(random.normal(common.shifts(truth, k), error), k, error=error)
         result = sj.invert(jax.random.key(seed), data, common.paper_space())
-        miss, is_poor = common.true_error(result.potential, truth), "poor fit" in result.caveats
-        is_stable = result.status == "stable"
+        miss = common.true_error(result.potential, truth, relative_to=result.potential)
+        is_stable, is_poor = result.status == "stable", "poor fit" in result.caveats
         rows.append((is_stable, miss > 0.02, is_poor, miss <= result.uncertainty, result.rounds))
     is_stable, is_wrong, is_poor, is_covered, rounds = map(np.array, zip(*rows, strict=True))
     return {

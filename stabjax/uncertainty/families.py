@@ -7,7 +7,7 @@ import numpy as np
 from jax import vmap
 from jaxtyping import Float, Int
 
-from stabjax.base.compiled import jitted, only_if
+from stabjax.base.compiled import jitted
 from stabjax.base.pytree import Array, replace, take
 from stabjax.base.rows import map_rows
 from stabjax.search.additions import RESOLUTION
@@ -47,28 +47,24 @@ def costs_of_blends(objective: Objective, links: Links, ends: Points) -> Float[A
 
     Blending objects, not parameters, joins different descriptions of nearly one object.
     """
-    blends, wanted, is_any = _blends(objective.domain, links, ends)
+    blends, wanted = _blends(objective.domain, links, ends)
+    if not objective.domain.blends_objects:
+        return fits_at(objective, blends[0], wanted).cost
     plain = replace(objective, quantities=None)
-
-    def costs(_: Array) -> Array:
-        if not objective.domain.blends_objects:
-            return fits_at(plain, blends[0], wanted).cost
-        return map_rows(_cost_of_a_blend, plain, blends, objective.blocks.descents, wanted)
-
-    none: Array = np.zeros(len(wanted))
-    return only_if(is_any, costs, none)
+    return map_rows(_cost_of_a_blend, plain, blends, objective.blocks.descents, wanted)
 
 
 @jitted
-def _blends(domain: Domain, links: Links, ends: Points) -> tuple[tuple[Array, ...], Array, Array]:
-    """The points in between, their two parents and their shares; which are wanted; and if any."""
+def _blends(domain: Domain, links: Links, ends: Points) -> tuple[tuple[Array, ...], Array]:
+    """The points in between, their two parents and their shares; and which are wanted."""
     count = len(links.neighbours)
     ((starts, _, _, goals, _), _, is_tried, _), ends = take((links.profiles, ends), slice(count))
     arrived = vmap(domain.distance)(goals, ends) <= RESOLUTION * vmap(domain.norm)(goals)
-    wanted = jnp.tile(is_tried & ~arrived, 2 * len(_SHARES))
+    # The first joins nothing. It is evaluated so that no later inversion has to wait to compile.
+    wanted = jnp.tile(is_tried & ~arrived, 2 * len(_SHARES)).at[0].set(True)
     first = jnp.tile(jnp.vstack([starts, ends]), (len(_SHARES), 1))
     second, shares = jnp.tile(goals, (2 * len(_SHARES), 1)), np.repeat(_SHARES, 2 * count)
-    return (first + shares[:, None] * (second - first), first, second, shares), wanted, wanted.any()
+    return (first + shares[:, None] * (second - first), first, second, shares), wanted
 
 
 def _cost_of_a_blend(objective: Objective, blend: tuple[Point, Point, Point, Scalar]) -> Scalar:
