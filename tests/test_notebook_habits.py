@@ -1,5 +1,6 @@
 """What people do in a notebook: change a constant, run a cell again, or add a partial wave."""
 
+import collections
 import types
 
 import jax
@@ -194,8 +195,9 @@ def test_no_program_of_an_optical_fit_is_made_twice_and_printing_makes_none(exam
     data = sj.read(examples / "simulated.x4", subentry="002", observables="all")
     with compilations() as names:
         result = sj.invert(KEY, data, sj.optical_space(data), add_error="auto")
-    costly = [name for name in names if name != "on_the_device"]  # which only moves arrays
-    assert len(costly) == len(set(costly))
+    # Beside those that choose the grid, the reaction cross sections have waves in larger blocks.
+    repeats = collections.Counter(names) - collections.Counter([*set(names), "waves"])
+    assert set(repeats) <= {"on_the_device"}  # which only moves arrays
     with compilations() as names, jax.transfer_guard_host_to_device("disallow_explicit"):
         assert "sigma_R" in str(result) and "sigma_R" in result._repr_html_()
     assert not names

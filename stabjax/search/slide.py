@@ -256,8 +256,9 @@ def _after(
     step = admissible_step(objective, here, region.delta_chi2 / stride**2, push, length)
     trial = objective.project(here.point + width * step)
     corrections = jnp.where(corrects, walk.corrections + 1, 0)
-    # A stride that promises next to nothing need not be taken.
-    is_finished |= accepted & ~has_goal & (jnp.sum(push * step) < _ARRIVED * travelled)
+    # A stride that promises next to nothing need not be taken, unless it may make a layer thin.
+    if not objective.domain.simplifies:
+        is_finished |= accepted & ~has_goal & (jnp.sum(push * step) < _ARRIVED * travelled)
 
     distance = jnp.where(started | fits, objective.domain.distance(region.best, inside.point), 0.0)
     farthest = jnp.where(distance > profile.distance, inside.point, profile.farthest)

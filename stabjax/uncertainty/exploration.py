@@ -29,6 +29,7 @@ _NEW_SEEDS = 3  # in one pass
 # Shares of a value's range: by which a new seed differs from every old one in some parameter, and
 # by which a record must beat the value's own profiles to be pursued again.
 _APART, _BEATEN = 0.5, 0.03
+_APART_FOR_LAYERS = 0.3  # a thin layer is often reached only from a seed near an old one
 # A value that is wanted only over all groups of fits is pursued from the highest few of them, if
 # they would lead after gaining this share of their span.
 RIVALS, MOST_GAIN = 2, 0.5
@@ -246,13 +247,14 @@ def _with_new_seeds(domain: Domain, old: Exploration, done: Profiles, ends: Poin
     is_surprising = done.wanted & (by_the_parabola > FAR**2 * region.delta_chi2)
     reached = jnp.vstack([region.best, jnp.where(done.wanted[:, None], ends, region.best)])
     spans = jnp.ptp(reached, axis=0) + 1e-300
+    apart = _APART_FOR_LAYERS if domain.simplifies else _APART
 
     def add_one(_: Array, seeds: Seeds) -> Seeds:
         gaps = jnp.max(jnp.abs(ends - seeds.points[:, None]) / spans, axis=-1)
         gaps = jnp.where(seeds.is_taken[:, None], gaps, jnp.inf).min(axis=0) * is_surprising
         chosen, is_free = gaps.argmax(), ~seeds.is_taken
         is_its_place = (
-            is_free & (np.arange(len(is_free)) == is_free.argmax()) & (gaps[chosen] > _APART)
+            is_free & (np.arange(len(is_free)) == is_free.argmax()) & (gaps[chosen] > apart)
         )
         return choose(
             is_its_place, Seeds(ends[chosen], done.origins[chosen], np.array(True)), seeds
