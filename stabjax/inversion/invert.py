@@ -112,7 +112,7 @@ def found_on_the_host(
 
 
 def _a_trial_verdict(objective: Objective, blank: Memory) -> None:
-    """Its steps take as long to compile as the search's do."""
+    """Judge a dummy point, so that the verdict's steps compile while the search's do."""
     points = blank.distinct.points + (objective.lower + objective.upper) / 2
     costs = np.append(1.0, blank.distinct.costs[1:])
     memory = blank._replace(distinct=blank.distinct._replace(points=points, costs=costs))

@@ -60,7 +60,8 @@ def _blends(domain: Domain, links: Links, ends: Points) -> tuple[tuple[Array, ..
     count = len(links.neighbours)
     ((starts, _, _, goals, _), _, is_tried, _), ends = take((links.profiles, ends), slice(count))
     arrived = vmap(domain.distance)(goals, ends) <= RESOLUTION * vmap(domain.norm)(goals)
-    # The first joins nothing. It is evaluated so that no later inversion has to wait to compile.
+    # The first blend is never used, since the best solution has no better neighbour. Evaluating it
+    # anyway compiles this step now, and not in the middle of some later inversion.
     wanted = jnp.tile(is_tried & ~arrived, 2 * len(_SHARES)).at[0].set(True)
     first = jnp.tile(jnp.vstack([starts, ends]), (len(_SHARES), 1))
     second, shares = jnp.tile(goals, (2 * len(_SHARES), 1)), np.repeat(_SHARES, 2 * count)

@@ -8,7 +8,7 @@ integrals give what the wave at the end cannot, since there it is lost to roundi
     flux      with its own conjugate: the absorption, however weak;
     slopes    with itself, for each direction dq: the derivatives, all in one pass.
 
-Inside the kernel, arrays have the axes (step, lane, channel); see `base.tuning.lanes`.
+Inside the kernel, arrays have the axes (step, lane, channel); see `base.tuning.batching`.
 """
 
 from dataclasses import dataclass, replace

@@ -14,7 +14,7 @@ give A = W(u, n) / W(j, n) and B = W(j, u) / W(j, n). Beside the solutions at ea
 `riccati` gives with factors of their own, that needs only how much n decays across the layer.
 
 The derivatives of delta in the radii and values have closed forms. Arrays have the axes
-(interface, lane); a lane is one potential of a batch (see `base.tuning.lanes`).
+(interface, lane); a lane is one potential of a batch (see `base.tuning.batching`).
 """
 
 from collections.abc import Callable
