@@ -1,23 +1,19 @@
 """From the bytes of a file to its lines and numbers, and the words for a message about them."""
 
-import codecs
 import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import chardet
 import numpy as np
 
 from stabjax.base.checks import MAX_FILE_BYTES, MAX_LINE_LENGTH, MAX_LINES, InputError
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# A table has too few letters to tell code pages apart. Those of Windows agree on digits, dashes,
+# ° and µ, so one of them stands for all.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("\xa0\u2007\u2009\u202f\f", " ")
@@ -69,7 +65,9 @@ class File:
     @cached_property
     def lines(self) -> list[str]:
         """The text, in any common encoding, with plain spaces and minus signs."""
-        return _lines(self.name, plain_typography(_decode(self.content)))
+        found = chardet.detect(self.content, max_bytes=MAX_FILE_BYTES, include_encodings=_ENCODINGS)
+        text = found["encoding"] and self.content.decode(found["encoding"], errors="replace")
+        return _lines(self.name, text)
 
     def refuse_binary(self) -> None:
         for pattern, what in _BINARY.items():
@@ -91,8 +89,8 @@ def plain_typography(text: str) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
-def _lines(path: str, text: str) -> list[str]:
-    if _CONTROL.search(text):
+def _lines(path: str, text: str | None) -> list[str]:
+    if text is None or _CONTROL.search(text := plain_typography(text)):
         raise problem(path, None, "this is not a text file; save the table as CSV.")
     if not text.strip():
         raise problem(path, None, "the file is empty.")
@@ -122,21 +120,6 @@ def _read_bytes(path: str) -> bytes:
     if len(content) > MAX_FILE_BYTES:
         raise problem(path, None, f"the file is over {MAX_FILE_BYTES // 10**6} MB, the limit.")
     return content
-
-
-def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, errors="replace")
-    # Without a mark, UTF-16 shows as a zero in every other byte.
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if content[start::2].count(0) > len(content) / 4:
-            return content.decode(encoding, errors="replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Windows code pages agree on digits, dashes, ° and µ, so the choice alters no number.
-        return content.decode("cp1252", errors="replace")
 
 
 def to_number(cell: str) -> float | None:

@@ -170,3 +170,11 @@ def test_paths_that_hold_no_table(tmp_path):
     for name, words in (("absent", "no such file"), ("", "directory"), ("huge", "limit")):
         with pytest.raises(InputError, match=words):
             read(tmp_path / name, k=1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252", "cp1250"])
+@pytest.mark.parametrize("comments", [0, 30_000])
+def test_a_symbol_is_decoded_however_late_it_comes(read_text, encoding, comments):
+    text = "# a comment\n" * comments + "l,delta (°)\n0,–45 ± 9\n"
+    (data,) = read_text(text.encode(encoding), k=1)
+    np.testing.assert_allclose([data.delta[0], data.error[0]], [-np.pi / 4, np.pi / 20])
