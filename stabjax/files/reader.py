@@ -233,7 +233,7 @@ def contents(path: str | os.PathLike[str], **arguments: Any) -> list[Item]:
     options = replace(ReadOptions.of(**arguments | pick.choices), apart=True, fit_only=True)
     file = File.at(pick.path)
     blocks = blocks_of(file, options)
-    if not blocks or (options.subentry and not _wants_all(options)):
+    if not blocks or _names_a_part(options):
         groups = [(chosen[0].label, chosen) for chosen in _selections(file, blocks, options)]
     else:
         labels = dict.fromkeys(block.label for block in blocks)
@@ -272,7 +272,10 @@ def _outcomes_of_group(
     if len(unusable) == len(group):
         return unusable
     try:
-        chosen = _select(file.name, group, replace(options, subentry=None))
+        chosen = _one_measurement(file.name, group, options, "the file")
+        if not _names_a_part(options):  # each item is fitted alone, so only its like can repeat it
+            alike = [block for block in blocks if block.observable == chosen[0].observable]
+            _current(file.name, chosen[:1], alike)
     except InputError as refusal:
         return [Outcome(group[0], None, None, [], refusal)]
     return assemble(file.name, blocks, chosen, options) + unusable
@@ -323,10 +326,10 @@ def _with_labels(items: list[Item]) -> list[Item]:
 
 def _select(name: str, blocks: list[Block], options: ReadOptions) -> list[Block]:
     if options.subentry is None:
-        return _one_measurement(name, blocks, options.observables, "the file")
+        return _one_measurement(name, blocks, options, "the file")
     if _wants_all(options):
-        usable = _wanted(name, blocks, options.observables, "the file")
-        return [block for block in usable if not block.spare] or usable
+        wanted_blocks = _wanted(name, blocks, options.observables, "the file")
+        return _current(name, wanted_blocks, wanted_blocks)
     if not any(block.label for block in blocks):
         message = "--subentry is for EXFOR files and others of several parts, and this has one."
         raise problem(name, None, message)
@@ -336,12 +339,25 @@ def _select(name: str, blocks: list[Block], options: ReadOptions) -> list[Block]
         if not called:
             usable = [block for block in blocks if block.observable] or blocks
             raise problem(name, None, f"there is no subentry {wanted}; {_choices(usable)}")
-        chosen += _one_measurement(name, called, options.observables, f"subentry {wanted}")
+        chosen += _one_measurement(name, called, options, f"subentry {wanted}")
     return list(dict.fromkeys(chosen))
 
 
 def _wants_all(options: ReadOptions) -> bool:
     return [name.lower() for name in options.subentry or ()] == ["all"]
+
+
+def _names_a_part(options: ReadOptions) -> bool:
+    return bool(options.subentry) and not _wants_all(options)
+
+
+def _current(name: str, blocks: list[Block], others: list[Block]) -> list[Block]:
+    """Without the blocks that are superseded, or that only repeat one of the `others`."""
+    if kept := [block for block in blocks if not block.why_spare(others)]:
+        return kept
+    first = blocks[0]
+    cure = f"to fit them all the same, pass --subentry {first.label}"
+    raise problem(name, None, f"these data are {first.why_spare(others)}; {cure}.")
 
 
 def _wanted(
@@ -360,13 +376,16 @@ def _wanted(
 
 
 def _one_measurement(
-    name: str, blocks: list[Block], observables: Sequence[str] | None, place: str
+    name: str, blocks: list[Block], options: ReadOptions, place: str
 ) -> list[Block]:
     """The first observable must have one label. The others follow if they are of its pair."""
-    wanted = _wanted(name, blocks, observables, place)
+    wanted = _wanted(name, blocks, options.observables, place)
+    if _names_a_part(options):  # what is asked for by name is read, even if it is superseded
+        current = {block.observable for block in wanted if not block.why_spare(wanted)}
+        wanted = [b for b in wanted if b.observable not in current or not b.why_spare(wanted)]
+    else:
+        wanted = _current(name, wanted, wanted)
     leading = [block for block in wanted if block.observable == wanted[0].observable]
-    if len({block.number for block in leading}) == 1:
-        leading = [block for block in leading if not block.spare] or leading
     if (count := len({block.label for block in leading})) > 1:
         cause = f"{place} holds {count} sets of {leading[0].what}"
         raise problem(name, None, f"{cause}; {_choices(leading)}")
@@ -378,7 +397,7 @@ def _one_measurement(
 def _is_companion(block: Block, of: Block) -> bool:
     """Whether a block is another observable of the same pair, from the same EXFOR entry."""
     alike = bool(block.number) and (block.number[:5], block.pair) == (of.number[:5], of.pair)
-    return alike and block.observable not in (None, of.observable) and not block.spare
+    return alike and block.observable not in (None, of.observable) and not block.superseded
 
 
 def _choices(blocks: Iterable[Block]) -> str:
@@ -398,6 +417,9 @@ def _not_read(blocks: list[Block], chosen: list[Block], block: Block) -> list[st
         else other.what + " (--observables all)" * bool(other.observable)
         for other in beside + [o for o in left if o not in beside and _is_companion(o, block)]
     ]
+    spare = (o for o in left if o not in beside and o.observable == block.observable)
+    reasons = ((o.label, o.why_spare(chosen)) for o in spare if o.pair == block.pair)
+    names += [f"subentry {label}, which is {reason}" for label, reason in reasons if reason]
     return ["also in the file, not read: " + listed(list(dict.fromkeys(names)), 6)] if names else []
 
 
@@ -418,6 +440,7 @@ def assemble(
         and all(other.observable != block.observable for block in chosen)
         and any(_is_companion(other, block) for block in chosen)
     ]
+    companions = [other for other in companions if not other.why_spare(chosen + companions)]
     if options.spin is None and any(_is_polarized_lithium(b, options) for b in chosen + companions):
         options = replace(options, spin=1.0)
     if any(block.observable == "cross_section" for block in chosen):

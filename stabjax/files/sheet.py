@@ -6,7 +6,7 @@ of numbers with roles, one row a point.
 
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -177,7 +177,19 @@ class Block:
     number: str = ""  # EXFOR's entry and subentry in full
     pointer: str = ""
     pair: str = ""  # such as "p + 40Ca", where the file names it
-    spare: bool = False  # superseded, or another form of a block beside it
+    superseded: str = ""  # words such as "superseded by D4251006"
+    sources: frozenset[str] = frozenset()  # the blocks that it is computed from, by their `key`
+
+    @property
+    def key(self) -> str:
+        return self.number + self.pointer
+
+    def why_spare(self, others: Iterable["Block"]) -> str:
+        """Why it should not be fitted beside these, or nothing if it should."""
+        for other in others if self.sources and not self.superseded else ():
+            if other.key in self.sources and not (other.superseded or self.key in other.sources):
+                return f"derived from subentry {other.label}"
+        return self.superseded
 
     @property
     def observable(self) -> str | None:

@@ -151,7 +151,7 @@ def _energies(energy: Any) -> tuple[float, float]:
 
 ENDINGS = (".x4", ".c4", ".c5", ".cx4", ".exf", ".r33")
 # Raise this when the readers change what they find, so that old indexes are made anew.
-_INDEX_VERSION = 1
+_INDEX_VERSION = 2
 # The IAEA also names entries by their number alone, as D0216.txt.
 _NAME_OF_AN_ENTRY = re.compile(rf"(?:{'|'.join(map(re.escape, ENDINGS))}|^\w\d{{4}}\.txt)$", re.I)
 

@@ -37,7 +37,7 @@ def _read_into(rows: list[Any], file: File) -> Iterator[InputError]:
             return
     options = replace(ReadOptions.of(relativistic="auto"), apart=True, fewest_points=FEWEST_POINTS)
     blocks = blocks_of(file, options)
-    for block in (block for block in blocks if block.observable in _ANGULAR and not block.spare):
+    for block in (b for b in blocks if b.observable in _ANGULAR and not b.why_spare(blocks)):
         for outcome in assemble(file.name, [block], [block], replace(options, fit_only=True)):
             if outcome.refusal and block.observable == "cross_section":
                 yield outcome.refusal
@@ -47,4 +47,4 @@ def _read_into(rows: list[Any], file: File) -> Iterator[InputError]:
                 names = pair.projectile, pair.target
                 about = pair.energy, block.observable, len(angles), angles.min(), angles.max()
                 choices = str(Pick("", block.label, f"{pair.energy:.8g}"))
-                rows.append([[*map(identify, names)], choices, [*names, *about]])
+                rows.append([[list(identify(name)) for name in names], choices, [*names, *about]])

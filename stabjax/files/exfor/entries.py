@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from stabjax.base.errors import InputError
 from stabjax.base.page import counted
 from stabjax.files import units
 from stabjax.files.exfor import reactions, uncertainties, x4
@@ -25,8 +26,9 @@ from stabjax.files.sheet import Block, Column, Sheet, Unusable
 from stabjax.files.text import File, extremes, one_line, problem
 from stabjax.scattering.collision import Collision
 
-_STATES = {"SPSDD": "superseded", "OUTDT": "out of date", "PRELM": "preliminary"}
-_STATUS = re.compile(rf"\(({'|'.join(_STATES)})(?:,(\w+))?")
+_REPLACED = {"SPSDD": "superseded", "OUTDT": "out of date"}
+_STATES = _REPLACED | {"DEP": "dependent on others", "PRELM": "preliminary"}
+_STATUS = re.compile(rf"\(({'|'.join(_STATES)})\b(?:, *(\w+))?")
 _RECOILS = {"1H": "proton", "2H": "deuteron", "3H": "triton", "4He": "alpha"}
 _LEVELS = ("E-LVL", "E-EXC", "LVL-NUMB", "Q-VAL")
 _NUCLIDES = ("ELEMENT", "MASS")
@@ -41,11 +43,9 @@ def x4_blocks(file: File, options: ReadOptions) -> list[Block]:
 def blocks_of(found: list[Measurement]) -> list[Block]:
     several_entries = len({one.subentry.number[:5] for one in found}) > 1
     repeats = Counter((one.subentry.number, one.reaction.holds) for one in found)
-    absolute = {
-        one.subentry.number
-        for one in found
-        if one.reaction.holds == "cross_section" and not one.reaction.modifiers
-    }
+    by_number: dict[str, list[Measurement]] = {}
+    for one in found:
+        by_number.setdefault(one.subentry.number, []).append(one)
     result = []
     for one in found:
         number, reaction = one.subentry.number, one.reaction
@@ -55,11 +55,49 @@ def blocks_of(found: list[Measurement]) -> list[Block]:
         holds = reaction.holds if one.subentry.data else Unusable("a description without numbers")
         if holds == "analyzing_power" and _has_only_a_polarised_target(one):
             holds = reactions.POLARISED_TARGET
-        spare = number in absolute and "RTH" in reaction.modifiers
-        spare |= "(SPSDD" in one.text("STATUS")
-        load = partial(_sheet, one)
-        result.append(Block(holds, load, label or None, number, one.pointer, reaction.pair, spare))
+        block = Block(
+            holds, partial(_sheet, one), label or None, number, one.pointer, reaction.pair
+        )
+        marks = _STATUS.findall(one.text("STATUS"))
+        replaced = [_state(code, other) for code, other in marks if code in _REPLACED]
+        sources = frozenset(_sources(one, by_number))
+        result.append(replace(block, superseded=", ".join(replaced), sources=sources))
     return result
+
+
+def _state(code: str, other: str) -> str:
+    return _STATES[code] + f" (see {other})" * bool(other)
+
+
+def _sources(found: Measurement, by_number: dict[str, list[Measurement]]) -> Iterator[str]:
+    """The measurements of which this one is another form, or an integral.
+
+    EXFOR also calls data dependent if only its scale is from another energy, pair or observable.
+    Such data is a measurement of its own.
+    """
+    reaction = found.reaction
+    for other in by_number[found.subentry.number] if "RTH" in reaction.modifiers else ():
+        if other.reaction.holds == "cross_section" and not other.reaction.modifiers:
+            yield other.subentry.number + other.pointer
+    for code, number in _STATUS.findall(found.text("STATUS")):
+        for other in by_number.get(number, ()) if code == "DEP" else ():
+            is_alike = reaction.holds in (other.reaction.holds, "elastic", "reaction", "total")
+            if is_alike and other.reaction.pair == reaction.pair and _overlap(found, other):
+                yield number + other.pointer
+
+
+def _overlap(first: Measurement, second: Measurement) -> bool:
+    """Whether both have numbers, and their ranges of energy meet within 1%."""
+    if not (first.subentry.data and second.subentry.data):
+        return False
+    try:
+        (ours, _), (theirs, _) = _energy(first), _energy(second)
+    except InputError:
+        return False
+    if (ours.heading.unit, ours.heading.frame) != (theirs.heading.unit, theirs.heading.frame):
+        return True  # they cannot be compared as they stand, so the entry's word holds
+    lowest = max(np.nanmin(ours.values), np.nanmin(theirs.values))
+    return bool(lowest <= 1.01 * min(np.nanmax(ours.values), np.nanmax(theirs.values)))
 
 
 def _has_only_a_polarised_target(found: Measurement) -> bool:
@@ -161,9 +199,8 @@ def _notes(found: Measurement, sheet: Sheet) -> Iterator[str]:
         yield f"{counted(flagged, 'flagged row')} kept: {one_line(found.text('FLAG'), 500)}"
     if reaction.origin not in ("", "EXP"):
         yield f"note: EXFOR marks these values as {reaction.origin}, not as measured"
-    if mark := _STATUS.search(found.text("STATUS")):
-        see = f" (see {mark[2]})" if mark[2] else ""
-        yield f"note: EXFOR marks these data as {_STATES[mark[1]]}{see}"
+    for code, other in _STATUS.findall(found.text("STATUS")):
+        yield f"note: EXFOR marks these data as {_state(code, other)}"
     if critique := one_line(found.text("CRITIQUE"), 500):
         yield f'CRITIQUE: "{critique}"'
 
@@ -322,7 +359,11 @@ def _unit(found: Measurement, role: str, stated: str) -> tuple[str | None, dict[
 _RESOLUTION = re.compile(r"([+-]?)(ANG|COS)(-CM)?-RSL(?:-([FH])W)?")
 _FINITE_SIZE = r"(?:ang\w*\.? (?:resol|spread|accept)|finite (?:ang|geom|size|solid|detect|sampl))"
 _DENIAL = r"\b(?:no|not|without|uncorrected|negligible|small)\b"
-_HALF_WIDTH = r"half[- ]width|HWHM|\+/?-|±"
+_NAMES_A_WIDTH = (
+    r"(?:ANG|COS)(?:-CM)?-RSL|ang\w*\.? (?:resol|spread|accept|apert|open|width)|subtend"
+)
+_PLUS_MINUS = r"(?:\+ ?(?:/|or)? ?-|±|plus or minus) ?"
+_HALF_WIDTH = rf"half[- ](?:width|angle)|HWHM|{_PLUS_MINUS}(?![ \d.])"
 _FULL_WIDTH = r"full[- ]width|FWHM"
 
 
@@ -361,20 +402,27 @@ def _resolution(found: Measurement, angle: Column) -> tuple[Column | None, list[
 
 def _kind_of_width(found: Measurement, field: X4Field, coded: str | None) -> tuple[float, str]:
     """The factor that makes it a full width, and words for it."""
-    texts = "\n".join(found.text(key) for key in ("ERR-ANALYS", "DETECTOR", "METHOD", "COMMENT"))
-    about = re.search(rf"\({field.heading}\)(.*?)(?:\n\(|\Z)", texts, re.S)
-    said = about[1] if about and not coded else ""
+    keywords = dict.fromkeys(key for key, _ in found.first.keywords | found.subentry.keywords)
+    sentences = [one for key in keywords if not coded for one in _sentences(found.text(key))]
+    about = [words for one in sentences if (words := re.search(_NAMES_A_WIDTH, one, re.I))]
+    # "±0.75 degrees" may describe a column of 1.5 as well, so it is the number that decides.
+    halves = re.findall(rf"{_PLUS_MINUS}(\d*\.?\d+)", " ".join(one.string for one in about), re.I)
+    is_half = np.isin(abs(found.values(field)), [*map(float, halves)]).any()
+    said = " ".join(one.string[one.start() :] for one in about)
     is_full = coded == "F" or re.search(_FULL_WIDTH, said, re.I)
-    if not is_full and (coded == "H" or re.search(_HALF_WIDTH, said, re.I)):
+    if coded == "H" or is_half or (re.search(_HALF_WIDTH, said, re.I) and not is_full):
         return 2.0, "a half width"
     return 1.0, "a full width" + " (assumed)" * (not is_full)
 
 
+def _sentences(text: str) -> list[str]:
+    """A code in brackets at the start of a line begins a new one."""
+    parts = (one_line(part, 10**5) for part in re.split(r"\n(?=\([A-Z])", text))
+    return [one for part in parts for one in re.split(r"(?i)(?<!ang)(?<!resol)[.;] ", part)]
+
+
 def _is_corrected(found: Measurement) -> bool:
-    sentences = re.split(
-        r"(?<!ang)(?<!resol)[.;] ", one_line(found.text("CORRECTION"), 10**5), flags=re.I
-    )
     return any(
         re.search(_FINITE_SIZE, one, re.I) and not re.search(_DENIAL, one, re.I)
-        for one in sentences
+        for one in _sentences(found.text("CORRECTION"))
     )

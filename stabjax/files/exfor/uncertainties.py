@@ -2,7 +2,7 @@
 
 ERR-T is the total, and no less than any part, unless it is said to be the scale's. Without it the
 parts are added in quadrature, but not a part that is a normalisation, and not twice one that
-another part already holds.
+another part already holds. The partial errors ERR-n count only where the points have no other.
 """
 
 import re
@@ -16,7 +16,8 @@ from stabjax.files.text import extremes, one_line
 
 _TOTAL, _STATISTICAL, _SYSTEMATIC, _DIGITISING = "ERR-T", "ERR-S", "ERR-SYS", "ERR-DIG"
 _ROUNDING = 0.05  # of an error that is given with two digits
-_PART = re.compile(r"DATA-ERR\d*|ERR-S|ERR-DIG")
+_PART = re.compile(r"DATA-ERR\d*|ERR-[TS]|ERR-DIG")
+_NUMBERED = re.compile(r"ERR-\d+")
 _REPORTED = re.compile(r"[+-]?(?:ERR-.*|DATA-ERR.*|MONIT.*ERR|(?:ANG|COS)-ERR.*)")
 _CODED = re.compile(r"^\(([A-Z+-][A-Z\d+-]*)(?:,[^)]*)?\)", re.M)
 
@@ -24,6 +25,7 @@ _NORMALISATION = re.compile(r"normali[sz]ation|\bscal(?:e|ing)\b")
 _COMMON_TO_ALL = re.compile(r"absolute|systematic|target thickness")
 _OF_EACH_POINT = re.compile(r"statisti|relative|random|point|total|each")
 _STATISTICS = re.compile(r"statisti|counting")
+_INDEPENDENT = re.compile(r"statisti|counting|random|point.to.point|^(?!.*normali).*relative")
 _INCLUDES = re.compile(r"includ|contain|compris|consist|combin|quadrat|sum of|part of|holds")
 _DENIAL = re.compile(r"\b(?:not?|apart|besides?|without|negligible|other than|in addition)\b|exclu")
 
@@ -41,13 +43,17 @@ def errors(
     found: Measurement, values: np.ndarray, sizes: dict[str, float], role: str
 ) -> PointErrors:
     """`sizes` takes each unit that suits the `values` to theirs."""
-    parts = _parts(found, values, sizes)
+    stated = _parts(found, values, sizes)
+    parts = {name: part for name, part in stated.items() if _PART.fullmatch(name)}
     texts, normalization, least = _descriptions(found), None, None
     notes: list[str] = []
     total: np.ndarray | None
-    used = dict(parts)
+    numbered = _numbered_of_points(found, stated, values, texts)
+    used = parts | numbered
     if role in ("cross_section", "analyzing_power"):
         normalization = _take_normalization(used, values, texts, notes)
+    if used.keys() - numbered.keys() - {_DIGITISING}:
+        used = {name: part for name, part in used.items() if name not in numbered}
     if _TOTAL in used:
         used = {_TOTAL: parts[_TOTAL]}
         # Where the total is blank, a column of statistical errors is better than a guess.
@@ -67,11 +73,13 @@ def errors(
         if list(used) == [_DIGITISING]:
             notes.append("note: the only error is that of reading the points off a figure")
 
-    if others := _not_added(found, used.keys() if _TOTAL in used else parts.keys()):
+    if others := _not_added(found, used.keys() if _TOTAL in used else parts | used):
         notes.append("systematic and other errors, not added: " + ", ".join(others))
     if analysis := one_line(found.text("ERR-ANALYS")):
         notes.append(f'ERR-ANALYS: "{analysis}"')
-    return PointErrors(total, least, normalization, list(used), notes, _systematic(found, texts))
+    common = {name: part for name, part in stated.items() if name not in used}
+    systematic = _systematic(common, values, texts)
+    return PointErrors(total, least, normalization, list(used), notes, systematic)
 
 
 def _parts(
@@ -82,7 +90,7 @@ def _parts(
     for field in found.fields:
         name = field.heading.lstrip("+-")
         size = sizes.get(field.unit, abs(values) / 100 if field.unit == "PER-CENT" else None)
-        if (name == _TOTAL or _PART.fullmatch(name)) and size is not None:
+        if name.startswith(("ERR-", "DATA-ERR")) and size is not None:
             part = abs(found.values(field)) * size
             sign = field.heading.removesuffix(name)
             sides.setdefault(name, {}).setdefault(sign, []).append(np.where(part > 0, part, np.nan))
@@ -114,6 +122,30 @@ def _affirmed(sentence: str) -> str:
     ):
         return re.split(r",[^,]*$|^[^,]*$", sentence[: denial.start()])[0]
     return sentence[: denial.start()] if denial else sentence
+
+
+def _shares(part: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """An error as a fraction of the value, for the points that have both."""
+    known = (abs(values) > 0) & (part > 0)
+    return part[known] / abs(values[known])
+
+
+def _numbered_of_points(
+    found: Measurement,
+    stated: dict[str, np.ndarray],
+    values: np.ndarray,
+    texts: dict[str, list[str]],
+) -> dict[str, np.ndarray]:
+    """Each ERR-n that is said to be the points' own, or is a column and not the scale's."""
+    columns = {field.heading.lstrip("+-") for field in found.subentry.data}
+    numbered = {}
+    for name in filter(_NUMBERED.fullmatch, stated):
+        words, share = _affirmed(texts.get(name, [""])[0]), _shares(stated[name], values)
+        is_even = not share.size or np.ptp(share) < np.median(share) / 2
+        is_common = _NORMALISATION.search(words) or (_COMMON_TO_ALL.search(words) and is_even)
+        if _INDEPENDENT.search(words) or (name in columns and not is_common):
+            numbered[name] = stated[name]
+    return numbered
 
 
 def _take_normalization(
@@ -152,17 +184,16 @@ def _take_normalization(
     return total
 
 
-def _systematic(found: Measurement, texts: dict[str, list[str]]) -> float | None:
+def _systematic(
+    parts: dict[str, np.ndarray], values: np.ndarray, texts: dict[str, list[str]]
+) -> float | None:
     """ERR-SYS, or else the partial errors that ERR-ANALYS calls a normalisation."""
     shares = {}
-    for field in found.fields:
-        percents = abs(found.values(field))
-        words = _affirmed(texts.get(field.heading, [""])[0])
-        is_common = field.heading == _SYSTEMATIC or (
-            re.fullmatch(r"ERR-\d+", field.heading) and _NORMALISATION.search(words)
-        )
-        if is_common and field.unit == "PER-CENT" and (percents > 0).any():
-            shares[field.heading] = float(np.median(percents[percents > 0])) / 100
+    for name, part in parts.items():
+        words, share = _affirmed(texts.get(name, [""])[0]), _shares(part, values)
+        is_scale = _NUMBERED.fullmatch(name) and _NORMALISATION.search(words)
+        if (name == _SYSTEMATIC or is_scale) and share.size:
+            shares[name] = round(float(np.median(share)), 12)
     total = shares.get(_SYSTEMATIC) or float(np.linalg.norm(list(shares.values())))
     return total if 0 < total < 1 else None
 

@@ -15,6 +15,7 @@ from stabjax.inversion.data.base import Data
 D = TypeVar("D", bound=Data)
 
 _RELATIVE = {units.PERCENT: 0.01, units.FRACTION: 1.0}
+_ENOUGH = 0.5  # the share of the points whose errors can stand for the rest
 _LARGEST = 1e150  # so that its square is finite
 
 
@@ -43,7 +44,9 @@ def completed(
     """Give each point without an error one like its neighbours', unless the user `added` one.
 
     Errors, or `relative` errors, are interpolated `along` the angles or waves of one energy. An
-    energy that has none takes the typical ones of the energies beside it.
+    energy that has too few takes the typical ones of the energies beside it. Neither is done where
+    most points lack an error: a figure shows only the bars that are larger than its symbols, so the
+    few that are known are the largest, and do not stand for the rest.
     """
     errors = sheet["error"]
     blank = errors == 0
@@ -54,23 +57,29 @@ def completed(
     if blank.any() and errors.any():
         sizes = abs(values) if relative else np.ones(len(values))
         levels = _interpolated(errors / sizes, along, sheet.energies)
+        blank &= levels > 0
         errors = np.where(blank, levels * sizes, errors)
         sheet = sheet.having("filled", np.where(blank, levels, np.nan), unit="%" * relative)
     if "least_error" in sheet:  # known for points whose real error is not
+        if (alone := (errors == 0) & (sheet["least_error"] > 0)).any():
+            sheet = sheet.having("digitised", 1.0 * alone)
         errors = np.fmax(errors, sheet["least_error"])
     return sheet.having("error", errors)
 
 
 def _interpolated(levels: np.ndarray, along: np.ndarray, energies: np.ndarray) -> np.ndarray:
-    result, known = levels.copy(), levels > 0
-    nodes, typical = np.unique(energies[known]), []
-    for energy in nodes:
+    """Zero where too few errors are known."""
+    result, known, typical = np.zeros(len(levels)), levels > 0, {}
+    for energy in np.unique(energies[known]):
         here = energies == energy
-        given = np.flatnonzero(here & known)
-        given = given[np.argsort(along[given], kind="stable")]
-        result[here] = np.interp(along[here], along[given], levels[given])
-        typical.append(np.median(levels[given]))
-    return np.where(result > 0, result, np.interp(energies, nodes, typical))
+        if known[here].mean() >= _ENOUGH:
+            given = np.flatnonzero(here & known)
+            given = given[np.argsort(along[given], kind="stable")]
+            result[here] = np.interp(along[here], along[given], levels[given])
+            typical[energy] = np.median(levels[given])
+    if np.mean(result > 0) < _ENOUGH:
+        return result
+    return np.where(result > 0, result, np.interp(energies, [*typical], [*typical.values()]))
 
 
 def with_errors(data: D, sheet: Sheet, added: Level | None, scale: float | np.ndarray) -> D:
@@ -80,6 +89,8 @@ def with_errors(data: D, sheet: Sheet, added: Level | None, scale: float | np.nd
     sheet.require(in_range, "the value or its error is out of all range; check the units.")
     if added is None:
         error = errors * scale if errors.all() else None
+        if error is None and errors.any():
+            note += ", too few to be used (--add-error keeps them)"
         return replace(data, error=error, source=f"{data.source}; {note}")
 
     data = replace(data, error=np.hypot(errors, added.absolute * sheet.factor) * scale)
@@ -96,6 +107,8 @@ def _origin(sheet: Sheet) -> str:
     if not given.all():
         return f"errors for {given.sum()} of {given.size}" if given.any() else "no errors"
     note = "errors from the file" + ", relative" * (sheet.heading("error").unit in _RELATIVE)
+    if "digitised" in sheet and (count := int(sheet["digitised"].sum())):
+        note += f", for {counted(count, 'point')} only that of reading a figure"
     if "filled" not in sheet or not (filled := ~np.isnan(sheet["filled"])).any():
         return note
     sign = sheet.heading("filled").unit or ""

@@ -51,6 +51,10 @@ def _build_cross_sections(part: AtEnergy, options: ReadOptions) -> list[CrossSec
     sheet, collision = found.sheet, part.collision
     unit = sheet.heading("cross_section").unit
     scale, unit_note = _scale(sheet, collision)
+    stated = sheet.normalization_error
+    if stated and stated < 1 and not (sheet["error"].all() or options.add_error.general):
+        # Without errors of the points to weigh it against, only an error model can use it.
+        sheet = replace(sheet, normalization_error=None, systematic_error=stated)
     normalization, notes = _normalization(sheet, options)
     if collision and normalization != math.inf and unit in (None, *_RATIOS):
         check = with_checked_ratios if unit else with_checked_unit

@@ -226,8 +226,7 @@ def test_cross_sections_that_are_called_a_ratio_are_warned_of(read_text):
 
 def test_analysing_powers_in_a_subentry_of_their_own(read_text, tmp_path):
     rows = ["ANG-CM", "DATA"], ["ADEG", "NO-DIM"], ["30.", "0.5"]
-    other = entry(*rows, reaction="(6-C-12(N,EL)6-C-12,,POL/DA,,ANA)")
-    text = PLAIN + other[other.index("SUBENT        Z9999002") :].replace("Z9999002", "Z9999003")
+    text = followed(PLAIN, entry(*rows, reaction="(6-C-12(N,EL)6-C-12,,POL/DA,,ANA)"))
     (alone,) = read_text(text, subentry=2, observables="all")
     assert "analysing powers (--subentry 003)" in alone.source
     for options in (
@@ -265,7 +264,8 @@ def test_alpha_particles_on_calcium(published):
 
 def test_ratios_with_blank_errors(published):
     path = published / "exfor" / "C1387.x4"
-    assert "like the neighbours: lines 38-52" in read(path, subentry=2)[0].source
+    (data,) = read(path, subentry=2)
+    assert data.error is None and "errors for 6 of 61, too few" in data.source
     (data,) = read(path, subentry=3, add_error="10%")
     assert data.ratio
     assert_allclose(data.error[1:3], [np.hypot(0.013, 0.00687), 0.0246])
@@ -364,6 +364,12 @@ def with_widths(angle, *widths, bib=()):
         ([("ANG-RSL-FW", "AMIN", "90.")], (), 1.5),
         ([("ANG-RSL-HW", "ADEG", "2.")], (), 4),
         ([("ANG-RSL", "ADEG", "2.")], ["ERR-ANALYS (ANG-RSL) Half width at half maximum"], 4),
+        ([("ANG-RSL", "ADEG", "2.")], ["DETECTOR   The angular resolution was +-2 deg."], 4),
+        ([("ANG-RSL", "ADEG", "2.")], ["SAMPLE     It subtended", "           +/- 2.0 deg"], 4),
+        ([("ANG-RSL", "ADEG", "2.")], ["METHOD     90 keV FWHM, ang. spread +-2 deg"], 4),
+        ([("ANG-RSL", "ADEG", "2.")], ["DETECTOR   The angular resolution was +-1 deg."], 2),
+        ([("ANG-RSL", "ADEG", "2.")], ["ERR-ANALYS (ANG-RSL) 2.0+-0.1 deg"], 2),
+        ([("ANG-RSL", "ADEG", "2.")], ["METHOD     Angles were set to +-2 deg."], 2),
         ([("+ANG-RSL", "ADEG", "2."), ("-ANG-RSL", "ADEG", "1.")], (), 3),
         ([("ANG-RSL", "ADEG", "2.")], ["CORRECTION Not corrected for angular resolution."], 2),
         ([("ANG-RSL", "ADEG", "2.")], ["CORRECTION For flux and finite geometry."], None),
@@ -386,3 +392,80 @@ def test_a_resolution_goes_to_the_centre_of_mass_with_its_angles(read_text):
     assert read_text(with_widths("ANG", ("ANG-CM-RSL", "ADEG", "2.")))[0].resolution == 2
     (data,) = read_text(with_widths("COS-CM", ("COS-RSL", "NO-DIM", "0.02")))
     assert_allclose(data.resolution, np.degrees(0.02 / np.array([0.8, 1.0])), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("heading", "words", "expected"),
+    [
+        ("ERR-3", "(ERR-3) Counting statistics and background", [2, 4]),
+        ("+ERR-3", "(ERR-4) Of no column", [2, 4]),
+        ("ERR-3", "(ERR-2) Relative uncertainty", np.hypot(5, [2, 4])),
+        ("ERR-3", "(ERR-3) Normalization", None),
+    ],
+)
+def test_a_numbered_error_is_read_where_the_points_have_no_other(
+    read_text, heading, words, expected
+):
+    (data,) = read_text(two_errors("ERR-2", heading, "(ERR-2) Target thickness", words))
+    assert data.error is None if expected is None else np.allclose(data.error, expected)
+
+
+def test_numbered_errors_of_a_published_entry(published):
+    (data,) = read(published / "exfor" / "O0208.x4", subentry=2, energy=40)
+    assert data.error[0] == pytest.approx(0.02 * data.observed[0])
+
+
+def test_a_systematic_error_may_be_in_the_unit_of_the_data(read_text):
+    rows = ["ANG-CM", "DATA", "ERR-S", "ERR-SYS"], ["ADEG", "B/SR", "PER-CENT", "MB/SR"]
+    (data,) = read_text(entry(*rows, ["30.", "0.5", "2.", "40."], ["60.", "0.1", "2.", "8."]))
+    assert_allclose([*data.error, data.systematic_error], [10, 2, 0.08])
+
+
+@given(st.lists(st.booleans(), min_size=2, max_size=30).filter(any))
+def test_known_errors_stand_for_the_rest_only_if_they_are_half_at_least(read_text, known):
+    rows = [[f"{10 + n}.", "100.", "8." * is_known] for n, is_known in enumerate(known)]
+    text = entry(["ANG-CM", "DATA", "ERR-T"], ["ADEG", "MB/SR", "MB/SR"], *rows)
+    error = read_text(text)[0].error
+    assert error is None if 2 * sum(known) < len(known) else np.allclose(error, 8)
+    assert_allclose(read_text(text, add_error=6)[0].error, np.where(known, 10, 6))
+
+
+def followed(text, other):
+    """The first entry, with the data of the other as its subentry 003."""
+    start = "SUBENT        Z999900"
+    return text + start + "3" + other.partition(start + "2")[2]
+
+
+@pytest.mark.parametrize(
+    ("status", "words"),
+    [("(SPSDD,Z9999003)", "superseded"), ("(OUTDT)", "out of date"), ("(DEP,Z9999003)", "derived")],
+)
+def test_a_replaced_or_derived_set_is_read_only_by_name(tmp_path, status, words):
+    old = by_angle(["30.", "7."], bib=["STATUS     (TABLE)", f"           {status}"])
+    (path := tmp_path / "entry.x4").write_text(followed(old, PLAIN))
+    for options in ({}, {"subentry": "all"}):
+        (data,) = read(path, **options)
+        assert data.observed == 500 and f"subentry 002, which is {words}" in data.source
+        first, second = contents(path, **options)
+        assert words in first.refusal and "--subentry 002" in first.refusal and second.data
+    assert read(path, subentry=2)[0].observed == contents(path, subentry=2)[0].data[0].observed == 7
+
+
+def test_a_superseded_set_is_not_taken_for_want_of_another(refusal):
+    text = by_angle(["30.", "7."], bib=["STATUS     (SPSDD,D0255002)"])
+    for options in ({}, {"subentry": "all"}):
+        assert "superseded (see D0255002)" in refusal(text, **options)
+
+
+def test_an_integral_is_not_fitted_beside_the_distribution_that_gave_it(read_text):
+    bib, reaction = ["STATUS     (DEP,Z9999002)"], "(6-C-12(N,EL)6-C-12,,SIG)"
+    text = followed(PLAIN, entry(["DATA"], ["MB"], ["900."], reaction=reaction, bib=bib))
+    for options in ({}, {"subentry": "all"}, {"subentry": 2, "companions": True}):
+        assert [data.observed[0] for data in read_text(text, observables="all", **options)] == [500]
+    assert read_text(text, observables="elastic")[0].value == 900
+
+
+def test_a_set_that_took_only_its_scale_from_another_energy_is_kept(read_text):
+    rows = ["EN", "ANG-CM", "DATA"], ["MEV", "ADEG", "MB/SR"], ["20.", "30.", "7."]
+    text = followed(PLAIN, entry(*rows, bib=["STATUS     (DEP,Z9999002)"]))
+    assert [data.observed[0] for data in read_text(text, subentry="all")] == [500, 7]
