@@ -23,11 +23,13 @@ from stabjax.scattering.potentials.woods_saxon import (
 )
 
 _FEWEST_POINTS = 4  # of a cubic
-# Shares of its largest value at which a table ends: too early to be used, and early enough to be
+# Shares of its depth at which a table ends: too early to be used, and early enough to be
 # told of. A nuclear potential falls by these within 3 and 4.5 fm of its surface.
 _UNFINISHED, _NEARLY_FINISHED = 1e-2, 1e-3
-# A spline that leaves the range of its neighbours by this share of the largest value is ringing.
+# A spline that leaves the range of its neighbours by this share of the depth is ringing.
 _RINGING = 0.04
+_NARROWEST_WELL = 1.1  # the ratio of its outer radius to its inner one
+_DEEPEST = 10.0  # times the value where r^2 U peaks; an exponential well reaches e^2 times it
 _LATE_START = 0.15  # of the last radius
 
 
@@ -124,6 +126,18 @@ def checked_curve(r: Numbers, values: Numbers, name: str = "values") -> Curve:
     return Curve(knots, heights)
 
 
+def _depth(r: np.ndarray, y: np.ndarray) -> float:
+    """The size of a potential outside any core, which may be as high as the table likes."""
+    is_well = y < 0
+    start = int(np.argmax(is_well))
+    end = start + int(np.argmin(np.append(is_well[start:], False)))
+    # Rounding may leave a few negative values in a repulsive tail, but they make no wide well.
+    if y[0] > 0 and end - start > 1 and (end == len(r) or r[end] > _NARROWEST_WELL * r[start]):
+        r, y = r[start:], y[start:]
+    # A core like 1/r adds little to the volume integral, so look where most of that comes from.
+    return min(abs(y).max(), _DEEPEST * abs(y[np.argmax(r**2 * abs(y))]))
+
+
 def _check_shape(curve: Curve) -> None:
     from scipy.interpolate import CubicSpline
 
@@ -131,18 +145,24 @@ def _check_shape(curve: Curve) -> None:
     for part, y in (("the potential", values.real), ("its absorption", values.imag)):
         if not y.any():
             continue
-        largest = abs(y).max()
+        depth = _depth(r, y)
         ending = f"the table ends at r = {r[-1]:g}, where {part} is still {y[-1]:.3g}"
-        ending += f", or {100 * abs(y[-1]) / largest:.2g}% of its largest value"
+        ending += f", or {100 * abs(y[-1]) / depth:.2g}% of its depth"
         is_coulombic = y[-1] > 0 and np.isclose(r[-1] * y[-1], r[-2] * y[-2], rtol=1e-3)
         cure = "take out the Coulomb potential, which is added" if is_coulombic else "extend it"
-        require(abs(y[-1]) < _UNFINISHED * largest, f"{ending}; {cure}, so that it dies away.")
-        if abs(y[-1]) > _NEARLY_FINISHED * largest:
+        require(abs(y[-1]) < _UNFINISHED * depth, f"{ending}; {cure}, so that it dies away.")
+        if abs(y[-1]) > _NEARLY_FINISHED * depth:
             warnings.warn(f"{ending}. It is continued as an exponential; {cure}.", stacklevel=3)
-        middles = CubicSpline(r, y)((r[1:] + r[:-1]) / 2)
+        between = (r[1:] + r[:-1]) / 2
+        middles = CubicSpline(r, y)(between)
         beyond = abs(middles - (y[1:] + y[:-1]) / 2) - abs(np.diff(y)) / 2
+        # A spline through the logarithm of a core does not ring, so it shows what the core does to
+        # the well. Below the knee, arcsinh leaves the values as they are.
+        knee, heights = _DEEPEST * depth, np.minimum(abs(y[1:]), abs(y[:-1]))
+        calm = knee * np.sinh(CubicSpline(r, np.arcsinh(y / knee))(between))
+        beyond = np.where(heights <= depth, np.maximum(beyond, abs(middles - calm)), beyond)
         require(
-            beyond < _RINGING * largest,
+            beyond < _RINGING * np.maximum(depth, heights),
             f"near r = {{:g}} {part} jumps, or has too few points for a smooth curve; give a finer "
             "table, or describe steps as Layers.",
             r[:-1],

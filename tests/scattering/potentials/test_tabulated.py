@@ -59,3 +59,32 @@ def test_one_that_ends_a_little_early_is_continued():
     with pytest.warns(UserWarning, match="continued as an exponential"):
         table = sj.Tabulated(R[:85], WELL[:85])
     assert_allclose(table(R[85:100]), WELL[85:100], rtol=0.02)
+
+
+def lennard_jones(r):
+    return 4 * ((6.4 / r) ** 12 - (6.4 / r) ** 6)
+
+
+@given(st.floats(0.5, 4.4), st.floats(0.02, 1.0))
+def test_under_a_core_the_well_is_right_or_the_table_is_refused(first, step):
+    r, well = np.arange(first, 40, step), np.linspace(6.4, 12, 200)
+    try:
+        table = sj.Tabulated(r, lennard_jones(r))
+    except sj.InputError as error:
+        assert step > first / 20 and "too few points" in str(error)
+    else:
+        assert_allclose(table(well), lennard_jones(well), atol=0.1)
+
+
+@pytest.mark.parametrize("core", [1400.0, 0.0])
+def test_a_core_does_not_hide_that_a_table_ends_in_its_well(core):
+    r = np.arange(0.005, 8, 0.005)
+    values = (core * np.exp(-3.1 * r) - 620 * np.exp(-1.55 * r)) / r
+    assert_allclose(sj.Tabulated(r, values)(r[300]), values[300])
+    with pytest.raises(sj.InputError, match=r"ends at r = 0\.8"):
+        sj.Tabulated(r[:160], values[:160])
+
+
+def test_rounding_in_the_tail_of_a_repulsive_potential_is_no_well():
+    values = 50 * np.exp(-(R**2)) + np.random.default_rng(0).normal(0, 1e-9, len(R))
+    assert_allclose(sj.Tabulated(R, values)(1.0), 50 / np.e)
