@@ -30,6 +30,8 @@ SAME_ENERGY = 0.04
 HEAVIEST_LIGHT_ION = 4
 
 _MILLIBARN_PER_SQUARE_FM = 10.0
+_THOMAS_FERMI = 46_850.0  # fm, which is 0.8853 bohr
+_SCREENED = 0.1  # the closest approach, as a share of the radius at which electrons screen a charge
 _TOLERABLE_K_ERROR = 0.02
 _TOLERABLE_ETA_ERROR = 0.01  # which is 2% of Rutherford's cross section
 
@@ -38,9 +40,9 @@ _TOLERABLE_ETA_ERROR = 0.01  # which is 2% of Rutherford's cross section
 class Collision:
     """A projectile on a target at rest.
 
-    Nuclei ("n", "p", "d", "t", "alpha", "3He", "40Ca", "Ca-40"; "Ca" is the natural mixture) are
-    bare, and use MeV and fm. An electron ("e") or a positron ("e+") meets an atom ("Ar"), an ion
-    ("Na+", "Ca2+") or a molecule ("CH4"), in eV and bohr. `energy` is the projectile's kinetic
+    Nuclei ("n", "p", "d", "t", "h" or "3He", "alpha", "40Ca", "Ca-40"; "Ca" is the natural mixture)
+    are bare, and use MeV and fm. An electron ("e") or a positron ("e+") meets an atom ("Ar"), an
+    ion ("Na+", "Ca2+") or a molecule ("CH4"), in eV and bohr. `energy` is the projectile's kinetic
     energy in the laboratory. `masses` replaces the tabulated masses of (projectile, target), in u.
 
     `relativistic` keeps the Schroedinger equation, with the exact momentum, and with
@@ -76,7 +78,8 @@ class Collision:
     def __post_init__(self) -> None:
         lepton = particles.lepton(self.projectile)
         first = lepton or particles.nucleus(self.projectile)
-        second = (particles.atom_or_molecule if lepton else particles.nucleus)(self.target)
+        target = "H" if str(self.target).strip() == "h" else self.target  # only a beam is a helion
+        second = (particles.atom_or_molecule if lepton else particles.nucleus)(target)
         (energy,) = _floats("energy", self.energy, (), "one number")
         assign(self, energy=energy, units=ATOMIC if lepton else NUCLEAR)
         assign(self, area_scale=1.0 if lepton else _MILLIBARN_PER_SQUARE_FM)
@@ -86,6 +89,7 @@ class Collision:
             "" if lepton else particles.doubt_of_case(self.projectile, self.target, first),
             second.doubt,
             self._set_kinematics(first.charge * second.charge),
+            "" if lepton else self._doubt_of_atoms(first, second),
             self._set_symmetry(first, second),
         )
         assign(self, warnings=tuple(filter(None, doubts)))
@@ -172,6 +176,18 @@ class Collision:
             f"beta; Coulomb scattering is about {1 - (1 - error) ** 2:.0%} too weak, so distrust "
             "the angles at which it rules."
         ) * (error > _TOLERABLE_ETA_ERROR)
+
+    def _doubt_of_atoms(self, first: Particle, second: Particle) -> str:
+        """Two elements, or nuclei that turn back among the electrons, may be meant as atoms."""
+        names_nuclei = self.projectile in particles.LIGHT_NUCLEI and not second.is_mixture
+        if self.eta <= 1 or names_nuclei:
+            return ""
+        screening_radius = _THOMAS_FERMI / math.hypot(first.Z ** (1 / 3), second.Z ** (1 / 3))
+        is_screened = 2 * self.eta / self.k > _SCREENED * screening_radius
+        return (
+            f"{self} is taken as two bare nuclei, which repel each other without any electrons to "
+            "screen them; for atoms or ions, give the wave number k in place of a collision."
+        ) * (is_screened or (first.is_mixture and second.is_mixture))
 
     def _set_symmetry(self, first: Particle, second: Particle) -> str:
         """Set the spin, and whether the pair is identical. Returns a warning, or nothing."""

@@ -7,12 +7,12 @@ from stabjax.base.errors import InputError
 
 _LEPTON_CHARGES = {"e": -1, "e-": -1, "electron": -1, "e+": 1, "positron": 1}
 # By the numbers of protons and nucleons.
-_LIGHT_NUCLEI = {
+LIGHT_NUCLEI = {
     **dict.fromkeys(("n", "neutron"), (0, 1)),
     **dict.fromkeys(("p", "proton"), (1, 1)),
     **dict.fromkeys(("d", "deuteron"), (1, 2)),
     **dict.fromkeys(("t", "triton"), (1, 3)),
-    "helion": (2, 3),
+    **dict.fromkeys(("h", "helion"), (2, 3)),
     **dict.fromkeys(("a", "α", "alpha"), (2, 4)),
 }
 _CODATA_NAMES = {
@@ -57,7 +57,7 @@ def nucleus(name: str) -> Particle:
 def atom_or_molecule(name: str) -> Particle:
     """What an electron can meet: "Ar", "40Ar", "CO", "N2", or an ion, "Na+", "Ca2+" or "Cl-"."""
     text = str(name).strip()
-    if text in _LIGHT_NUCLEI:
+    if text in LIGHT_NUCLEI:
         raise InputError(
             "An electron's target is a neutral atom such as 'Ar', an ion such as 'Na+', or a "
             f"molecule, not {name!r}."
@@ -71,6 +71,8 @@ def atom_or_molecule(name: str) -> Particle:
 
 def doubt_of_case(projectile: str, target: str, beam: Particle) -> str:
     """EXFOR writes N and P for nucleons. Only under a light beam are they surely elements."""
+    if str(target).strip() == "h":
+        return "the target 'h' is taken for hydrogen; write 'H' for that, or '3He' for the helion."
     names = [projectile, *[target] * (beam.A > 4)]
     for name in {str(name).strip() for name in names} & _ELEMENTS_IN_CAPITALS.keys():
         element, nuclide, nucleon = _ELEMENTS_IN_CAPITALS[name]
@@ -115,10 +117,10 @@ def _codata_mass(name: str) -> float:
 def identify(name: str) -> tuple[int, int]:
     """The numbers of protons and nucleons; no nucleons stands for the natural mixture."""
     text = str(name).strip()
-    # Case tells "n" and "p" from nitrogen and phosphorus, and matters nowhere else.
-    light = text if text in _ELEMENTS_IN_CAPITALS else text.lower()
-    if light in _LIGHT_NUCLEI:
-        return _LIGHT_NUCLEI[light]
+    # Case tells "n", "p" and "h" from nitrogen, phosphorus and hydrogen, and matters nowhere else.
+    light = text if text in (*_ELEMENTS_IN_CAPITALS, "H") else text.lower()
+    if light in LIGHT_NUCLEI:
+        return LIGHT_NUCLEI[light]
     parts = re.fullmatch(r"([1-9]\d{0,2})?[- ]?([A-Za-z]{1,2})[- ]?([1-9]\d{0,2})?", text)
     protons = parts and _symbols().get(parts[2].capitalize())
     if not parts or not protons or (parts[1] and parts[3]):

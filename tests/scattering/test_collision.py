@@ -142,3 +142,24 @@ def test_eta_of_a_fast_pair_and_a_capital_p_are_warned_of():
     assert "8.8% under" in sj.Collision("12C", "12C", 2400.0, relativistic=True).warnings[0]
     assert not sj.Collision("p", "208Pb", 200.0, relativistic=True).warnings
     assert "phosphorus" in sj.Collision("P", "58Ni", 30.0).warnings[0]
+
+
+def test_a_beam_called_h_is_the_helion():
+    assert sj.Collision("h", "40Ca", 30.0).k == sj.Collision("3He", "40Ca", 30.0).k
+    assert sj.Collision("H", "40Ca", 30.0).projectile_Z == sj.Collision("n", "h", 30.0).Z == 1
+    assert "helion" in sj.Collision("n", "h", 30.0).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("pair", "energy", "is_doubted"),
+    [
+        (("He", "Ar"), 0.01, True),
+        (("He", "Ar"), 10.0, True),
+        (("4He", "40Ar"), 0.01, True),
+        (("p", "Ar"), 1e-4, True),
+        (("p", "Au"), 1.0, False),
+        (("n", "Ar"), 2.5e-8, False),
+    ],
+)
+def test_what_may_be_meant_as_atoms_is_not_taken_for_nuclei_in_silence(pair, energy, is_doubted):
+    assert any("bare nuclei" in text for text in sj.Collision(*pair, energy).warnings) == is_doubted

@@ -330,7 +330,7 @@ def _by_unit(name: str, line: int, unit: str, options: ReadOptions) -> reactions
 
 _R33_ENTRY = re.compile(r"\s*([A-Za-z][A-Za-z\d ]*):(.*)")
 _R33_REACTION = re.compile(r"(?:nat)?(\d*[a-z]+)\((\w+),(\d*[a-z]+)(\d*)\)", re.I)
-_R33_PARTICLES = {"p": "1H", "d": "2H", "t": "3H", "a": "4He"}
+_R33_PARTICLES = {"p": "1H", "d": "2H", "t": "3H", "h": "3He", "a": "4He"}
 _R33_UNITS = {"mb": "mb/sr", "mb/sr": "mb/sr", "b/sr": "b/sr", "rr": units.RATIO}
 
 _Entries = dict[str, NumberedLine]  # by keyword, in lower case
