@@ -169,7 +169,7 @@ _QUOTED = r"'[^']*'|\"[^\"]*\""
 _SETTING = re.compile(rf"(\w+)\s*=\s*({_QUOTED}|[^\s,/]+)")
 _UNITS_BY_ISCALE = {-1: "mb/sr", 0: "fm^2/sr", 1: "b/sr", 2: "mb/sr", 3: "ub/sr"}
 _INTEGRALS_BY_IA = {1: "reaction", -1: "elastic", -2: "total"}  # where ic = 0
-_BY_ANGLE, _BY_BOTH, _BY_ENERGY, _INTEGRATED = range(4)  # the types
+_BY_ANGLE, _BY_BOTH, _BY_ENERGY, _INTEGRATED, _PHASE_SHIFTS = range(5)  # the types
 
 
 @dataclass
@@ -220,6 +220,9 @@ def _namelists(file: File) -> Iterator[_Namelist]:
 def _holds(data: _Namelist) -> str | Unusable:
     kind, state = data.number("type", 0), (data.number("ic", 1), data.number("ia", 1))
     rank = data.number("k", 0), data.number("q", 0)
+    if kind == _PHASE_SHIFTS:
+        reason = "it does not give their l; write them as a table of energy, l, j and delta"
+        return Unusable("SFRESCO's phase shifts of one spin and parity", reason)
     if kind not in range(4):
         return Unusable(f"SFRESCO data of type {kind:g}")
     if data.number("idir", 0) < 0:

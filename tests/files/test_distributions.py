@@ -167,3 +167,22 @@ def test_ratios_without_a_true_label_are_not_taken_for_millibarns(published, ref
     (data,) = read(path, **protons)
     assert read(path, unit="ratio", **protons)[0].observed.tolist() == data.observed.tolist()
     assert (len(data.angles), data.observed[1], data.ratio) == (181, 0.9956, True)
+
+
+@pytest.mark.parametrize(
+    ("pair", "energy", "rows"),
+    [
+        (("p", "12C"), 65, "20 14\n25 19\n30 17\n35 11\n40 6\n"),
+        (("alpha", "12C"), 6, "100 1.1\n120 1.9\n140 3.2\n160 5\n"),
+        (("p", "40Ca"), 30, "50 1.5\n60 4.4\n70 5.1\n80 2.9\n"),
+    ],
+)
+def test_bare_numbers_that_may_be_ratios_need_a_unit(read_text, refusal, pair, energy, rows):
+    options = {"projectile": pair[0], "target": pair[1], "energy": energy}
+    assert "--unit" in refusal(rows, **options)
+    assert read_text(rows, unit="ratio", **options)[0].ratio
+
+
+def test_bare_numbers_that_follow_rutherford_are_cross_sections(read_text):
+    (data,) = read_text("10 9e5\n20 6e4\n30 1.2e4\n", projectile="alpha", target="58Ni", energy=20)
+    assert not data.ratio and "mb/sr (assumed)" in data.source

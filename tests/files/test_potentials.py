@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import stabjax as sj
@@ -21,8 +23,10 @@ def block(comment, *columns):
     return "\n".join([comment, f"{len(R)} 0.2 0.0", *lines, ""])
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("potentials")
+
     def run(text, **options):
         (tmp_path / "potential.dat").write_text(text)
         return sj.read_potential(tmp_path / "potential.dat", **options)
@@ -46,8 +50,15 @@ def read(tmp_path):
         (block("", V, W), {}, V + 1j * W),
         (block("real", V) + block("imaginary", W), {"columns": "real,imaginary"}, V + 1j * W),
         ("r,V,Remarks\n" + rows(R, V, separator=",").replace("\n", ",checked\n"), {}, V),
+        ("# at 500 keV, by K. Amos\nr U_M3Y\n" + rows(R, V), {}, V),
+        ("r fm,V keV\n" + rows(R, 1e3 * V, separator=","), {}, V),
+        (f"# folded\n{len(R)}\n0.2\n0.0\n" + rows(V), {}, V),
+        (f"104\n{len(R)}, 0.2, 0. ! points\n" + rows(V, W) + "the end\n", {}, V + 1j * W),
+        (block("folded", V)[:-1] + " 0.0 0.0 0.0 0.0\n", {}, V),
+        (f"folded\n{len(R)} 0.2 0\n" + rows(V[:-4]) + "4*0.0\n", {}, V * (R < 13.3)),
+        (block("", V) + block("", W), {"columns": "real,imaginary"}, V + 1j * W),
     ],
-    ids=range(13),
+    ids=range(20),
 )
 def test_each_layout_gives_the_same_numbers(read, text, options, expected):
     table = read(text, **options)
@@ -69,9 +80,45 @@ def test_each_layout_gives_the_same_numbers(read, text, options, expected):
         (rows(R[:9], V[:9]) + "1.8 n/a\n" + rows(R[10:], V[10:]), "line 10"),
         (block("folded", V)[:-16], "cut short"),
         (block("real", V) + block("imaginary", W), "another block"),
+        ("# V is in keV\n# r (fm)   V\n" + rows(R, V), "speaks of keV"),
+        ("# r in bohr\nr  V (MeV)\n" + rows(R, V), "speaks of bohr"),
+        ("# energies in K\n" + rows(R, V), "speaks of K"),
+        ("# Kelvin\n" + rows(R, V), "speaks of Kelvin"),
+        ("# well depth 99.5 cm^-1\n" + rows(R, V), "speaks of cm"),
+        ("r V_K\n" + rows(R, V), "speaks of K"),
+        ("r V/cm-1\n" + rows(R, V), "name each once"),
+        ("r 10*V\n" + rows(R, V), "name each once"),
+        ("r Z(r)\n" + rows(R, V), "name each once"),
+        ("# the second column is r*V(r)\n" + rows(R, V), r"speaks of r\*V"),
+        ("# r r V(r)\n" + rows(R, V), "speaks of r r V"),
+        (block("folded, in eV", V), "speaks of eV"),
+        (rows(R, 0 * R, V), "3 columns"),
+        (" 0 0 1 1 0\n" + rows(R, V, W, separator="    "), "line 1: this line has 5 cells"),
     ],
-    ids=range(11),
+    ids=range(25),
 )
 def test_what_is_in_doubt_is_named(read, text, message):
     with pytest.raises(sj.InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"),
+    [("r*V(r)", R), ("rV", R), ("V*r", R), ("r U (keV fm)", 1e3 * R), ("r^2 V [MeV fm^2]", R**2)],
+)
+def test_a_potential_times_the_radius_is_divided_by_it(read, heading, factor):
+    table = read(f"# r   {heading}\n" + rows(R, factor * V))
+    assert_allclose([table.r, table.values], [R[1:], V[1:]], rtol=1e-8)
+
+
+@given(st.integers(1, 12), st.booleans(), st.booleans(), st.sampled_from([" ", ",", "\n"]))
+def test_a_fort_4_is_read_however_its_lines_break(read, width, is_complex, is_padded, mark):
+    def free(comment, values):
+        cells = [f"{x:.9E}" for x in (values.view(float) if is_complex else values.real)]
+        cells += ["0.0"] * (-len(cells) % width * is_padded)
+        lines = [" ".join(cells[n : n + width]) for n in range(0, len(cells), width)]
+        return "\n".join([comment, mark.join([str(len(R)), "0.2", "0"]), *lines, ""])
+
+    table = read(free("central", V + 1j * W) + free("spin-orbit", W + 0j))
+    assert_allclose(table.values, V + 1j * W * is_complex, rtol=1e-8)
+    assert_allclose(table.spin_orbit.values, W, rtol=1e-8)

@@ -14,6 +14,7 @@ _USUAL_RADIUS, _LARGEST_RADIUS, _TAIL = 1.2, 1.5, 2.0  # in fm; the first two ti
 _FIRST_LOBE = 3.0  # of q R; a black disc has its first minimum at 3.83
 # Light nuclei at 200 MeV, the most transparent, give a tenth of a black disc's forward peak.
 _TRANSPARENT = 0.02
+_LEEWAY = 10.0  # the factor by which a nucleus may differ from a rough estimate
 _SMALLEST = 1e-9  # in the assumed unit; numbers in cm^2 or m^2 are far below
 # Above this energy for each nucleon, in MeV, only the lightest pairs give 10 mb/sr backward.
 _FAST, _LARGEST_BACKWARD = 30.0, 10.0
@@ -41,6 +42,10 @@ def with_checked_unit(sheet: Sheet, collision: Collision, angles: np.ndarray) ->
     first = f"the cross section has no unit, and {values[0]:g} {own}"
     if collision.eta and _is_far_below_rutherford(values, collision, angles):
         cause = f"{first} would be far below Rutherford's"
+        raise sheet.problem(f"{cause}; {UNIT_CURE}.", int(sheet.lines[0]))
+    is_unnamed = sheet.header_line is None and not sheet.heading("cross_section").named
+    if is_unnamed and collision.eta and _may_be_ratios(values, collision, angles):
+        cause = f"there is no header, and {values[0]:g} may be a ratio to Rutherford or in {own}"
         raise sheet.problem(f"{cause}; {UNIT_CURE}.", int(sheet.lines[0]))
     excess = (values / _largest(collision, angles)).max() if collision.units == NUCLEAR else 0.0
     if values.max() < _SMALLEST or excess > 10:
@@ -109,6 +114,18 @@ def _is_far_below_rutherford(values: np.ndarray, collision: Collision, angles: n
     ratios = values / rutherford(collision, angles)
     forward = ratios[:2].max()
     return bool((ratios[:5] < 0.01).all() or (angles[0] < 45 and forward < 0.1 < ratios.max() / 10))
+
+
+def _may_be_ratios(values: np.ndarray, collision: Collision, angles: np.ndarray) -> bool:
+    """Whether the forward values, taken as ratios, give no more than a nucleus does."""
+    forward, coulomb = np.argsort(angles)[:5], rutherford(collision, angles)
+    usual = coulomb
+    if collision.units == NUCLEAR:  # with the envelope of a black disc's diffraction pattern
+        radius = _radius(collision)
+        x = 2 * collision.k * radius * np.sin(np.radians(angles) / 2)
+        usual = usual + collision.area_scale * (collision.k * radius**2 / 2) ** 2 / (1 + x**3 / 2.5)
+    as_they_stand, as_ratios = ((values * f / usual)[forward].max() for f in (1, coulomb))
+    return bool(as_ratios < _LEEWAY and (as_ratios > as_they_stand / _LEEWAY or as_they_stand > 1))
 
 
 def _is_far_below_a_disc(values: np.ndarray, collision: Collision, angles: np.ndarray) -> bool:

@@ -215,6 +215,10 @@ def _refuse_gaps(name: str, body: list[_Line], rows: list[list[str]]) -> None:
     leftmost = [min(column) for column in zip(*full, strict=False)]
     for line, text, row in zip(body, texts, rows, strict=True):
         if len(row) < len(leftmost) and len(text) > leftmost[len(row)] and "  " in text.strip():
+            if len(full) < len(rows) / 10:
+                odd = next(one for one, own in zip(body, rows, strict=True) if len(own) == width)
+                message = f"this line has {width} cells, and most rows have fewer; keep one table "
+                raise problem(name, odd.number, message + "in a file, with - for missing numbers.")
             message = "a cell is empty, and spaces do not show which; write - in empty cells."
             raise problem(name, line.number, message)
 

@@ -67,6 +67,7 @@ def test_a_search_file_with_several_sets(tmp_path):
 
 
 def test_a_search_file_that_is_short_of_points_is_refused(refusal):
+    assert "phase shifts" in refusal(" &data type=4 jtot=1.5 par=-1 /\n 1 11 0.2\n&\n", **PROTONS)
     assert "points is 3" in refusal(" &data points=3 energy=9 /\n 40 3. 0.1\n&\n", **PROTONS)
 
 
