@@ -173,7 +173,8 @@ def _frescox_input(choice: Choice) -> str:
         # 'a' takes the exact momentum, and 'r' the reduced mass of the total energies.
         *["   rela='ar'"] * collision.relativistic,
         f"   thmin=1 thmax=180 thinc=1 kqmax={int(has_spin_orbit)}",
-        "   iter=0 ips=0 iblock=0 chans=1 smats=2 xstabl=1",
+        # fort.16 gets the tensor ranks below xstabl, and the analysing power has rank 1.
+        f"   iter=0 ips=0 iblock=0 chans=1 smats=2 xstabl={1 + has_spin_orbit}",
         f"   elab(1)={collision.energy:.10g} /",
     ]
     family = f", family {choice.number or 1}" * (len(choice.result.families) > 1)
@@ -544,3 +545,8 @@ WRITERS: dict[str, Callable[[Choice], str]] = {
     "csv": _csv,
     "latex": _latex_table,
 }
+# How the text of each of them begins.
+BEGINNINGS = (
+    rb"\A(?:.*, from stabjax: |stabjax: |r(?: \(\w+\))?,real\b"
+    rb"|\\begin\{table\}\s+\\centering\s+\\caption\{Best fit )"
+)

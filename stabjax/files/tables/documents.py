@@ -5,6 +5,7 @@ between semicolons, and then read as a plain table.
 """
 
 import io
+import math
 import re
 import warnings
 import zipfile
@@ -12,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from stabjax.base.checks import MAX_CELLS, MAX_FILE_BYTES, MAX_LINES, InputError, load_extra
+from stabjax.base.checks import MAX_CELLS, MAX_FILE_BYTES, InputError, load_extra
 from stabjax.files.options import ReadOptions
 from stabjax.files.sheet import Block, Sheet, Unusable
 from stabjax.files.tables.grid import COMMENT, as_line, split
@@ -36,6 +37,8 @@ def _blocks_of_tables(name: str, tables: dict[str, list[str]], options: ReadOpti
 
 
 # Excel workbooks (.xlsx), through openpyxl. Each sheet is a table.
+
+_MOST_LETTERS = 5_000_000
 
 
 def is_workbook(file: File) -> bool:
@@ -73,7 +76,7 @@ def _check_archive(file: File) -> None:
 
 def _sheets(file: File) -> dict[str, list[str]]:
     openpyxl = load_extra("openpyxl", "xlsx")
-    tables, cells = {}, 0
+    tables, cells, letters = {}, 0, 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which hold no numbers
         book = openpyxl.load_workbook(io.BytesIO(file.content), read_only=True, data_only=True)
@@ -81,10 +84,13 @@ def _sheets(file: File) -> dict[str, list[str]]:
             sheet.reset_dimensions()  # some programs state a wrong size
             lines: list[list[str]] = []
             for row in sheet.iter_rows():
-                cells += len(row)
-                if cells > MAX_CELLS or len(lines) > MAX_LINES:
-                    message = f"the workbook has more than {MAX_CELLS:,} cells, the limit."
-                    raise problem(file.name, None, message)
+                # A few bytes can stand for a million empty rows, or repeat a long text.
+                cells += max(len(row), 1)
+                letters += sum(len(cell.value) for cell in row if isinstance(cell.value, str))
+                if cells > MAX_CELLS or letters > _MOST_LETTERS:
+                    limits = f"{MAX_CELLS:,} cells or {_MOST_LETTERS:,} characters of text"
+                    message = f"the workbook has more than {limits}, the limit; save the table "
+                    raise problem(file.name, None, message + "as CSV.")
                 lines.append([_text_of_cell(cell) for cell in row])
             if any(map(any, lines)):
                 tables[one_line(sheet.title).replace(",", "")] = _from_first_column(lines)
@@ -280,7 +286,8 @@ def _hep_blocks(
 ) -> list[Block]:
     before, _, after = (side.split() for side in reaction.partition("-->"))
     names = [_particle(particle) for particle in before] if "|" not in reaction else []
-    header = next(iter(table.lines.values()))
+    rows = _with_one_error(table.lines)
+    header = next(iter(rows.values()))
     if "|" not in reaction and sorted(before) != sorted(after):
         return [Block(Unusable(f"the reaction {one_line(reaction, 60)}"))]
     if names and (len(names) != 2 or not all(names)):
@@ -296,13 +303,33 @@ def _hep_blocks(
     if any(key.startswith("E_lab") for key in constants):
         constants = {key: value for key, value in constants.items() if not key.startswith("p_lab")}
     lines = [""] * max(table.lines)
-    for number, cells in table.lines.items():
+    for number, cells in rows.items():
         lines[number - 1] = as_line([*constants.values(), *cells])
     headings = (text.replace('"', "'") for text in (*constants, *map(_translated, header)))
     lines[min(table.lines) - 1] = ";".join(f'"{text}"' for text in headings)
     found = blocks_of_lines(name, [*lines, *(f"#{text}" for text in said)], options, ";")
     pair = " + ".join(names)
     return [replace(b, load=partial(_hep_sheet, b, table, names), pair=pair) for b in found]
+
+
+def _with_one_error(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Errors without labels come as `error_1 +`, `error_1 -` and so on, and add in quadrature."""
+    (top, header), *body = rows.items()
+    places = [i for i, text in enumerate(header) if re.fullmatch(r"error_\d+ [+-]", text)]
+    if not places or len(places) % 2 or places != [*range(max(places[0], 1), len(header))]:
+        return rows
+    merged = {top: [*header[: places[0]], "error"]}
+    for number, cells in body:
+        cells = cells + [""] * (len(header) - len(cells))
+        value, sides = to_number(cells[places[0] - 1]) or 0.0, []
+        for cell in cells[places[0] :]:
+            size = 0.0 if cell in ("", "-") else to_number(cell.removesuffix("%"))
+            if size is None or len(cells) > len(header):
+                return rows  # to be refused as any other table is
+            sides.append(abs(size * value / 100 if cell.endswith("%") else size))
+        error = (math.hypot(*sides[::2]) + math.hypot(*sides[1::2])) / 2
+        merged[number] = [*cells[: places[0]], repr(error)]
+    return merged
 
 
 def _particle(code: str) -> str:

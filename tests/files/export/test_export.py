@@ -185,3 +185,10 @@ def test_the_step_resolves_backward_angles(layers, energy):
         for h in (step, step / 3)
     )
     assert_allclose(mesh, finer, rtol=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_input_with_spin_asks_frescox_for_the_analysing_power():
+    result = sj.load(Path(__file__).parents[2] / "reference" / "format-3" / "optical.json")
+    text = sj.export(result, "fresco")
+    assert "kqmax=1" in text and "xstabl=2" in text

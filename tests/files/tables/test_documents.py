@@ -96,3 +96,16 @@ def test_a_workbook_may_not_unpack_without_limit(refusal):
 )
 def test_other_files_are_refused_for_what_they_are(refusal, content, words):
     assert words in refusal(content, **NEUTRONS)
+
+
+def test_a_workbook_that_repeats_a_long_text_is_refused(refusal):
+    assert "5,000,000 characters" in refusal(saved(workbook(a=[["x" * 32_000]] * 160)), k=1)
+
+
+def test_hepdatas_errors_without_labels_add_in_quadrature(read_text):
+    (data,) = read_text(
+        "#: name: Table 1\n#: RE,N CA40 --> N CA40\n#: EKIN [MEV],30\n"
+        "THETA(RF=CM) [DEG],D(SIG)/DOMEGA [MB/SR],error_1 +,error_1 -,error_2 +,error_2 -\n"
+        "20,800,3,-3,4,-4\n40,100,5%,-5%,12,-12\n60,10,2,-1,,\n"
+    )
+    assert_allclose(data.error, [5, 13, 1.5])
