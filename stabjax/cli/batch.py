@@ -22,6 +22,7 @@ from stabjax.base.checks import InputError, require
 from stabjax.base.progress import counting
 from stabjax.batches.side_by_side import usual_chunk_size
 from stabjax.cli import options
+from stabjax.cli.destinations import check_destinations
 from stabjax.cli.job import Job
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.atomic import write_atomically
@@ -37,6 +38,7 @@ from stabjax.inversion.result import Result
 from stabjax.inversion.spaces import LayerSpace
 from stabjax.inversion.spaces.smooth import saved_formula
 from stabjax.library.catalogue import ENDINGS
+from stabjax.library.folders import files_under
 from stabjax.uncertainty.verdict import Status
 
 # Rows between two saves on a CPU. A smooth potential takes far longer to find than layers.
@@ -139,14 +141,17 @@ def batch(
     reader = functools.lru_cache(1)(lambda source: parts_of(source, job))
     entries = [entry for source in sources(paths, out) for entry in _entries(source, reader, job)]
     require(bool(entries), "nothing here can be fitted; `stabjax list FILE` says what one holds.")
-    _place(entries, out, summary)
-    for entry in entries:
+    names = _result_names([(entry.source.file, entry.label) for entry in entries])
+    for entry, name in zip(entries, names, strict=True):
+        entry.path = out / name
         entry.resume()
+    left = [entry for entry in entries if entry.row is None]
+    files = [flags["potential"], *(entry.source.file for entry in entries)]
+    check_destinations([summary, *(entry.path for entry in left)], files)
     if not overwrite:
         _refuse_to_overwrite(entries, summary)
 
     out.mkdir(parents=True, exist_ok=True)
-    left = [entry for entry in entries if entry.row is None]
     unit = "row" if any(entry.label for entry in entries) else "file"
     click.echo(f"{len(left)} of {len(entries)} {unit}s to invert.", err=True)
     if left and summary.exists():
@@ -194,15 +199,6 @@ def _about(part: FilePart, job: Job) -> dict[str, Any]:
     if collision := part.data[0].collision:
         about |= {name: getattr(collision, name) for name in ("projectile", "target", "energy")}
     return about | {"points": sum(one.observed.size for one in part.data)}
-
-
-def _place(entries: Sequence[_Entry], out: Path, summary: Path) -> None:
-    names = _result_names([(entry.source.file, entry.label) for entry in entries])
-    for entry, name in zip(entries, names, strict=True):
-        entry.path = out / name
-    inputs = {os.path.realpath(Pick.of(entry.source.file).path) for entry in entries}
-    for path in (summary, *(entry.path for entry in entries)):
-        require(os.path.realpath(path) not in inputs, f"{path} is an input; choose another --out.")
 
 
 def _refuse_to_overwrite(entries: Sequence[_Entry], summary: Path) -> None:
@@ -283,12 +279,13 @@ def _data_files(folder: Path, out: Path) -> list[str]:
     """The EXFOR entries in and under a folder, or its tables if it has no entry."""
     # Files under --out are results, unless the data's own folder is there.
     own = out.resolve() if not folder.resolve().is_relative_to(out.resolve()) else None
+    found, lost = files_under(str(folder))
+    for name, reason in lost.items():
+        click.echo(f"Skipped: {folder / name}: {reason}", err=True)
     files = [
         path
-        for path in sorted(folder.rglob("*"))
-        if path.is_file()
-        and not any(name.startswith(".") for name in path.relative_to(folder).parts)
-        and own not in path.resolve().parents
+        for path in sorted(folder / name for name in found)
+        if own not in path.resolve().parents
         and path.suffix != ".json"
         and not (path.name == "summary.csv" and _is_summary(path))
     ]

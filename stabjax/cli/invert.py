@@ -16,12 +16,13 @@ import numpy as np
 from stabjax import plot
 from stabjax.base.checks import require
 from stabjax.cli import options
+from stabjax.cli.destinations import check_destinations
 from stabjax.cli.job import Job
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.atomic import write_atomically
-from stabjax.files.options import Pick
+from stabjax.files.overwriting import refuse_to_replace_data
 from stabjax.files.results.document import write_result
-from stabjax.files.results.storage import load_result, save, to_json
+from stabjax.files.results.storage import SIGNATURE, load_result, save, to_json
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
 
@@ -59,8 +60,7 @@ def invert(
           --woods-saxon N=0.3:2,W=0:30,rw=1:1.5,aw=0.6
     """
     set_up_jax()
-    inputs = [Pick.of(file).path for file in (*files, flags["potential"]) if file]
-    _check_destinations(inputs, output, figure)
+    _check_destinations([*files, flags["potential"]], output, figure)
     job = Job.of(flags)
     data = [one for path in files for one in job.read(path)]
     _warn_of_repeats(data)
@@ -117,15 +117,14 @@ def _deliver(result: Result, as_json: bool, figure: Path | None) -> None:
 
 def _check_destinations(inputs: Sequence[str], output: Path | None, figure: Path | None) -> None:
     """Before the search, so that its time is not lost."""
-    taken = {Path(path).resolve() for path in inputs}
+    check_destinations([output, figure], inputs)
     for path in filter(None, (output, figure)):
-        require(path.resolve() not in taken, f"{path} is already in use here; choose another name.")
-        require(not path.is_dir(), f"{path} is a folder; give the name of a file.")
         require(
             path.parent.is_dir() and os.access(path.parent, os.W_OK),
             f"{path}: the folder is missing or cannot be written; choose another.",
         )
-        taken.add(path.resolve())
+    if output:
+        refuse_to_replace_data(output, SIGNATURE)
     if figure:
         require(figure.suffix.lower() in _FIGURES, f"--plot takes a file in {', '.join(_FIGURES)}.")
         require(

@@ -6,7 +6,6 @@ import gc
 import glob
 import os
 import re
-import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ import platformdirs
 
 from stabjax.base.rows import cores
 from stabjax.base.tuning.xla import set_process_flags
+from stabjax.files.cache import obstacle_to_caching
 
 
 def set_up_jax() -> None:
@@ -42,10 +42,14 @@ _UNWRITABLE = "Error writing persistent compilation cache entry"
 
 
 def use_cache() -> None:
-    """Keep compiled programs, if there is a folder to write to."""
+    """Keep compiled programs, if there is a folder that only this user can write to."""
     chosen = os.getenv("JAX_COMPILATION_CACHE_DIR")
     folder = Path(chosen or platformdirs.user_cache_dir("stabjax"))
-    usable = jax.config.values["jax_enable_compilation_cache"] and _is_writable(folder)
+    usable = jax.config.values["jax_enable_compilation_cache"]
+    if usable and (obstacle := obstacle_to_caching(folder)):
+        usable = False
+        if folder.is_dir() and os.access(folder, os.W_OK):  # a read-only home needs no warning
+            warnings.warn(f"compiled programs are not kept in {folder}: {obstacle}.", stacklevel=1)
     jax.config.update("jax_compilation_cache_dir", str(folder) if usable else None)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if usable:
@@ -66,15 +70,6 @@ def trim(entries: list[Path], most_bytes: int) -> None:
         if most_bytes < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
-
-
-def _is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
 
 
 def _heal_on_warning(folder: Path) -> None:

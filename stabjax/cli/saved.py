@@ -9,13 +9,26 @@ from typing import Any
 import click
 
 from stabjax.analysis import suggestion
-from stabjax.base.checks import require
+from stabjax.base.checks import InputError, require
+from stabjax.cli.destinations import check_destinations
 from stabjax.cli.options import ANGLES, SHARE, Parsed
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.atomic import write_atomically
-from stabjax.files.export import SIGNATURE, TABLE, WRITERS, Choice, needs_table, reads_a_table
+from stabjax.files.export import (
+    BEGINNINGS,
+    SIGNATURE,
+    TABLE,
+    WRITERS,
+    Choice,
+    needs_table,
+    reads_a_table,
+)
 from stabjax.files.export import export as exported
+from stabjax.files.overwriting import refuse_to_replace_data
+from stabjax.files.potentials import read_potential
 from stabjax.files.results.storage import load_result
+from stabjax.inversion.result import Result
+from stabjax.inversion.spaces import TabulatedSpace
 from stabjax.scattering.collision import Collision
 
 _LONGEST_INPUT = 10_000  # bytes; ours have under a thousand
@@ -41,22 +54,34 @@ def export(file: str, to: str, family: int | None, data_set: int, output: Path |
       stabjax export result.json --to fresco -o elastic.in
     """
     set_up_jax()
-    if output:
-        require(
-            output.resolve() != Path(file).resolve(),
-            f"{output} is the result; choose another name.",
-        )
-        require(not output.is_dir(), f"{output} is a folder; give the name of a file.")
     result = load_result(file)
     files = {output: exported(result, to, family=family, data_set=data_set)}
     choice = Choice(result, family, data_set)
     if to == "fresco" and needs_table(choice):
         files |= _table_beside(output, WRITERS[TABLE](choice))
+    check_destinations(files, [file])
+    for path in filter(None, files):
+        refuse_to_replace_data(path, BEGINNINGS)
+        require(
+            not _is_its_table(path, result),
+            f"{path} is the table that this potential was fitted from; choose another name.",
+        )
     for path, text in files.items():
         if path:
             write_atomically(path, text.encode())
         else:
             click.echo(text, nl=False)
+
+
+def _is_its_table(path: Path, result: Result) -> bool:
+    """An earlier export may have been the input of this fit."""
+    if not (isinstance(result.space, TabulatedSpace) and path.is_file()):
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return read_potential(path).function == result.space.formula.function.table  # type: ignore[attr-defined]
+    except InputError:
+        return False
 
 
 def _table_beside(output: Path | None, text: str) -> dict[Path | None, str]:

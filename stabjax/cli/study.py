@@ -11,6 +11,7 @@ from stabjax.analysis.bench.design import CONTRASTS, StudyPart, candidates, part
 from stabjax.base.checks import InputError, load_extra, require
 from stabjax.base.page import as_text
 from stabjax.cli import options
+from stabjax.cli.destinations import check_destinations
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.atomic import write_atomically
 from stabjax.files.reader import read
@@ -62,6 +63,7 @@ def study(
         overwrite or not (out / "study.txt").exists(),
         f"{out} holds a study; choose another folder, or add --overwrite.",
     )
+    check_destinations([out / "study.txt", out / "study.png"], [file])
     out.mkdir(parents=True, exist_ok=True)
 
     done, texts = [], []

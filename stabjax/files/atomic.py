@@ -1,6 +1,7 @@
 """Write a file whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 import stat
@@ -24,10 +25,11 @@ def write_atomically(
         with open(path, "wb") as pipe:
             write(pipe)
         return
+    refuse_read_only(path)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".stabjax-{os.urandom(8).hex()}.part")
     try:
-        old = _status(target)
+        old = target.stat() if target.exists() else None
         # Closed to others from the start: a reader who opened it early could read all of it.
         mode = _OWNER_ONLY if old else _ANYONE
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
@@ -44,11 +46,11 @@ def write_atomically(
             draft.unlink()
 
 
-def _status(path: Path) -> os.stat_result | None:
-    try:
-        return path.stat()
-    except FileNotFoundError:
-        return None
+def refuse_read_only(path: str | os.PathLike[str]) -> None:
+    """A rename would replace it, since that asks only the folder; and root may write anything."""
+    if os.path.isfile(path) and not (os.stat(path).st_mode & 0o222 and os.access(path, os.W_OK)):
+        reason = "the file is read-only; choose another name, or allow writing to it"
+        raise PermissionError(errno.EACCES, reason, os.fspath(path))
 
 
 def _inherit(draft: Path, target: Path, old: os.stat_result) -> None:

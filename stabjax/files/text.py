@@ -29,7 +29,7 @@ _GROUPED = re.compile(r"[+-]?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[,.]\d+", re.
 
 # Files that are not text, by their first bytes.
 _AS_CSV = "save the table as CSV or .xlsx"
-_BINARY = {
+BINARY = {
     rb"\xd0\xcf\x11\xe0": f"an old Excel (.xls) or Word file; {_AS_CSV}",
     rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": f"an OpenDocument file; {_AS_CSV}",
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf": "a compressed archive; unpack it first",
@@ -70,7 +70,7 @@ class File:
         return _lines(self.name, text)
 
     def refuse_binary(self) -> None:
-        for pattern, what in _BINARY.items():
+        for pattern, what in BINARY.items():
             if re.match(pattern, self.content, re.S):
                 raise problem(self.name, None, f"this is {what}.")
 

@@ -8,7 +8,7 @@ import os
 import re
 import shlex
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
@@ -19,6 +19,9 @@ import platformdirs
 from stabjax.base.errors import InputError
 from stabjax.base.page import Reported, Section, Table, counted
 from stabjax.base.progress import counting
+from stabjax.files.atomic import write_atomically
+from stabjax.files.cache import obstacle_to_caching
+from stabjax.library.folders import files_under
 from stabjax.scattering.particles import identify
 
 if TYPE_CHECKING:
@@ -54,7 +57,7 @@ class Catalogue(Reported, Sequence[Found]):
 
     Attributes:
         files: How many were searched.
-        unreadable: For each that could not be read, in whole or in part, its path and the reason.
+        unreadable: The path of each file or link that could not be read whole, and the reason.
     """
 
     rows: tuple[Found, ...]
@@ -111,8 +114,9 @@ def find_data(
         raise InputError(f"{folder} is not a folder; give one that holds EXFOR's files.")
     low, high = _energies(energy)
     wanted = [None if name is None else identify(name) for name in (projectile, target)]
-    index = _current_index(os.fspath(folder), progress)
-    if not index:
+    files, lost = files_under(os.fspath(folder))
+    index = _current_index(os.fspath(folder), files, progress)
+    if not (index or lost):
         raise InputError(f"{folder} holds no file that ends in {', '.join(ENDINGS)}.")
 
     def matches(nuclide: Sequence[int], asked: tuple[int, int] | None) -> bool:
@@ -124,8 +128,9 @@ def find_data(
         for nuclides, choices, row in rows
         if low <= row[2] <= high and all(map(matches, nuclides, wanted))
     )
-    lost = {os.path.join(folder, name): reason for name, (_, reason, _) in index.items() if reason}
-    return Catalogue(tuple(row for *_, row in found), len(index), lost)
+    lost |= {name: reason for name, (_, reason, _) in index.items() if reason}
+    unreadable = {os.path.join(folder, name): reason for name, reason in lost.items()}
+    return Catalogue(tuple(row for *_, row in found), len(index), unreadable)
 
 
 def _energies(energy: Any) -> tuple[float, float]:
@@ -158,10 +163,17 @@ _NAME_OF_AN_ENTRY = re.compile(rf"(?:{'|'.join(map(re.escape, ENDINGS))}|^\w\d{{
 _Index = dict[str, Any]
 
 
-def _current_index(folder: str, progress: bool | None) -> _Index:
+def _current_index(folder: str, files: dict[str, os.stat_result], progress: bool | None) -> _Index:
     name = hashlib.sha256(os.fsencode(os.path.realpath(folder))).hexdigest()[:16]
     path = Path(platformdirs.user_cache_dir("stabjax"), f"exfor-{_INDEX_VERSION}-{name}.json")
-    old, stamps = _stored(path), dict(_stamps(folder, ""))
+    if obstacle := obstacle_to_caching(path.parent):
+        warnings.warn(f"no index is kept in {path.parent}: {obstacle}.", stacklevel=3)
+    old = {} if obstacle else _stored(path)
+    stamps = {
+        name: [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        for name, status in files.items()
+        if _NAME_OF_AN_ENTRY.search(os.path.basename(name))
+    }
     index = {name: old[name] for name, stamp in stamps.items() if old.get(name, [0])[0] == stamp}
     left = sorted(stamps.keys() - index.keys())
     try:
@@ -170,7 +182,7 @@ def _current_index(folder: str, progress: bool | None) -> _Index:
                 index[name] = [stamps[name], *_rows_of(os.path.join(folder, name))]
                 advance()
     finally:  # so that an interrupted call goes on where it was
-        if left or len(index) < len(old):
+        if not obstacle and (left or len(index) < len(old)):
             _store(index, path)
     return index
 
@@ -191,23 +203,6 @@ def _rows_of(path: str) -> tuple[str, list[Any]]:
 
 
 def _store(index: _Index, path: Path) -> None:
-    from stabjax.files.atomic import write_atomically
-
     content = json.dumps(index, separators=",:").encode()  # type: ignore[arg-type]
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with contextlib.suppress(OSError):  # a full disk only makes the next search slower
         write_atomically(path, hashlib.sha256(content).hexdigest().encode() + b"\n" + content)
-    except OSError as error:
-        reason = f"the index cannot be kept in {path.parent} ({error.strerror})"
-        warnings.warn(f"{reason}, so each search reads every file.", stacklevel=4)
-
-
-def _stamps(folder: str, prefix: str) -> Iterator[tuple[str, list[int]]]:
-    """Each file's name within the folder, and what changes when it does."""
-    with contextlib.suppress(OSError), os.scandir(folder) as entries:
-        for entry in (entry for entry in entries if not entry.name.startswith(".")):
-            if entry.is_dir(follow_symlinks=False):
-                yield from _stamps(entry.path, prefix + entry.name + os.sep)
-            elif _NAME_OF_AN_ENTRY.search(entry.name) and entry.is_file():
-                status = entry.stat()
-                yield prefix + entry.name, [status.st_size, status.st_mtime_ns, status.st_ctime_ns]

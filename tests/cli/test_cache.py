@@ -2,7 +2,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from stabjax.cli import runtime
+from stabjax.files.cache import obstacle_to_caching
 
 # One program of ours, and one of another project.
 SCRIPT = """
@@ -50,3 +53,22 @@ def test_the_entries_that_were_used_last_are_kept(tmp_path):
         os.utime(tmp_path / str(age), (100 - age, 100 - age))
     runtime.trim([*tmp_path.iterdir(), tmp_path / "gone"], 35)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("own", "above", "is_used"),
+    [(0o755, 0o755, True), (0o700, 0o1777, True), (0o770, 0o700, False), (0o700, 0o777, False)],
+)
+def test_a_cache_is_used_only_if_nobody_else_can_change_it(tmp_path, own, above, is_used):
+    (folder := tmp_path / "above" / "cache").mkdir(parents=True)
+    folder.chmod(own)
+    folder.parent.chmod(above)
+    assert ("others can" not in obstacle_to_caching(folder)) == is_used
+
+
+def test_nothing_is_compiled_into_a_folder_that_anyone_can_write_to(tmp_path):
+    tmp_path.chmod(0o777)
+    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", SCRIPT], env=settings, capture_output=True)
+    assert done.stdout.startswith(b"3.0") and b"others can write" in done.stderr
+    assert not [*tmp_path.iterdir()]

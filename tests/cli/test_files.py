@@ -1,12 +1,13 @@
 """The commands `list` and `export`."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
-from stabjax import Collision, CrossSections, load
+from stabjax import Collision, CrossSections, InputError, load, save
 from stabjax.cli import saved as export_command
 from stabjax.cli.listing import listing
 
@@ -50,3 +51,36 @@ def test_an_export_goes_to_a_file(tmp_path, monkeypatch):
     CliRunner().invoke(export_command.export, arguments, catch_exceptions=False)
     assert "namep='12C'" in path.read_text()
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "name", ["one-wave.csv", "workbook.xlsx", "tabular.tex", "momentum.x4", "potential.dat"]
+)
+def test_no_output_replaces_data(run, name):
+    result = TESTS / "reference" / "result-format-1-carbon.json"
+    shutil.copy(CASES / name, "renamed")
+    for line in (f"export {result} --to csv", f"invert {CASES / 'zero-value.x4'}"):
+        status, _, message = run(line, "-o", "renamed")
+        assert status == 2 and "would be lost" in message
+    with pytest.raises(InputError, match="would be lost"):
+        save(load(result), "renamed")
+    assert Path("renamed").read_bytes() == (CASES / name).read_bytes()
+
+
+@pytest.mark.parametrize("form", ["csv", "latex", "fresco"])
+def test_an_export_replaces_an_earlier_one_but_no_result(run, form):
+    for name in ("a.json", "b.json"):
+        shutil.copy(TESTS / "reference" / "result-format-1-carbon.json", name)
+    statuses = [run(f"export a.json --to {form} -o {name}")[0] for name in ("x", "x", "b.json")]
+    assert statuses == [0, 0, 2]
+    Path("x").chmod(0o444)
+    assert "read-only" in run(f"export a.json --to {form} -o x")[2]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_export_does_not_replace_the_table_that_was_fitted(run):
+    result = TESTS / "reference" / "format-3" / "tabulated.json"
+    table = load(result).space.formula.function.table
+    rows = zip(table.r.tolist(), table.values.real.tolist(), strict=True)
+    Path("folded.csv").write_text("r (fm),real (MeV)\n" + "".join(f"{r},{u}\n" for r, u in rows))
+    assert "fitted from" in run(f"export {result} --to csv -o folded.csv")[2]

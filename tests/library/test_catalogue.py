@@ -84,3 +84,30 @@ def test_the_distributions_of_a_separate_census_are_found(published, tmp_path, m
     found = sj.find_data(published / "exfor", projectile="alpha", target="40Ca", energy=104)
     assert [(one.pick[-16:], one.points) for one in found][:1] == [("D0216.x4:009@104", 112)]
     assert [one.pick[-16:] for one in found][1:] == ["D0332.x4:002@104"]
+
+
+def test_a_search_goes_on_after_a_file_is_added(folder):
+    first = sj.find_data(folder)
+    shutil.copy(folder / "sub folder" / "a.x4", folder / "b.x4")
+    assert len(sj.find_data(folder)) == 2 * len(first) > 0
+
+
+def test_links_are_followed_once_and_bad_ones_are_named(folder):
+    first, inner, disk = sj.find_data(folder), folder / "sub folder", folder.parent / "disk"
+    shutil.copytree(inner, disk)
+    links = {"0.x4": "0.x4", "gone": "nowhere", "again": ".", "up": folder.parent, "A.x4": "a.x4"}
+    for name, target in links.items():
+        (inner / f"0{name}").symlink_to(f"0{target}" if name == target else target)
+    found = sj.find_data(folder)
+    assert list(found) == list(first)
+    assert found.unreadable.keys() - first.unreadable == {f"{inner}/00.x4", f"{inner}/0gone"}
+    (folder / "more").symlink_to(disk)
+    assert len(sj.find_data(folder)) == 2 * len(first)
+
+
+def test_no_index_is_taken_from_a_folder_that_others_can_write_to(folder, monkeypatch):
+    assert sj.find_data(folder)
+    (folder.parent / "cache").chmod(0o777)
+    monkeypatch.setattr(library, "_rows_of", lambda path: ("", []))
+    with pytest.warns(UserWarning, match="others can write"):
+        assert not sj.find_data(folder)

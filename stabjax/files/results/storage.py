@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from stabjax.analysis.bench.study import Study
-from stabjax.base.checks import MAX_RESULT_BYTES, InputError, require
+from stabjax.base.checks import MAX_FILE_BYTES, MAX_RESULT_BYTES, InputError, require
 from stabjax.files.atomic import write_atomically
+from stabjax.files.overwriting import refuse_to_replace_data
 from stabjax.files.results import batch
 from stabjax.files.results.batch import DOCUMENT, read_study, write_study
 from stabjax.files.results.document import (
@@ -35,6 +36,8 @@ _Path = str | os.PathLike[str]
 
 # No document of ours is nested nearly as deep.
 _DEEPEST = 16
+# What every saved file has: a key of its document, or the name of that document in its archive.
+SIGNATURE = rb'"format_version"|\bbatch\.json\b'
 
 
 def to_json(document: Document) -> str:
@@ -50,12 +53,14 @@ def save(result: Result | Posterior | Results | Study, path: _Path) -> None:
     """Write a result as JSON, with its data, settings and seed; or a posterior on its own.
 
     A batch or a study is written as a zip of arrays, for which `.npz` is the fitting ending.
+    An earlier result is replaced, but a file that is read-only or holds other data is not.
     """
     require(
         isinstance(result, Result | Posterior | Results | Study)
         and isinstance(path, str | os.PathLike),
         "save takes one Result, Posterior, Study or batch of Results, and then a path.",
     )
+    refuse_to_replace_data(path, SIGNATURE)
     if isinstance(result, Results):
         write_atomically(path, partial(batch.write_batch, result))
     elif isinstance(result, Study):
@@ -93,6 +98,7 @@ def _is_an_archive(path: _Path) -> bool:
 def _load_archive(path: _Path, functions: Functions | None) -> Results | Study:
     try:
         with zipfile.ZipFile(path) as archive, _naming(path):
+            _refuse_inflation(path, archive)
             document = _parsed(path, archive.read(DOCUMENT), _DEEPEST + 2)
             if "study" in document:
                 return read_study(archive, Node(document)["study"])
@@ -108,6 +114,8 @@ def _load_archive(path: _Path, functions: Functions | None) -> Results | Study:
         EOFError,
         OSError,
         RuntimeError,
+        MemoryError,  # of an array whose header claims far more than the file holds
+        OverflowError,
     ):
         raise InputError(
             f"{path}: not a whole stabjax batch or study; give a file that it saved."
@@ -116,6 +124,18 @@ def _load_archive(path: _Path, functions: Functions | None) -> Results | Study:
         for first in results[~results.estimate.failed][:1] if len(results) else ():
             _with_its_functions(path, first, functions)
     return results
+
+
+def _refuse_inflation(path: _Path, archive: zipfile.ZipFile) -> None:
+    """zipfile unpacks no more of a member than the size that it declares."""
+    arrays = sum(member.file_size for member in archive.infolist())
+    document = archive.getinfo(DOCUMENT).file_size
+    for unpacked, limit in ((arrays, MAX_RESULT_BYTES), (document, MAX_FILE_BYTES)):
+        if unpacked > os.path.getsize(path) + limit:
+            raise InputError(
+                f"{path}: it grows by over {limit // 10**6} MB as it is unpacked, the limit; if it "
+                "is whole, zip it again without compression."
+            )
 
 
 def _with_its_functions(path: _Path, result: Result, functions: Functions | None) -> Result:

@@ -1,9 +1,12 @@
 """A result edited by hand either opens and works, or is refused with the place of the edit."""
 
 import copy
+import io
 import json
 import re
+import zipfile
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -99,6 +102,34 @@ def test_a_damaged_file_is_refused(reference, tmp_path, change, words):
     (tmp_path / "result.json").write_text(change(text))
     with pytest.raises(sj.InputError, match=re.escape(words)):
         sj.load(tmp_path / "result.json")
+
+
+def header_of(shape):
+    header, about = io.BytesIO(), {"descr": "<i8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, about)
+    return header.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "piece", "count", "words"),
+    [
+        ("places.npy", header_of((10**13, 2)), 1, "not a whole"),
+        ("places.npy", header_of((10**30, 2)), 1, "not a whole"),
+        ("places.npy", bytes(10**6), 520, "500 MB"),
+        ("batch.json", b" " * 10**6, 60, "50 MB"),
+    ],
+    ids=range(4),
+)
+def test_a_batch_that_claims_too_much_is_refused(reference, tmp_path, name, piece, count, words):
+    with (
+        zipfile.ZipFile(reference / "batch-format-3.npz") as old,
+        zipfile.ZipFile(tmp_path / "new.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as new,
+    ):
+        for member in old.namelist():
+            with new.open(member, "w") as file:
+                file.writelines([piece] * count if member == name else [old.read(member)])
+    with pytest.raises(sj.InputError, match=words):
+        sj.load(tmp_path / "new.npz")
 
 
 @pytest.fixture(scope="module")
