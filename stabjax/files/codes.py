@@ -356,6 +356,9 @@ def _talys_sheet(
 ) -> Sheet:
     names = [line[2:] for line in table.lines if line.startswith("##")]
     header = _talys_header(table, role, names)
+    takes_direct = len(header) > 2 and header[2].startswith("Direct") and options.columns is None
+    if takes_direct:  # xs includes compound-elastic scattering, which no potential gives
+        header[1:3] = "Direct+Compound", header[2].replace("Direct", "xs")
     rows = [as_line(line.split()) if not line.startswith("#") else "" for line in table.lines]
     rows[0] = as_line(header)
     blocks = blocks_of_lines(table.name, [""] * table.start + rows, options, ";")
@@ -365,11 +368,7 @@ def _talys_sheet(
     sheet = replace(load(), projectile=projectile, target=target)
     if role != "cross_section":
         return sheet
-    if "Compound" in " ".join(header) and options.columns is None:
-        sheet = sheet.noting(
-            "note: xs includes compound-elastic scattering, which no potential gives; the direct "
-            "part alone is --columns angle,skip,cross_section,..."
-        )
+    sheet = sheet.noting(*["without compound-elastic scattering"] * takes_direct)
     energy = to_number(table.value(r"E-incident(?: \[MeV\]:| *=) *(\S+)"))
     return at_energy(sheet, energy)
 

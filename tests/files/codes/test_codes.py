@@ -78,10 +78,10 @@ def test_talys_before_version_2(read_text, refusal):
         "  0.0 1.0E+30 1.0E+30 2.0 1.0\n 90.0 1.2E+01 1.0E+01 2.0 0.4\n180.0 7.0 5.0 2.0 0.9\n"
     )
     (data,) = read_text(text)
-    assert (str(data.collision), data.observed.tolist()) == ("p + 58Ni at 14 MeV", [12, 7])
+    assert (str(data.collision), data.observed.tolist()) == ("p + 58Ni at 14 MeV", [10, 5])
     assert "Coulomb scattering is infinite there: line 6" in data.source
-    (direct,) = read_text(text, columns="angle,skip,cross_section,...")
-    assert direct.observed.tolist() == [10, 5]
+    assert read_text(text, columns="angle,cross_section,...")[0].observed.tolist() == [12, 7]
+    assert read_text(text, columns="angle,skip,cross_section,...")[0].observed.tolist() == [10, 5]
     assert "Legendre" in refusal(text.replace("angular distribution", "Legendre coefficients"))
 
 
@@ -93,4 +93,4 @@ def test_talys_for_protons_in_version_2(read_text):
         "##  [deg]  [mb/sr]  [mb/sr]  [mb/sr]  []  []\n 90. 12. 10. 2. 0.4 -20.\n"
     )
     both = read_text(text + text.replace("1.400", "1.600"))
-    assert [(data.collision.energy, data.observed[0]) for data in both] == [(14, 12), (16, 12)]
+    assert [(data.collision.energy, data.observed[0]) for data in both] == [(14, 10), (16, 10)]
