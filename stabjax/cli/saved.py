@@ -60,11 +60,11 @@ def export(file: str, to: str, family: int | None, data_set: int, output: Path |
     if to == "fresco" and needs_table(choice):
         files |= _table_beside(output, WRITERS[TABLE](choice))
     check_destinations(files, [file])
-    for path in filter(None, files):
-        refuse_to_replace_data(path, BEGINNINGS)
+    for old in filter(None, files):
+        refuse_to_replace_data(old, BEGINNINGS)
         require(
-            not _is_its_table(path, result),
-            f"{path} is the table that this potential was fitted from; choose another name.",
+            not _is_its_table(old, result),
+            f"{old} is the table that this potential was fitted from; choose another name.",
         )
     for path, text in files.items():
         if path:

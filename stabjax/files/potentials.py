@@ -38,15 +38,16 @@ _TIMES_R = re.compile(rf"^{_POWER_OF_R} ?[*×·.]? ?(?=[uvw])|[*×·] ?{_POWER_O
 _ARITHMETIC = re.compile(r"[*×·/^]|\bx ?\d|^\W*\d")
 # Words that put a column in doubt, unless its heading has a unit.
 _OTHER_LENGTH = re.compile(
-    r"(?i:\b(?:bohr|[aå]ngstr[oö]e?m)s?\b|Å|\ba\.u\.|atomic units)|\b[np]m\b"
+    r"(?i:\b(?:bohr|[aå]ngstr[oö]e?m)s?\b|Å|\ba\.u\.|atomic units)|\bnm\b|(?:in |[(\[/])pm\b"
 )
 _OTHER_ENERGY = re.compile(
     r"(?<![a-zA-Z])(?:[kKmG]?e[Vv](?<!mev)|KEV|GEV|Ry|Ha|K(?! ?[=\d-]|\. ?[A-Z]))\b"
-    r"|(?i:\b(?:hartree|rydberg|kelvin|wave ?number|kcal|kJ|joule)s?\b|\ba\.u\.|atomic units"
-    r"|\b1/(?:cm|fm)|(?:cm|fm) ?(?:\^|\*\*)?[({]?(?:-[12]|⁻[¹²])[)}]?)"
+    r"|(?i:\b(?:hartree|rydberg|kelvin|kcal|kJ|joule)s?\b|\ba\.u\.|atomic units"
+    r"|wave ?numbers|\b1/cm|\b1/fm\W*[2²]|cm[ ^*({]*(?:-1|⁻¹)|fm[ ^*({]*(?:-2|⁻²))"
 )
 _OTHER_QUANTITY = re.compile(
-    rf"\b{_POWER_OF_R}(?: ?[*×·] ?[uvw]|[uvw]\b)|\b[uvw](?:\(r\))? ?[*×·] ?r\b|\br\W+r [uvw]\b"
+    rf"\b{_POWER_OF_R}(?: ?[*×·] ?[uvw]|(?-i:[UVW])\b(?! ?[=:]? ?\d))"
+    r"|\b[uvw](?:\(r\))? ?[*×·] ?r\b|\br\W+r [uvw]\b"
     r"|\br times\b|(?:times|multiplied by) (?:r|the radius)\b|(?:screened|effective) charge",
     re.I,
 )

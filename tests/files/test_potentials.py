@@ -51,6 +51,7 @@ def read(tmp_path_factory):
         (block("real", V) + block("imaginary", W), {"columns": "real,imaginary"}, V + 1j * W),
         ("r,V,Remarks\n" + rows(R, V, separator=",").replace("\n", ",checked\n"), {}, V),
         ("# at 500 keV, by K. Amos\nr U_M3Y\n" + rows(R, V), {}, V),
+        ("# 3:15 pm: rv 1.2, rW = 1.3, k = 2 fm^-1, K = 270 MeV\n" + rows(R, V), {}, V),
         ("r fm,V keV\n" + rows(R, 1e3 * V, separator=","), {}, V),
         (f"# folded\n{len(R)}\n0.2\n0.0\n" + rows(V), {}, V),
         (f"104\n{len(R)}, 0.2, 0. ! points\n" + rows(V, W) + "the end\n", {}, V + 1j * W),
@@ -58,7 +59,7 @@ def read(tmp_path_factory):
         (f"folded\n{len(R)} 0.2 0\n" + rows(V[:-4]) + "4*0.0\n", {}, V * (R < 13.3)),
         (block("", V) + block("", W), {"columns": "real,imaginary"}, V + 1j * W),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_each_layout_gives_the_same_numbers(read, text, options, expected):
     table = read(text, **options)
