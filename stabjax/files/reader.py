@@ -26,7 +26,7 @@ from stabjax.files.sheet import OBSERVABLES, Block, NothingLeft, Unusable
 from stabjax.files.tables import documents, table
 from stabjax.files.text import File, listed, problem
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.data.measured import AngularData
+from stabjax.inversion.data.measured import IntegralCrossSection, NormalizedData
 
 
 class Format(NamedTuple):
@@ -170,7 +170,7 @@ def read(
         resolution: The detector's full width at half maximum, in degrees in the frame of the
             file's angles. It replaces an entry's ANG-RSL, and "none" leaves that out.
         experiment: A name for all that is read, which then shares one scale. True takes that of
-            the EXFOR entry, or of the file.
+            the EXFOR entry, or of the file. A subentry's integral cross sections share one anyway.
 
     Example:
         >>> (data,) = sj.read("examples/simulated.x4:002@65")
@@ -513,7 +513,10 @@ def _outcomes(
 
 def _with_experiment(data: Data, name: str, block: Block, options: ReadOptions) -> Data:
     """Curves in arbitrary units have a scale each, unless the user says that they share one."""
-    if not options.experiment or not isinstance(data, AngularData):
+    if not options.experiment and block.number and isinstance(data, IntegralCrossSection):
+        # Each is a set of one point, but a subentry's points have one scale, as a curve's do.
+        return pytree.replace(data, experiment=block.number)
+    if not options.experiment or not isinstance(data, NormalizedData):
         return data
     if options.experiment is not True:
         return pytree.replace(data, experiment=options.experiment)

@@ -26,6 +26,10 @@ _COMMON_TO_ALL = re.compile(r"absolute|systematic|target thickness")
 _OF_EACH_POINT = re.compile(r"statisti|relative|random|point|total|each")
 _STATISTICS = re.compile(r"statisti|counting")
 _INDEPENDENT = re.compile(r"statisti|counting|random|point.to.point|^(?!.*normali).*relative")
+_SCALE_IN_WORDS = re.compile(
+    r"normali[sz]ation (?:uncertaint|error)[^.;\d]{0,30}(\d\d?(?:\.\d*)?|\.\d+) ?(?:%|per ?cent)",
+    re.I,
+)
 _INCLUDES = re.compile(r"includ|contain|compris|consist|combin|quadrat|sum of|part of|holds")
 _DENIAL = re.compile(r"\b(?:not?|apart|besides?|without|negligible|other than|in addition)\b|exclu")
 
@@ -50,7 +54,8 @@ def errors(
     total: np.ndarray | None
     numbered = _numbered_of_points(found, stated, values, texts)
     used = parts | numbered
-    if role in ("cross_section", "analyzing_power"):
+    is_angular = role in ("cross_section", "analyzing_power")
+    if is_angular:
         normalization = _take_normalization(used, values, texts, notes)
     if used.keys() - numbered.keys() - {_DIGITISING}:
         used = {name: part for name, part in used.items() if name not in numbered}
@@ -79,6 +84,8 @@ def errors(
         notes.append(f'ERR-ANALYS: "{analysis}"')
     common = {name: part for name, part in stated.items() if name not in used}
     systematic = _systematic(common, values, texts)
+    if not (systematic or is_angular) and (said := _SCALE_IN_WORDS.findall(analysis)):
+        systematic = float(said[-1]) / 100 or None  # a subentry overrules its entry
     return PointErrors(total, least, normalization, list(used), notes, systematic)
 
 

@@ -7,6 +7,7 @@ what must be settled on all energies at once. The second builds the data sets of
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -245,9 +246,14 @@ def _build_integrals(part: AtEnergy, options: ReadOptions) -> list[IntegralCross
     scale = units.MILLIBARNS[unit or own] / units.MILLIBARNS[own]
     note = own if unit == own else f"{unit}, converted to {own}" if unit else f"{own} (assumed)"
     source = sheet.report(f"1 {kind} cross section, {part}", note.replace("/sr", ""))
+    shared: dict[str, Any] = {
+        "kind": kind,
+        "source": source,
+        "systematic_error": sheet.systematic_error,
+    }
     return [
         with_errors(
-            IntegralCrossSection(value * scale, collision, kind=kind, source=source),
+            IntegralCrossSection(value * scale, collision, **shared),
             sheet.rows(np.array([row])),
             options.add_error.general,
             scale,

@@ -469,3 +469,21 @@ def test_a_set_that_took_only_its_scale_from_another_energy_is_kept(read_text):
     rows = ["EN", "ANG-CM", "DATA"], ["MEV", "ADEG", "MB/SR"], ["20.", "30.", "7."]
     text = followed(PLAIN, entry(*rows, bib=["STATUS     (DEP,Z9999002)"]))
     assert [data.observed[0] for data in read_text(text, subentry="all")] == [500, 7]
+
+
+@pytest.mark.parametrize(
+    ("heading", "words", "share"),
+    [("ERR-SYS", "Of all", 0.02), ("ERR-2", "NORMALIZATION UNCERTAINTY IS <0.5%.", 0.005)],
+)
+def test_the_total_cross_sections_of_a_subentry_share_a_scale(read_text, heading, words, share):
+    rows = ["EN", "DATA", "ERR-S", heading], ["MEV", "B", "B", "PER-CENT"]
+    rows += ["10.", "1.2", "0.01", "2."], ["20.", "1.4", "0.01", "2."]
+    text = entry(*rows, reaction="(6-C-12(N,TOT),,SIG)", bib=[f"ERR-ANALYS {words}"])
+    for options, name in (({}, "Z9999002"), ({"experiment": True}, "Z9999")):
+        found = [(data.experiment, data.systematic_error) for data in read_text(text, **options)]
+        assert found == [(name, share)] * 2
+
+
+def test_the_scale_of_published_total_cross_sections(published):
+    sets = read(published / "exfor" / "13569.x4", subentry=4)
+    assert {(data.experiment, data.systematic_error) for data in sets} == {("13569004", 0.03)}
