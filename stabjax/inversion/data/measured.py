@@ -50,6 +50,7 @@ class NormalizedData(Data):
     normalization_error: float | None = static_if_known()
     # A stated error of the scale that only an error model uses, such as EXFOR's ERR-SYS.
     systematic_error: float | None = static(default=None, kw_only=True)
+    experiment: str | None = static(default=None, kw_only=True)
     # Whether logarithms are compared although there are errors, as they are in an error model.
     _takes_logarithms: bool = static(default=False, kw_only=True)
 
@@ -65,12 +66,25 @@ class NormalizedData(Data):
             require(0 < systematic < 1, "systematic_error is a fraction; 5% is 0.05.")
         assign(self, normalization_error=error, systematic_error=systematic)
 
+    def _store_experiment(self, experiment: str | None) -> None:
+        require(
+            experiment is None or (isinstance(experiment, str) and bool(experiment)),
+            f'experiment is a name, such as "guss", and not {experiment!r:.40}.',
+        )
+        assign(self, experiment=experiment)
+
+    @property
+    def shared_scale(self) -> Hashable | None:
+        # A beam's polarisation is not the scale of its cross sections, nor is one kind's another's.
+        kind = getattr(self, "kind", self.tag)
+        return self.experiment and (self.experiment, kind, self.has_a_free_scale)
+
     @property
     def values(self) -> Float[Array, "*rows points"]:
         return self.observed
 
     def arguments(self) -> dict[str, Any]:
-        stated = {"systematic_error": self.systematic_error} if self.systematic_error else {}
+        stated = {n: x for n in ("systematic_error", "experiment") if (x := getattr(self, n))}
         return Data.arguments(self) | {"normalization_error": self.normalization_error} | stated
 
     def check(self) -> None:
@@ -147,7 +161,6 @@ class NormalizedData(Data):
 class AngularData(NormalizedData):
     angles: Float[Array, " points"] = static_if_known()
     resolution: Resolution = static_if_known(default=None, kw_only=True)
-    experiment: str | None = static(default=None, kw_only=True)
 
     _by_point = ("angles",)
 
@@ -163,12 +176,8 @@ class AngularData(NormalizedData):
                 f"angles has shape {angles.shape} and values {self.observed.shape}; give one angle "
                 "for each value."
             )
-        require(
-            experiment is None or (isinstance(experiment, str) and bool(experiment)),
-            f'experiment is a name, such as "guss", and not {experiment!r:.40}.',
-        )
-        assign(self, angles=angles, experiment=experiment)
-        assign(self, resolution=as_resolution(resolution, angles))
+        self._store_experiment(experiment)
+        assign(self, angles=angles, resolution=as_resolution(resolution, angles))
 
     def _taking(self, points: Array) -> Self:
         taken = NormalizedData._taking(self, points)
@@ -183,16 +192,11 @@ class AngularData(NormalizedData):
         return np.interp(angles, self.abscissa[order], self.resolution[order])
 
     @property
-    def shared_scale(self) -> Hashable | None:
-        # A beam's polarisation is not the scale of its cross sections.
-        return self.experiment and (self.experiment, self.tag, self.has_a_free_scale)
-
-    @property
     def abscissa(self) -> np.ndarray:
         return np.asarray(self.angles)
 
     def arguments(self) -> dict[str, Any]:
-        given = {name: getattr(self, name) for name in ("angles", "resolution", "experiment")}
+        given = {name: getattr(self, name) for name in ("angles", "resolution")}
         return NormalizedData.arguments(self) | {n: x for n, x in given.items() if x is not None}
 
     def between(self, low: float = 0.0, high: float = 180.0) -> Self:
@@ -371,6 +375,8 @@ class IntegralCrossSection(NormalizedData):
         collision: Collision | None = None,
         normalization_error: float | None = None,
         source: str = "",
+        systematic_error: float | None = None,
+        experiment: str | None = None,
     ) -> None:
         require(
             isinstance(kind, str) and kind in INTEGRALS,
@@ -386,7 +392,8 @@ class IntegralCrossSection(NormalizedData):
             error = error.reshape(value.shape)
         self._store(value, error, k, collision, source)
         require_finite(kind, self.collision.eta if self.collision else 0.0)
-        self._store_normalization(normalization_error)
+        self._store_normalization(normalization_error, systematic_error)
+        self._store_experiment(experiment)
         assign(self, kind=kind)
 
     @property
