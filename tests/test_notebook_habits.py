@@ -201,3 +201,70 @@ def test_no_program_of_an_optical_fit_is_made_twice_and_printing_makes_none(exam
     with compilations() as names, jax.transfer_guard_host_to_device("disallow_explicit"):
         assert "sigma_R" in str(result) and "sigma_R" in result._repr_html_()
     assert not names
+
+
+# A result is what was fitted.
+
+
+def test_a_result_and_its_file_keep_the_function_that_was_fitted(tmp_path):
+    widths = np.array([2.0])
+
+    def well(r, V):
+        return -V * jnp.exp(-((r / widths) ** 2))
+
+    exact = np.asarray(sj.phase_shifts(sj.Smooth(well, {"V": 3.0}), 1.5, 6))
+    data = sj.PhaseShifts(np.random.default_rng(0).normal(exact, 1e-3, (2, 7)), 1.5, error=1e-3)
+    space, method = sj.SmoothSpace(well, {"V": (1, 5)}), sj.IRRS.named("gradient", **SMALL)
+    results = sj.invert_batch([KEY, KEY], [data.row(0), data.row(1)], space, method)
+    sj.save(results[0], tmp_path / "before.json")
+    loaded = sj.load(tmp_path / "before.json", functions={"well": well})
+
+    widths[0] = 3.0
+    sj.save(results[1], tmp_path / "after.json")
+    for result in (*results, loaded):
+        assert result.potential(2.0) == pytest.approx(-3 / np.e, rel=0.01)
+    for result in (*results, sj.load(tmp_path / "after.json")):
+        assert result.derived["Jv"].value == pytest.approx(3 * np.pi**1.5 * 8, rel=0.01)
+    assert loaded == results[0] and loaded.space == results[0].space
+
+
+@pytest.mark.parametrize("is_woods_saxon", [True, False])
+def test_a_frozen_global_model_ignores_a_changed_constant(monkeypatch, is_woods_saxon):
+    def model(E, A, Z, V):
+        if is_woods_saxon:
+            return sj.WoodsSaxon(V - E, width * A ** (1 / 3), 0.6)
+        return sj.Smooth(lambda r: gaussian(r, V - E))
+
+    space, pair = sj.GlobalSpace(model, {"V": (10, 90)}), sj.Collision("n", "27Al", 5.0)
+    frozen, points, r = space.frozen(), np.array([[20.0], [50.0]]), np.array([1.0, 4.0])
+    before = space.potential_for(points, pair)(r)
+    set_width(monkeypatch, 1.0)
+    assert_allclose(frozen.potential_for(points, pair)(r), before)
+    assert not np.allclose(space.potential_for(points, pair)(r), before)
+
+
+def test_a_tail_that_has_changed_since_the_fit_is_refused(monkeypatch):
+    tail = sj.Tail(lambda r: -np.exp(-r / width)).frozen()
+    assert tail.values(np.array([3.0])) == pytest.approx(-np.exp(-2))
+    set_width(monkeypatch, 1.0)
+    with pytest.raises(sj.InputError, match="no longer gives"):
+        tail.values(np.array([3.0]))
+
+
+def stepping(size):
+    return lambda key, objective, start: sj.Descent(start - size * jax.grad(objective.cost)(start))
+
+
+def on_the_host(size):
+    return sj.OnHost(lambda residuals, start, lower, upper: start * size)
+
+
+@pytest.mark.parametrize("method", [lambda x: sj.Optax(optax.adam(x)), stepping, on_the_host])
+def test_a_checkpoint_knows_an_optimiser_by_what_it_does(tmp_path, space, method):
+    def run(size):  # rows that fail need no program
+        data, settings = sj.PhaseShifts(np.full((2, 6), np.nan), 1.5), sj.IRRS(local=method(size))
+        return sj.invert_batch([KEY, KEY], data, space, settings, checkpoint=tmp_path)
+
+    assert len(run(0.1)) == len(run(0.1)) == 2
+    with pytest.raises(sj.InputError, match="other data, keys or settings"):
+        run(0.2)

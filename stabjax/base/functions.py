@@ -4,6 +4,8 @@ JAX remembers a compiled program by the identity of the functions in it. It woul
 constant that has since changed, and would compile again for a function that was only defined
 again. So each call of this package first traces the functions that it was given, which takes a
 millisecond or two, and its programs are remembered by a digest of that trace.
+
+A result must go on describing what was fitted, so it holds each function `Frozen`.
 """
 
 import contextlib
@@ -11,6 +13,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import re
 import sys
 import types
 import uuid
@@ -31,12 +34,18 @@ _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 class TracedFunction:
     """A function that equals any other which does the same, as of the moment when it was traced.
 
-    It is made for one call of this package, and is never kept in a result.
+    It is made for one call of this package.
     """
 
     def __init__(self, function: Callable[..., Any], traces: object) -> None:
         self.__wrapped__, self._traces = function, traces  # kept, so that no address is used again
         self.digest = hashlib.sha256(repr(self._described(traces)).encode()).hexdigest()
+
+    @property
+    def lasting_digest(self) -> str:
+        """Without the addresses of callbacks, so that another process gets the same."""
+        text = re.sub(r"0x[0-9a-f]+", "", repr(self._described(self._traces)))
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.__wrapped__(*arguments, **keywords)
@@ -84,6 +93,44 @@ class TracedFunction:
         yield tuple(map(named, jaxpr.outvars))
 
 
+class Frozen(TracedFunction):
+    """A user's function as it was once, whatever has become of the constants that it reads."""
+
+    def __init__(
+        self, function: Callable[..., Any], then: Callable[..., Any], traces: object
+    ) -> None:
+        super().__init__(function, traces)
+        self._then = then
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._then(*arguments, **keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled. `inversion.provenance` checks the function that comes back."""
+        return unfrozen, (self.__wrapped__,)
+
+    def __repr__(self) -> str:
+        return repr(self.__wrapped__)
+
+
+def unfrozen(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, Frozen) else value
+
+
+def recorded(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Callable[..., Any], Any]:
+    """A function that repeats what this one does now for real arrays of these shapes; its trace."""
+    with jax.enable_x64(True):
+        trace, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in trace.consts]
+
+    def repeated(*arguments: PyTree) -> PyTree:
+        inputs = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(arguments)]
+        outputs = jax.core.eval_jaxpr(trace.jaxpr, constants, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return repeated, trace
+
+
 def traced_once(
     function: Any, use: Callable[..., PyTree], *examples: PyTree, slopes: bool = True
 ) -> Any:
@@ -116,10 +163,33 @@ def traced_once(
     return TracedFunction(function, traces)
 
 
+def contents_of(value: Any, depth: int = 8) -> object:
+    """For Python that cannot be traced: its code, and the constants that it holds or names."""
+    members: Any = ()
+    if type(value) in _PLAIN or isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, types.FunctionType):
+        named = [value.__globals__.get(name) for name in value.__code__.co_names]
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        # A list is more likely a log of its calls, which changes, than one of its settings.
+        constants = [one for one in named + held if not isinstance(one, list)]
+        members = value.__code__, value.__defaults__, value.__kwdefaults__, *constants
+    elif isinstance(value, types.CodeType):
+        members = value.co_code, value.co_names, value.co_consts
+    elif isinstance(value, functools.partial):
+        members = value.func, value.args, value.keywords
+    elif isinstance(value, _CONTAINERS):
+        members = value.items() if isinstance(value, dict) else value
+    elif not isinstance(value, type | types.ModuleType):
+        members = getattr(value, "__dict__", {}).values()
+    name = getattr(value, "__name__", type(value).__name__)
+    return name, [contents_of(one, depth - 1) for one in members if depth]
+
+
 def is_fixed(value: Any) -> bool:
     """Whether it holds no function or class of a user's, or only traced ones."""
-    if type(value) in _PLAIN or isinstance(
-        value, np.ndarray | np.generic | np.dtype | TracedFunction
+    if type(value) in (*_PLAIN, TracedFunction) or isinstance(
+        value, np.ndarray | np.generic | np.dtype
     ):
         return True
     if isinstance(value, jax.tree_util.PyTreeDef):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from stabjax.base.checks import is_traced
+from stabjax.base.functions import unfrozen
 from stabjax.base.page import Reported
 
 T = TypeVar("T")
@@ -42,6 +43,7 @@ def replace(instance: T, **fields: Any) -> T:
 
 def same(first: Any, second: Any) -> bool:
     """Equality by value through dataclasses, containers and arrays; NaN equals NaN."""
+    first, second = unfrozen(first), unfrozen(second)
     if dataclasses.is_dataclass(first) != dataclasses.is_dataclass(second):
         # What stands for a user's object in a loaded result says itself what it equals.
         return _says_equal(first, second) or _says_equal(second, first)

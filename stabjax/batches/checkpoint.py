@@ -13,12 +13,13 @@ import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from stabjax.base.checks import InputError, require
-from stabjax.base.functions import is_fixed
+from stabjax.base.functions import TracedFunction, contents_of, is_fixed
 from stabjax.base.pytree import replace
 from stabjax.batches.rows import Rows
 from stabjax.files.atomic import write_atomically
@@ -26,10 +27,14 @@ from stabjax.files.results import inputs
 from stabjax.files.results.storage import load, save
 from stabjax.inversion.batch import Part, Results, Single, Stack
 from stabjax.inversion.data.base import BY_ROW, Row
+from stabjax.inversion.problem import Problem
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.quadrature import sampled
 from stabjax.scattering.potentials.norms import ALL_LENGTHS
 from stabjax.scattering.potentials.tails import Tail
+from stabjax.search.descent import is_ours, with_traced_methods
+from stabjax.search.local.on_host import HostMethod
+from stabjax.search.settings import IRRS
 
 _MANIFEST, _CHUNK = "checkpoint.json", re.compile(r"rows-(\d+)-(\d+)\.npz")
 
@@ -121,7 +126,20 @@ def _fingerprint(rows: Rows) -> str:
     adds_error, model, _ = rows.options
     errors = inputs.write_error_model(model) if isinstance(model, tuple) else model
     add([inputs.settings_for_a_fingerprint(rows.settings), adds_error, errors, _prior(rows)])
+    for method in (rows.settings.local, rows.settings.refine):
+        digest.update(_what_it_does(method).encode())
     return digest.hexdigest()
+
+
+def _what_it_does(method: Any) -> str:
+    """A user's local method, whose name does not show its settings. Ours are described already."""
+    if method is None or is_ours(method):
+        return ""
+    if isinstance(method, HostMethod):
+        return repr(contents_of(method))
+    objective = Problem(lambda x: x, [0, 0], [1, 1]).objective(IRRS())
+    traced: Any = with_traced_methods(IRRS(local=method), objective).local
+    return traced.lasting_digest if isinstance(traced, TracedFunction) else ""
 
 
 def _values_of_functions(space: Space, data: Row) -> bytes:

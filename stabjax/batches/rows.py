@@ -56,6 +56,9 @@ class Rows:
             words.shape == (count, 2),
             f"{count} rows need one key each; pass jax.random.split(key, {count}).",
         )
+        frozen = {id(one): one for one in spaces}
+        frozen = {number: one.frozen() for number, one in frozen.items()}
+        spaces = [frozen[id(one)] for one in spaces]
         return cls(words, stacked, listed, spaces, spaces[0].settings(method, tolerance), options)
 
     def __len__(self) -> int:

@@ -103,6 +103,8 @@ class _Mapped(Driver):
         self.plan, self._draft, self._final = plan, problem, problem
         self._leader, self._data = leader, data
         self._is_on_a_cpu, is_costly = is_a_cpu(default_platform()), problem.is_on_a_mesh
+        # A few rows are not padded to a large chunk, and a power of two keeps the programs few.
+        chunk_size = min(chunk_size, 4 * 2 ** (len(data[0].observed) - 1).bit_length())
         share = -(-chunk_size // (4 * max(len(_devices()), 1)))
         self._blocks = Blocks(_CPU_BLOCK[is_costly], self._is_on_a_cpu, on_an_accelerator=share)
 

@@ -84,6 +84,7 @@ def invert(
     sets, words = as_data_sets(data), one_key(key)
     require_space(space)
     require_untraced(words, sets, space)
+    space = space.frozen()
     settings, options = space.settings(method, tolerance), Options.of(add_error, error_model, prior)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):
         chosen, plan = options.resolved(sets, space, settings)

@@ -1,7 +1,7 @@
 """From a result back to its problem, for all that follows from it. Nothing is searched or refitted.
 
-A result holds a user's function by reference, and a file holds only its name. Since the fit, a
-constant that it reads may have changed, or `load` may have been given another function.
+A file or a pickle holds only the name of a user's function. The one that comes back may be another,
+or a constant that it reads may have changed since the fit.
 """
 
 import dataclasses

@@ -10,6 +10,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from stabjax.base.checks import InputError
+from stabjax.base.functions import unfrozen
 
 T = TypeVar("T")
 
@@ -165,6 +166,7 @@ def write_size(value: float) -> float | None:
 
 def name_of(function: Any) -> str:
     """What stands in a file for a user's code, which is never saved or run from one."""
+    function = unfrozen(function)
     if isinstance(function, Absent):
         return function.name
     if dataclasses.is_dataclass(function):

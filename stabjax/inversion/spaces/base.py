@@ -63,6 +63,11 @@ class Space(Domain):
         """
         return self
 
+    def frozen(self) -> Self:
+        """The same, with a user's functions as they are now, for a result to keep."""
+        tail = tuple(one.frozen() if isinstance(one, Tail) else one for one in self.tail)
+        return replace(self, tail=tail)
+
     def potential(self, point: Float[Array, "*batch parameters"]) -> Any:
         """The potential of a point, or of a batch of them. NumPy points need no JAX call.
 

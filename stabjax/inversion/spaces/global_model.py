@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from stabjax.base.checks import InputError, require, require_x64
 from stabjax.base.compiled import jitted
-from stabjax.base.functions import traced_once
+from stabjax.base.functions import Frozen, is_fixed, recorded, traced_once
 from stabjax.base.pytree import Array, Static, assign, pytree, replace, static
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import Saved
@@ -124,6 +124,26 @@ class GlobalSpace(CurveSpace):
 
         values = dict.fromkeys(self.order, np.ones(()))
         return replace(self, model=traced_once(self.model, use, np.ones(2), _ANY_SITE, values))
+
+    def frozen(self) -> Self:
+        if is_fixed(self.model) or isinstance(self.model, Frozen):
+            return CurveSpace.frozen(self)
+        values = dict.fromkeys(self.order, np.ones(()))
+        if self.terms:
+            terms, trace = recorded(
+                lambda site, values: self.model(*site, **values).parameters, (*_ANY_SITE,), values
+            )
+
+            def then(*site: Array, **values: Array) -> Smooth:
+                return replace(woods_saxon_formula(self.terms), parameters=terms(site, values))
+        else:
+            formula = self._wrapped(values, *_ANY_SITE).frozen()
+            trace = [getattr(part, "digest", "") for part in (formula.function, formula.spin_orbit)]
+
+            def then(*site: Array, **values: Array) -> Smooth:
+                return replace(formula, parameters=dict(zip(_SITE, site, strict=True)) | values)
+
+        return replace(CurveSpace.frozen(self), model=Frozen(self.model, then, trace))
 
     def realize(self, point: Point) -> dict[str, Any]:
         return self._values(point)

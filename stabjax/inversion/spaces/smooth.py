@@ -288,6 +288,10 @@ class SmoothSpace(CurveSpace):
         example = replace(self.formula, parameters=self._values(self.lower))
         return replace(self, formula=replace(example.with_traced_functions(), parameters={}))
 
+    def frozen(self) -> Self:
+        example = replace(self.formula, parameters=self._values(self.lower))
+        return replace(Space.frozen(self), formula=replace(example.frozen(), parameters={}))
+
     def saved(self, name_of: Callable[[Any], str]) -> Saved:
         return saved_formula(self.formula, name_of) | CurveSpace.saved(self, name_of)
 

@@ -19,7 +19,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from stabjax.base.checks import InputError, finite, is_traced, require, require_x64
-from stabjax.base.functions import traced_once
+from stabjax.base.functions import Frozen, is_fixed, recorded, traced_once
 from stabjax.base.pytree import assign, pytree, replace, static
 
 Formula = Callable[..., Any]
@@ -263,6 +263,28 @@ class Smooth:
         return replace(
             self, function=function, spin_orbit=traced_once(self.spin_orbit, coupled, *examples)
         )
+
+    def frozen(self) -> Self:
+        """The same, with a user's functions as they are now."""
+
+        def as_it_is(function: Formula | None, part: Smooth | None) -> Formula | None:
+            if function is None or part is None or is_fixed(function) or type(function) is Frozen:
+                return function
+            examples = self._examples()
+            at_one_radius, trace = recorded(
+                lambda r, values: replace(part, parameters=values)(r), np.ones(1), examples
+            )
+
+            def then(r: Array, **parameters: PyTree) -> Array:
+                # It is given only the parameters that it names, and the others do not matter.
+                values = examples | parameters
+                curve = jax.vmap(at_one_radius, (0, None))(jnp.reshape(r, (-1, 1)), values)
+                return curve.reshape(jnp.shape(r))
+
+            return Frozen(function, then, trace)
+
+        spin_orbit = as_it_is(self.spin_orbit, self.spin_orbit_part())
+        return replace(self, function=as_it_is(self.function, self), spin_orbit=spin_orbit)
 
     def parts_moved_by(self, name: str) -> tuple[Part, ...]:
         """Those that may depend on a parameter. Naming fewer makes derivatives cheaper."""

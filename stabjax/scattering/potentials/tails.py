@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.checks import InputError, constant, require
+from stabjax.base.functions import Frozen
 from stabjax.base.pytree import assign
 from stabjax.base.tuning.tracing import untraced
 from stabjax.scattering.collision import ATOMIC, HEAVIEST_LIGHT_ION, Collision
+from stabjax.scattering.potentials.norms import ALL_LENGTHS
 
 # Reduced Coulomb radii in fm, as most published optical potentials have them.
 _FOR_NUCLEONS, _FOR_IONS = 1.25, 1.3
@@ -52,6 +54,23 @@ class Tail:
         """The function at a flat array of radii, on the host. It need not be finite there."""
         with untraced(), np.errstate(all="ignore"):
             return np.asarray(self.function(r)) + np.zeros(r.size)
+
+    def frozen(self) -> "Tail":
+        """The function need not be written in JAX, so it can only be refused once it changes."""
+        if isinstance(self.function, Frozen):
+            return self
+        radii = self.start + ALL_LENGTHS
+        values = self.values(radii)
+
+        def then(r: np.ndarray) -> np.ndarray:
+            require(
+                np.array_equal(self.values(radii), values, equal_nan=True),
+                "the function of this result's tail no longer gives what it gave in the fit; "
+                "restore the constants that it read then, or invert again.",
+            )
+            return self.function(r)
+
+        return Tail(Frozen(self.function, then, values), self.start)
 
 
 Tails = Coulomb | Tail | tuple[Coulomb | Tail, ...] | None
