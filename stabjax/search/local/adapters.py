@@ -26,9 +26,8 @@ from stabjax.search.objective import Objective
 if TYPE_CHECKING:
     from stabjax.search.local.optax_calls import Caller
 
-# On the bound itself the sine has no slope, and the parameter could never leave.
-_LARGEST_SINE = 1 - 1e-9
-
+# A start is moved this far in from a bound, where the sine has no slope and it could never leave.
+_LARGEST_SINE = 1 - 2e-3
 
 # A loss is flat where it changes by less than this share of itself per radian.
 _FLAT = 1e-6
@@ -175,10 +174,14 @@ class Optimistix(Stepwise):
             )
             unused: tuple[None, dict[str, Any]] = None, {}  # its arguments and options
             angles, inner, _ = self.solver.step(function, state.angles, *unused, inner, frozenset())
-            ended, _ = self.solver.terminate(function, angles, *unused, inner, frozenset())
+            ended, result = self.solver.terminate(function, angles, *unused, inner, frozenset())
             kept = [leaf for leaf in jax.tree.leaves(inner) if _is_array(leaf)]
+            # A solver may answer with another point than its last, such as the best so far.
+            answer, *_ = self.solver.postprocess(
+                function, angles, None, *unused, inner, frozenset(), result
+            )
             following = _OptimistixProgress(
-                point_at(objective, angles), angles, kept, state.steps + 1
+                point_at(objective, answer), angles, kept, state.steps + 1
             )
             return following, ended | (following.steps >= self.steps) | jnp.isnan(angles).any()
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix
 import pytest
 from hypothesis import given
@@ -94,3 +95,12 @@ def test_a_state_shows_its_course(data):
         assert "after 2 rounds" in text and f"{state.parameters['q2']:.6g}" in text
     assert list(sj.plot.index(state).lines[0].get_xdata()) == [1, 2]
     pyplot.close("all")
+
+
+def test_optimistix_gives_its_own_answer_and_leaves_a_corner():
+    bowl = sj.Problem(lambda x: x - np.array([0.3, 0.6]), [0, 0], [1, 1]).objective(sj.IRRS())
+    wild = optimistix.BestSoFarMinimiser(optimistix.OptaxMinimiser(optax.sgd(8.0), 1e-8, 1e-8))
+    key, near, corner = jax.random.key(0), np.array([0.35, 0.55]), np.array([0.0, 1.0])
+    assert bowl.cost(sj.Optimistix(wild, 20)(key, bowl, near).point) <= 1.001 * bowl.cost(near)
+    end = sj.Optimistix(optimistix.LevenbergMarquardt(1e-3, 1e-3))(key, bowl, corner).point
+    assert end == pytest.approx([0.3, 0.6], abs=0.01)
