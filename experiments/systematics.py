@@ -21,7 +21,7 @@ from tqdm import tqdm
 import stabjax as sj
 from stabjax.base.pytree import take
 from stabjax.inversion.data.base import for_data
-from stabjax.inversion.errors import hyperparameters
+from stabjax.inversion.errors import hyperparameters, usual
 from stabjax.inversion.errors.fitted import POOR_MISS, linearized
 from stabjax.inversion.errors.model import Errors, weighted
 from stabjax.inversion.priors import systematics
@@ -32,7 +32,7 @@ from stabjax.search.slide import descents
 # Where the estimate begins: round guesses, so that it does not depend on the package's tables.
 FIRST_WIDTHS = {"Jv": 40.0, "Jw": 0.3, "rms_v": 0.1, "rms_w": 0.1, "W": 2.0, "Vso": 1.2, "Wso": 0.7}
 FIRST_WIDTHS |= dict.fromkeys(("r0", "a", "rw", "aw", "rd", "ad", "rso", "aso"), 0.1)
-FIRST_USUAL = hyperparameters.Usual((0.03, 0.1, 0.15, 0.7, 0.05), (1.0, 1.0, 0.7, 0.7, 0.7))
+FIRST_USUAL = usual.Usual((0.03, 0.1, 0.15, 0.7), (1.0, 1.0, 0.7, 0.7))
 # A fit says nothing of the usual potentials if its data is off in scale by more than this, in the
 # logarithm, or if it is poor. `invert` warns of both.
 WRONG_SCALE = 0.25
@@ -66,7 +66,7 @@ class Fit:
 def prepared(sources: list[library.Distribution]) -> list[Fit]:
     fits = []
     for source in tqdm(sources, "choosing grids"):
-        collision, model = source.data[0].collision, hyperparameters.guessed(source.data)
+        collision, model = source.data[0].collision, usual.guessed(source.data)
         space = sj.WoodsSaxonSpace(**usual_ranges(collision, shows_spin=len(source.data) > 1).box)
         with contextlib.suppress(sj.InputError):
             problem = sj.ScatteringProblem(weighted(source.data, model), space)
@@ -115,8 +115,10 @@ def deviations(fit: Fit, table: dict[str, systematics.Values]) -> pd.DataFrame:
     """Each value's distance from the centre and its error, in the linear model."""
     widths = widths_of(fit, table)
     rows = prior_rows(fit, widths)
+    scale_errors = np.array([one.scale_width for one in fit.model])
+    sets, rows = hyperparameters.with_scales(fit.near[0], rows, scale_errors)
     marginal = hyperparameters.integrated(
-        fit.near[0], rows, fit.estimated.peak, [one.misses for one in fit.model]
+        sets, rows, fit.estimated.peak, [one.misses for one in fit.model]
     )
     units = widths / [unit_of(fit, name) for name in fit.names]
     return pd.DataFrame(
@@ -152,20 +154,18 @@ def new_widths(fits: list[Fit], table: dict[str, systematics.Values]) -> dict:
     return table
 
 
-def new_usual(
-    fits: list[Fit], table: dict[str, hyperparameters.Usual]
-) -> dict[str, hyperparameters.Usual]:
+def new_usual(fits: list[Fit], table: dict[str, usual.Usual]) -> dict[str, usual.Usual]:
     found = defaultdict(list)
     for fit in fits:
-        for one, peak, variances, means in zip(fit.source.data, *fit.estimated[2:], strict=True):
-            found[hyperparameters.kind_of(one)].append((peak - means, variances))
+        for one, peak, variances, means in zip(fit.source.data, *fit.estimated[1:], strict=True):
+            found[usual.kind_of(one)].append((peak - means, variances))
     following = {}
     for kind, rows in found.items():
         shifts, variances = map(np.array, zip(*rows, strict=True))
         mean, medians = shifts.mean(axis=0), np.array(table[kind].medians)
-        medians = np.where(np.arange(5) == 3, medians + mean, medians * np.exp(mean))
+        medians = np.where(np.arange(4) == 3, medians + mean, medians * np.exp(mean))
         spreads = np.sqrt(shifts.var(axis=0) + variances.mean(axis=0))
-        following[kind] = hyperparameters.Usual(tuple(medians), tuple(spreads))
+        following[kind] = usual.Usual(tuple(medians), tuple(spreads))
     return following
 
 
@@ -181,16 +181,16 @@ if __name__ == "__main__":
     fits = prepared(list(library.distributions(arguments.folder)))
     used = [fit for fit in fits if not fit.source.is_kept_out]
     widths = dict.fromkeys(systematics.WIDTHS, FIRST_WIDTHS)
-    usual = dict.fromkeys(hyperparameters.USUAL, FIRST_USUAL)
+    sizes = dict.fromkeys(usual.USUAL, FIRST_USUAL)
     for number in range(arguments.passes):
         for fit in tqdm(fits, f"pass {number + 1}"):
             refit(fit, widths)
         for _ in range(2):
             for fit in fits:
                 rows = prior_rows(fit, widths_of(fit, widths))
-                fit.estimated = hyperparameters.estimated(fit.near[0], rows, usual)
+                fit.estimated = hyperparameters.estimated(fit.near[0], rows, sizes)
                 fit.model = fit.estimated.model
-            widths, usual = new_widths(used, widths), new_usual(used, usual)
+            widths, sizes = new_widths(used, widths), new_usual(used, sizes)
 
     sound = [fit for fit in used if fit.is_sound]
     print(f"Of {len(fits)} distributions, {len(used)} are used, and {len(sound)} set the widths.")
@@ -199,7 +199,7 @@ if __name__ == "__main__":
             name for name in own if any(name in f.names for f in fits if f.centre.kind == kind)
         ]
         print(f"{kind!r}: {dict(zip(names, two_digits(own[n] for n in names), strict=True))},")
-    for kind, own in usual.items():
+    for kind, own in sizes.items():
         print(f"{kind!r}: Usual{tuple(tuple(two_digits(part)) for part in own)},")
 
     # A value's distance from the centre, in the spread that the prior and the errors give it.

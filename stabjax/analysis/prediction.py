@@ -153,7 +153,7 @@ def _conditioned(
         scale * (1 + 0 * curve if is_relative(blank) else curve),
         scale * measured.along_scale,
     )
-    among = block_diag(*(model[n].covariance(sets[n].data) for n in members)) + np.outer(
+    among = block_diag(*(model[n].whole_covariance(sets[n].data) for n in members)) + np.outer(
         theirs, theirs
     )
     between, defect = (

@@ -1,9 +1,7 @@
 """What the residuals show: the likely cause of a poor fit, and experiments that disagree.
 
-Whether two experiments that measured one reaction agree with each other.
-
-Each is divided by the same potential's prediction, which takes out the diffraction and any small
-difference in energy. What the potential misses is then common to both, and cancels.
+Two experiments on one reaction are each divided by the same potential's prediction, which takes out
+the diffraction and any small difference in energy. What the potential misses then cancels.
 """
 
 import math
@@ -15,18 +13,17 @@ import numpy as np
 from jaxtyping import Float
 
 from stabjax.inversion.data.base import Data, name_of_set, scale_groups, whitened
-from stabjax.inversion.data.measured import CrossSections
+from stabjax.inversion.data.measured import CrossSections, is_one_reaction
 from stabjax.inversion.errors.hyperparameters import (
     MEDIAN_DEVIATE,
     WRONG_SCALE,
-    expected_scale_error,
 )
-from stabjax.inversion.errors.model import differences, stated_covariance
+from stabjax.inversion.errors.model import differences, stated_variances
+from stabjax.inversion.errors.usual import expected_scale_errors
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import (
     how_unlikely,
 )
-from stabjax.scattering.collision import SAME_ENERGY
 from stabjax.uncertainty.verdict import POOR_CHANCE
 
 # A change explains a poor fit if it leaves a fair one, or removes this share of the excess chi2.
@@ -215,7 +212,7 @@ def disagreements(result: Result) -> Iterator[str]:
     data, groups = result.data, scale_groups(result.data)
     places = [n for n, one in enumerate(data) if isinstance(one, CrossSections)]
     for first, second in combinations(places, 2):
-        if groups[first] == groups[second] or not _is_one_reaction(data[first], data[second]):  # type: ignore[arg-type]
+        if groups[first] == groups[second] or not is_one_reaction(data[first], data[second]):
             continue
         # The one with more points is interpolated.
         dense, sparse = sorted((first, second), key=lambda n: -len(data[n].observed))
@@ -237,21 +234,13 @@ def disagreements(result: Result) -> Iterator[str]:
             yield of_other_shapes(names, span, float(spread), float(expected))
 
 
-def _is_one_reaction(first: CrossSections, second: CrossSections) -> bool:
-    pairs = [
-        c and (c.projectile_A, c.projectile_Z, c.A, c.Z)
-        for c in (first.collision, second.collision)
-    ]
-    return pairs[0] == pairs[1] and bool(abs(2 * np.log(first.k / second.k)) <= SAME_ENERGY)
-
-
 def _measured(result: Result, place: int) -> _Measured:
     data, errors = result.data[place], result.error_model and result.error_model[place]
     levels = np.asarray(differences(data, result.fit[place] / (result.normalization[place] or 1.0)))
-    variances, order = np.diag(stated_covariance(data)), np.argsort(data.abscissa)
+    variances, order = stated_variances(data), np.argsort(data.abscissa)
     if errors:
-        variances = variances + errors.scatter**2 + errors.misses_among(len(levels)) ** 2
-    scale_error = expected_scale_error(data)
+        variances = variances + errors.independent_variances(data)
+    scale_error = expected_scale_errors(result.data)[place]
     return _Measured(data.abscissa[order], levels[order], variances[order], scale_error)
 
 

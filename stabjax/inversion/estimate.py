@@ -14,6 +14,7 @@ from stabjax.base.checks import is_traced, require, require_x64
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Array, pytree, replace, static
 from stabjax.base.tuning.batching import in_turn
+from stabjax.base.tuning.derivatives import without_a_derivative
 from stabjax.base.tuning.tracing import is_tracing
 from stabjax.inversion.applicability import model_warnings
 from stabjax.inversion.data.base import Row, for_data
@@ -115,8 +116,9 @@ def estimate(
     """`invert` as a pure function, for `jit`, `vmap`, `scan`, `shard_map`, `jvp` and `grad`.
 
     The best fit, its errors, covariance, chi2 and misfit are differentiable in the data, its errors
-    and k. The verdict's numbers, the ranges, and a fitted error model count as
-    constants. Traced data that `invert` would refuse gives an estimate that has `failed`.
+    and k. A fitted error model counts as a constant. `uncertainty`, `index`, `low` and `high` have
+    no derivative: asking `grad` for one raises, and `jvp` gives NaN.
+    Traced data that `invert` would refuse gives an estimate that has `failed`.
 
     Under a transformation there is one grid, which is converged for the whole space. A smooth space
     needs its own `grid=` if k or its bounds are traced.
@@ -158,10 +160,17 @@ def _traced(key: KeyWords, data: Row, problem: ScatteringProblem, plan: Plan) ->
     constants = lax.stop_gradient((plan, key, unlabelled(data, plan), objective))
     summary, *errors = in_turn(_inverted, *constants)
 
+    # The NaN of a failed row must not reach the derivative of anything that rows share.
+    data, objective = jax.tree.map(
+        lambda a: jnp.where(summary.failed, lax.stop_gradient(a), a) if is_traced(a) else a,
+        (data, objective),
+    )
     objective = for_data(objective, as_fitted(data, *errors), plan.settings.periodic)
     objective = objective if plan.prior is None else plan.prior.added_to(objective)
     best = BestFit(*(getattr(summary, name) for name in BestFit._fields))
-    return summary._replace(**following(best, objective)._asdict())
+    others = {name: getattr(summary, name) for name in ("uncertainty", "index", "low", "high")}
+    best = following(best, objective)
+    return summary._replace(**best._asdict(), **without_a_derivative(others, best.point))
 
 
 def _inverted(plan: Plan, key: KeyWords, data: Row, objective: Objective) -> tuple[Any, ...]:

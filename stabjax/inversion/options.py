@@ -6,15 +6,15 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from stabjax.base.checks import InputError, is_traced, require
+from stabjax.base.checks import MAX_MODELLED_POINTS, InputError, is_traced, require
 from stabjax.base.compiled import call_host
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Row
 from stabjax.inversion.data.measured import NormalizedData
 from stabjax.inversion.errors.added import FIRST_LEVEL, widened
-from stabjax.inversion.errors.hyperparameters import guessed
 from stabjax.inversion.errors.model import ErrorModel, Errors, SetErrors, Size, weighted
+from stabjax.inversion.errors.usual import guessed
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.priors.systematics import GivenPrior, check_prior, prior_for, usual_points
 from stabjax.inversion.spaces.base import Space
@@ -85,6 +85,11 @@ class Options(NamedTuple):
     def check(self, data: Row) -> None:
         """Refuse data that cannot be inverted with these."""
         for one in data:
+            require(
+                self.error_model is None or one.observed.shape[-1] <= MAX_MODELLED_POINTS,
+                f"an error model takes {MAX_MODELLED_POINTS:,} points of a data set at most, and "
+                f"this has {one.observed.shape[-1]:,}; average neighbouring points.",
+            )
             needs_no_errors = self.error_model is not None or self.adds_error
             is_scaled = needs_no_errors and isinstance(one, NormalizedData)
             (replace(one, normalization_error=None) if is_scaled else one).check()

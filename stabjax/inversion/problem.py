@@ -14,7 +14,7 @@ from stabjax.base.functions import traced_once
 from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
 from stabjax.base.rows import Blocks
 from stabjax.inversion.solution import Solution
-from stabjax.search.domain import Domain, Point, Points
+from stabjax.search.domain import Domain, Flag, Point, Points
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar
 from stabjax.search.objective import BlockSizes, Model, Objective, fits_at
 from stabjax.search.settings import IRRS, settings_for
@@ -22,6 +22,10 @@ from stabjax.uncertainty.verdict import Verdict
 
 # Residuals in one block of points, which bounds the memory.
 _BLOCK = 2**16
+# A parameter is measured against at least this share of its box. For one that may have either sign,
+# 0 is an ordinary value.
+_LEAST_SIZE, _SIZE_OF_ZERO = 1e-6, 0.01
+_PLAINLY_DISTINCT = 0.05  # a separation; see `search.additions`
 
 
 class AbstractProblem:
@@ -67,11 +71,32 @@ class _Box(Domain):
     metric: Callable[[Point, Point], Scalar] | None = static()
     reduction: Callable[[Point], Array] | None = static()
 
+    @property
+    def _is_plain(self) -> bool:
+        return self.measure is None and self.metric is None
+
     def norm(self, point: Point) -> Scalar:
-        return (self.measure or jnp.linalg.norm)(point)
+        return jnp.ones(()) if self._is_plain else (self.measure or jnp.linalg.norm)(point)
 
     def distance(self, first: Point, second: Point) -> Scalar:
-        return self.metric(first, second) if self.metric else self.norm(first - second)
+        """By default the largest change of a parameter, as a share of its own size."""
+        if not self._is_plain:
+            return self.metric(first, second) if self.metric else self.norm(first - second)
+        takes_both_signs = self.lower * self.upper < 0
+        least = self.width * jnp.where(takes_both_signs, _SIZE_OF_ZERO, _LEAST_SIZE)
+        sizes = jnp.maximum(jnp.maximum(jnp.abs(first), jnp.abs(second)), least)
+        return jnp.max(jnp.abs(first - second) / sizes)
+
+    def separations(self, points: Points) -> Float[Array, "count count"]:
+        """A small parameter tells two solutions apart, but only the box shows which are far."""
+        shares = super().separations(points)
+        if not self._is_plain:
+            return shares
+        across = jnp.mean(((points[:, None] - points) / self.width) ** 2, axis=-1) ** 0.5
+        return jnp.maximum(jnp.minimum(shares, _PLAINLY_DISTINCT), across)
+
+    def leaves_open(self, spans: Point) -> Flag:
+        return self._is_plain & jnp.any(spans > self.width / 2)
 
     @property
     def simplifies(self) -> bool:
@@ -126,9 +151,10 @@ class Problem(AbstractProblem):
         observed: The data, whose size makes the misfit the paper's Phi. Without it, the misfit is
             relative to that of a typical point of the box.
         names: One for each parameter.
-        norm: The size of a vector x; Euclidean by default.
+        norm: The size of a vector x. Without it or a `distance`, each parameter is measured against
+            its own size, and the uncertainty is that of the worst.
         distance: Between two vectors; `norm(a - b)` by default. Give one that is 0 between two
-            descriptions of one solution.
+            descriptions of one solution. The norm is then Euclidean by default.
         reduction: Gives simpler versions of x, one a row. One replaces x, before and after the
             local search, if it hardly changes the fit.
     """

@@ -321,7 +321,17 @@ class Result(Solution):
         J is positive for attraction or absorption, and between nuclei is for each pair of nucleons.
         """
         allowed = self.families[: len(self.allowed_families)]
-        return overall([family.derived or {} for family in allowed]) if allowed else {}
+        values = overall([family.derived or {} for family in allowed]) if allowed else {}
+        if not self._defies_the_prior:
+            return values
+        # Such a fit is a compromise, and the truth may lie far from both the prior and the box.
+        return {name: replace(one, reliable=not one.error) for name, one in values.items()}
+
+    @property
+    def _defies_the_prior(self) -> bool:
+        """Whether the data alone is fitted far better."""
+        noise = self.without_prior and self.without_prior.noise
+        return bool(noise and (self.chi2 or 0.0) > noise.cost + noise.allowance)
 
     def derived_for(self, data_set: int) -> Derived:
         """`derived` at the energy and target of another of the data sets, counting from 0."""

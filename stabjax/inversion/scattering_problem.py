@@ -21,6 +21,7 @@ from stabjax.base.checks import InputError, is_traced, require, require_x64
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Array, assign, pytree, replace, signature, static
 from stabjax.inversion.data.base import Data, likelihood_of, with_common_scale_errors
+from stabjax.inversion.data.repeats import without_repeats
 from stabjax.inversion.model import (
     Assembly,
     EnergyGroup,
@@ -124,7 +125,7 @@ def as_data_sets(data: DataSets) -> tuple[Data, ...]:
             "the data must be PhaseShifts, CrossSections or the like, or a list of them; "
             "wrap an array as PhaseShifts(delta, k=...)."
         )
-    return with_common_scale_errors(sets)
+    return with_common_scale_errors(without_repeats(sets))
 
 
 def require_space(space: object) -> None:
@@ -292,7 +293,7 @@ class ScatteringProblem(AbstractProblem):
         return replace(self, _model=model, **changes), assembly
 
     def present(self, solution: Solution, verdict: Verdict) -> Result:
-        return as_result(solution, verdict, self.data, self.space, self._warnings)
+        return as_result(solution, verdict, self.data, self.space.frozen(), self._warnings)
 
 
 def _assembled(

@@ -24,7 +24,6 @@ from stabjax.search.additions import Criterion
 from stabjax.search.descent import KeyWords
 from stabjax.search.domain import Points
 from stabjax.search.irrs import next_round
-from stabjax.search.likelihood import Scalar
 from stabjax.search.memory import RUNNING, Memory, Minimizers, blank_memory
 from stabjax.search.objective import Objective, Significance
 from stabjax.uncertainty.verdict import judge
@@ -41,7 +40,6 @@ class Stage(NamedTuple):
     added_error: Size | None
     objective: Objective  # with all these errors
     memory: Memory
-    deviance: Scalar  # of fitted errors
     searches: Int[Array, ""]  # that came before this one
     is_due: Bool[Array, ""]  # until the errors have settled
     is_sound: Bool[Array, ""]  # False for traced data that `invert` would refuse
@@ -98,16 +96,14 @@ def first_stage(plan: Plan, key: KeyWords, data: Row, objective: Objective) -> S
         rounds=1 if plan.fits_errors else None,
     )
     yes = np.array(True)
-    return Stage(
-        key, data, errors, level, objective, memory, np.array(np.inf), np.array(0), yes, yes
-    )
+    return Stage(key, data, errors, level, objective, memory, np.array(0), yes, yes)
 
 
 def checked(stage: Stage) -> Stage:
     """Traced data cannot be refused, so an inversion of bad data does nothing."""
     is_sound = stage.objective.likelihood.is_sound
     for one in stage.data:
-        is_sound &= (one.k > 0) & (one.error is None or (one.error > 0).all())
+        is_sound &= one.is_sound
     return stage._replace(is_due=is_sound, is_sound=is_sound)
 
 
@@ -141,15 +137,13 @@ def with_new_errors(plan: Plan, stage: Stage) -> Stage:
             return _before_a_search(plan, stage._replace(added_error=level), good)
     else:
         assert stage.errors is not None
-        found = fitted.likeliest(objective, data, stage.errors, valleys, searches)
-        is_due = fitted.is_worth_a_search(found, stage.deviance, searches)
+        found = fitted.refitted(objective, data, stage.errors, stage.memory.distinct.points[0])
+        is_due = fitted.is_worth_a_search(found, searches)
 
         def following(stage: Stage) -> Stage:
-            best = fitted.settled(
-                objective, data, plan.settings.periodic, found, plan.prior, plan.usual
-            )
-            stage = stage._replace(errors=best.model, deviance=best.deviance)
-            return _before_a_search(plan, stage, joined(best.point[None], valleys))
+            best = fitted.settled(objective, data, plan.settings.periodic, found)
+            known = joined(best.point[None], valleys)
+            return _before_a_search(plan, stage._replace(errors=best.model), known)
 
     with doing("fitting the errors"):
         return only_if(is_due, following, stage._replace(is_due=is_due))

@@ -62,6 +62,7 @@ def errors_in_words(data: "Data", errors: "SetErrors") -> str:
         parts.append(
             f"smooth defect {_amount(data, errors.defect)} at {errors.pivot:g} degrees, over "
             f"{errors.length:g} degrees, with growth {errors.growth:g}"
+            + (f", counted {errors.redundancy:g} times" if errors.redundancy else "")
         )
     return ", ".join(parts)
 

@@ -180,10 +180,7 @@ def with_solutions(
     """With the best minimisers that differ from one another, and the descents that are to go on."""
     candidates = joined(memory.distinct, found)
     ranks = candidates.ranks(domain, criterion.significance.floor)
-    distances = domain.distances(candidates.points, candidates.points)
-    shares = jnp.where(
-        distances > 0, distances / jax.vmap(domain.norm)(candidates.points)[:, None], 0.0
-    )
+    shares = domain.separations(candidates.points)
 
     def pick(gaps: jax.Array, resolution: Scalar) -> tuple[jax.Array, tuple[Array, Scalar]]:
         """`gaps` are the distances of the candidates from the nearest that has been picked."""

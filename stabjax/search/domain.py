@@ -11,6 +11,7 @@ from stabjax.base.pytree import Array, pytree, static
 
 Point = Float[Array, " parameters"]
 Points = Float[Array, "count parameters"]
+Flag = Bool[Array, ""]
 
 # A parameter this close to a bound, in widths of the box, is at it.
 ON_BOUND = 1e-4
@@ -97,8 +98,17 @@ class Domain:
     def distance(self, first: Point, second: Point) -> Float[Array, ""]:
         return self.norm(first - second)
 
+    def leaves_open(self, spans: Point) -> Flag:
+        """Whether good fits that span so much of each parameter are unstable at any distance."""
+        return np.array(False)
+
     def distances(self, first: Points, second: Points) -> Float[Array, "first second"]:
         return jax.vmap(jax.vmap(self.distance, (None, 0)), (0, None))(first, second)
+
+    def separations(self, points: Points) -> Float[Array, "count count"]:
+        """How far apart the search takes them to be, as shares of the first's norm."""
+        distances = self.distances(points, points)
+        return jnp.where(distances > 0, distances / jax.vmap(self.norm)(points)[:, None], 0.0)
 
     @property
     def simplifies(self) -> bool:

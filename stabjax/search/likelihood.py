@@ -20,6 +20,10 @@ Residuals = Float[Array, " residuals"]
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "residuals residuals"]
 
+# A potential's diffraction minima are often far deeper than measured ones, which other channels and
+# the detector's width fill in. At full weight those few points would decide between families.
+LENIENCE = 0.3
+
 
 @pytree
 class Likelihood:
@@ -34,6 +38,7 @@ class Likelihood:
         signal: The data on the scale of the differences, if it is known. Noise may grow with it.
         periods: Differences are taken modulo these, where they are not 0.
         is_logarithmic: Where the logarithm of the scaled prediction is what is compared.
+        is_lenient: Where a difference under -`LENIENCE` counts only by its logarithm.
         normalized: A row for each fitted factor, with 1 for the predictions that it multiplies.
             Its prior is one more residual among them, whose prediction and datum are both 1.
         correlating: The Cholesky factor of the errors' correlations, or None if they have none.
@@ -48,6 +53,7 @@ class Likelihood:
     signal: Residuals | None = None
     periods: Residuals | None = None
     is_logarithmic: Bool[Array, " residuals"] | None = None
+    is_lenient: Bool[Array, " residuals"] | None = None
     normalized: Float[Array, "factors residuals"] | None = None
     correlating: Matrix | None = None
     decorrelating: Matrix | None = None
@@ -76,6 +82,9 @@ class Likelihood:
         if self.is_logarithmic is not None:
             values = jnp.where(self.is_logarithmic, self._logarithms(values), values)
         differences = values - self.observed
+        if self.is_lenient is not None:
+            depths = jnp.where(self.is_lenient, jnp.maximum(-differences, LENIENCE), LENIENCE)
+            differences += depths - LENIENCE * (1 + jnp.log(depths / LENIENCE))
         if self.periods is None:
             return differences
         turns = jnp.floor(differences / jnp.where(self.periods > 0, self.periods, np.inf) + 0.5)
@@ -145,7 +154,7 @@ class Likelihood:
             1.0 * (owners == n) for n, part in enumerate(parts) if part.normalized is not None
         ]
         paddings = {"observed": 0.0, "scale": 0.0, "weights": 1.0, "is_datum": False}
-        paddings |= {"signal": 0.0, "periods": 0.0, "is_logarithmic": False}
+        paddings |= {"signal": 0.0, "periods": 0.0, "is_logarithmic": False, "is_lenient": False}
         return cls(
             size=stacked(part.size for part in parts).sum(),
             normalized=np.array(scaled) if scaled else None,
@@ -176,8 +185,9 @@ class Deviates:
     """Independent priors, as further residuals.
 
     A prior with the density p(x) adds z^2 to chi2, where z(x) = ±sqrt(2 ln(p_max / p(x))) is the
-    deviate. For a normal prior z is (x - mean) / width. Any other is a table of z, which is linear
-    between its nodes and beyond them, so a prior need not be written in JAX.
+    deviate. For a normal prior z is (x - mean) / width. Any other is a table of z, so a prior need
+    not be written in JAX. It is a parabola between two nodes, because the derivatives of a fit need
+    its curvature, and a straight line beyond the ends.
 
     There is a row for each parameter, and then for each of the domain's derived values if any has
     a prior. A row of zeros is no prior.
@@ -208,8 +218,19 @@ class Deviates:
         x = jnp.where(self.is_given, self.values(domain, point), 0.0)
         left = jnp.sum(self.nodes[:, 1:-1] <= x[:, None], axis=1, keepdims=True)
         ends = left + jnp.arange(2)
-        (x0, x1), (z0, z1) = (
-            jnp.take_along_axis(table, ends, axis=1).T if table.shape[1] > 2 else table.T
-            for table in (self.nodes, self.deviates)
+        if self.nodes.shape[1] == 2:
+            (x0, x1), (z0, z1) = self.nodes.T, self.deviates.T
+            return z0 + (z1 - z0) * (x - x0) / (x1 - x0)
+        (x0, x1), (z0, z1), (c0, c1) = (
+            jnp.take_along_axis(table, ends, axis=1).T
+            for table in (self.nodes, self.deviates, self._half_curvatures())
         )
-        return z0 + (z1 - z0) * (x - x0) / (x1 - x0)
+        # The harmonic mean stays small beside a kink, as at the edge of a prior.
+        bend = 2 * jnp.maximum(c0 * c1, 0.0) / jnp.where(c0 * c1 > 0, c0 + c1, 1.0)
+        return z0 + (x - x0) * ((z1 - z0) / (x1 - x0) + bend * (x - x1))
+
+    def _half_curvatures(self) -> Float[Array, "values nodes"]:
+        slopes = jnp.diff(self.deviates) / jnp.diff(self.nodes)
+        return jnp.pad(
+            jnp.diff(slopes) / (self.nodes[:, 2:] - self.nodes[:, :-2]), [(0, 0), (1, 1)]
+        )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from stabjax.base.checks import require
+from stabjax.base.checks import MAX_SAMPLED_NUMBERS, require
 from stabjax.base.pytree import Array, joined, pytree
 from stabjax.search.domain import Domain, Points
 from stabjax.search.likelihood import Scalar
@@ -92,6 +92,11 @@ def blank_memory(
 
     `rounds` and `patience` replace those of the settings, if they are given.
     """
+    require(
+        settings.samples * unknowns <= MAX_SAMPLED_NUMBERS,
+        f"{settings.samples:,} samples of {unknowns} parameters are over {MAX_SAMPLED_NUMBERS:,} "
+        "numbers in a round, the limit; take fewer samples, and more rounds.",
+    )
     count = min(DISTINCT_SOLUTIONS, settings.starts // 2)  # half of the starts stay random
     pending: Points = np.full((count, unknowns), np.nan)
     if known is not None:

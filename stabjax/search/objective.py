@@ -152,6 +152,10 @@ class Objective:
         jacobian, residuals = jax.jacfwd(lambda x: (self.residuals(x),) * 2, has_aux=True)(point)
         return residuals, jacobian
 
+    def chi2_of(self, residuals: Residuals) -> Scalar:
+        """The data's share of the cost. A vague prior's is large, and says nothing of the fit."""
+        return sum_of_squares(residuals[: len(self.likelihood.weights)])
+
     def misfit(self, residuals: Residuals) -> Scalar:
         """The paper's Phi."""
         return self.likelihood.misfit(residuals)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from stabjax.base.pytree import Array, choose
 from stabjax.base.tuning.batching import in_turn
-from stabjax.search.likelihood import Residuals, Scalar, sum_of_squares
+from stabjax.search.likelihood import Residuals, Scalar
 from stabjax.search.objective import Jacobian, Noise, Objective, f_quantile, reduced_chi2_at
 
 _CONFIDENCE_IN_SIGMAS = 1.645  # 95%, one-sided
@@ -40,7 +40,7 @@ def noise_at(objective: Objective, residuals: Residuals, jacobian: Jacobian) -> 
 
 
 def _noise_at(objective: Objective, residuals: Residuals, jacobian: Jacobian) -> Noise:
-    pooled = objective.significance.noise(sum_of_squares(residuals), jacobian.shape[1])
+    pooled = objective.significance.noise(objective.chi2_of(residuals), jacobian.shape[1])
 
     def estimated() -> Noise:
         noise = _by_leverage(objective, residuals, jacobian, pooled)

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from stabjax.base.pytree import Array
 from stabjax.search.domain import ON_BOUND, Point
-from stabjax.search.likelihood import Scalar, sum_of_squares
+from stabjax.search.likelihood import Scalar
 from stabjax.search.linear import solve
 from stabjax.search.objective import Objective
 from stabjax.uncertainty.noise import noise_at
@@ -99,5 +99,5 @@ def _measures(objective: Objective, point: Point) -> tuple[Scalar, Matrix, Scala
     """The variance of the noise, J^T J, chi2 and the misfit."""
     residuals, jacobian = objective.linearize(point)
     noise = noise_at(objective, residuals, jacobian * objective.domain.width)
-    chi2 = sum_of_squares(residuals[: len(objective.likelihood.weights)])
+    chi2 = objective.chi2_of(residuals)
     return noise.variance, jacobian.T @ jacobian, chi2, objective.misfit(residuals)

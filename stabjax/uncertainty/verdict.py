@@ -288,6 +288,8 @@ def _verdict(
     )
     poor_fit, pressed = _is_poor(objective, best), _pressed(domain, best, noise)
     is_trusted = (uncertainty <= tolerance) & ~poor_fit & ~pressed.any() & ~explored.is_open.any()
+    reached = jnp.where(is_good[:, None], good, best.point)
+    is_trusted &= ~domain.leaves_open(jnp.ptp(reached, axis=0))
     # What no result shows is made 0, which takes no room in a batch.
     is_leader = (fits & (leaders == places)) | (places == 0)
     verdict = Verdict(
@@ -309,7 +311,7 @@ def _verdict(
         at_bound=at_lower | at_upper,
         good=only(is_good, good),
         origins=origins,
-        band=domain.band(jnp.where(is_good[:, None], good, best.point), at.point, is_leader),
+        band=domain.band(reached, at.point, is_leader),
         residuals=best.residuals,
         jacobian=best.jacobian / domain.width,
         evaluations=solutions.evaluations + explored.evaluations,
@@ -329,7 +331,9 @@ def _is_poor(objective: Objective, best: Linear) -> Bool[Array, ""]:
     freedom = jnp.maximum(objective.significance.freedom, 1)
     exactly = jnp.asarray(chdtri(np.arange(1, _TABULATED + 1), POOR_CHANCE))[freedom - 1]
     roughly = freedom * reduced_chi2_at(freedom, -ndtri(POOR_CHANCE))
-    is_unlikely = best.cost > jnp.where(freedom <= _TABULATED, exactly, roughly)
+    is_unlikely = objective.chi2_of(best.residuals) > jnp.where(
+        freedom <= _TABULATED, exactly, roughly
+    )
     is_large = (objective.misfit(best.residuals) > _LARGE_MISFIT) & objective.size_is_data
     return jnp.where(objective.has_errors, is_unlikely, is_large)
 

@@ -58,9 +58,11 @@ def test_a_smooth_defect_is_found_and_the_truth_is_covered(result):
     assert sum(result.chi2_by_set) == pytest.approx(result.chi2)
 
 
-def test_the_fit_is_generalised_least_squares_with_the_reported_sizes(result):
+def test_the_fit_is_weighted_least_squares_with_the_reported_sizes(result):
     (errors,), (data,) = result.error_model, result.data
-    root = np.linalg.cholesky(errors.covariance(data) + errors.scale_error**2)
+    sines = np.sin(np.radians(ANGLES) / 2) / np.sin(np.radians(errors.pivot) / 2)
+    smooth = errors.redundancy * errors.defect**2 * sines**errors.growth
+    root = np.linalg.cholesky(np.diag(0.01**2 + errors.scatter**2 + smooth) + errors.scale_error**2)
     fit = optimize.least_squares(
         lambda x: np.linalg.solve(root, np.log(exact(x) / data.values)), TRUTH
     )
@@ -171,3 +173,12 @@ def test_each_row_of_a_batch_has_its_own(result):
     assert_allclose(results[0].point, result.point, rtol=1e-3)
     assert results[1].status == "failed" and "must be finite" in results[1].warnings[0]
     assert "seems wrong" in results[2].warnings[-1]
+
+
+def test_a_common_error_in_a_covariance_does_not_sink_the_fit():
+    """Peelle's puzzle: the matrix is made from the measured values, as is usual."""
+    values = exact(TRUTH) * np.random.default_rng(1).normal(1, 0.08, 40)
+    covariance = np.outer(values, values) * (0.08**2 * np.eye(40) + 0.2**2)
+    found = sj.invert(KEY, sj.CrossSections(ANGLES, values, K, covariance=covariance), SPACE)
+    assert np.mean(found.fit[0] / values) == pytest.approx(1, abs=0.1)
+    assert np.all(abs(found.point - TRUTH) < 2.5 * errors_of(found))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import stabjax as sj
 
@@ -81,6 +81,56 @@ def test_derivatives_both_ways_against_differences(deepest, has_errors):
     assert (after[1] == deepest) == (not has_errors)
     for found in jax.jit(derivatives)(*at):
         assert_allclose(found, (after - before) / 0.1, rtol=0.01, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_derivatives_under_a_heavy_tailed_prior_ignore_a_masked_row_and_refuse_the_verdict():
+    prior, along = {"q1": stats.t(3, -4.06, 0.01)}, np.eye(9)[3]
+    rows = np.array([noisy(0), noisy(1) + np.where(along, np.nan, 0)])
+
+    def found(row, shift):
+        data = sj.PhaseShifts(row + shift * along, K, error=0.01 + shift)
+        return sj.estimate(KEY, data, SPACE, METHOD, prior=prior)
+
+    def depth(shift):
+        fits = jax.vmap(found, (0, None))(rows, shift)
+        return jnp.where(fits.failed, 0.0, fits.parameters["q1"]).sum()
+
+    def likeliest(shift):
+        def cost(x):
+            misses = sj.phase_shifts(sj.Layers(x[:1], x[1:]), K, 8) - rows[0] - shift * along
+            return np.sum((misses / (0.01 + shift)) ** 2) / 2 - prior["q1"].logpdf(x[1])
+
+        options = {"xatol": 1e-10, "fatol": 1e-14}
+        return optimize.minimize(cost, [3, -4], method="Nelder-Mead", options=options).x[1]
+
+    slope = (likeliest(2e-5) - likeliest(-2e-5)) / 4e-5
+    assert_allclose(jax.jit(jax.grad(depth))(0.0), slope, rtol=0.05)  # the table's accuracy
+    with pytest.raises(sj.InputError, match="uncertainty comes from a search"):
+        jax.make_jaxpr(jax.grad(lambda shift: found(rows[0], shift).uncertainty))(0.0)
+
+
+PROTONS, ANGLES = sj.Collision("p", "40Ca", 30.0), np.array([20.0, 50.0, 80.0])
+
+
+@pytest.mark.parametrize(
+    ("make", "good", "bad"),
+    [
+        (lambda x: sj.PhaseShifts(ANGLES, K, covariance=x), np.eye(3), np.tri(3) + np.eye(3)),
+        (lambda x: sj.PhaseShifts(ANGLES, K, covariance=1 + x * np.eye(3)), 1.0, 1e-14),
+        (lambda x: sj.PhaseShifts(ANGLES, K, error=x), 1.0, np.inf),
+        (lambda x: sj.PhaseShifts(ANGLES, x), 1.0, np.inf),
+        (lambda x: sj.PhaseShifts(x * ANGLES, K), 1.0, 0.0),
+        (lambda x: sj.AnalyzingPowers(ANGLES, x * ANGLES, PROTONS), 0.01, 1.0),
+        (lambda x: sj.CrossSections(x + ANGLES, ANGLES, PROTONS), 0.0, -20.0),
+        (lambda x: sj.CrossSections(x + ANGLES, ANGLES, K), 0.0, 120.0),
+    ],
+)
+def test_traced_data_is_sound_only_if_it_would_pass_the_checks(make, good, bad):
+    is_sound = jax.jit(lambda x: make(x).is_sound)
+    assert is_sound(good) and not is_sound(bad)
+    with pytest.raises(sj.InputError):
+        make(bad).check()
 
 
 @pytest.mark.slow

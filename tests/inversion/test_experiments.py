@@ -57,10 +57,11 @@ def test_the_marginal_likelihood_of_a_shared_scale_is_that_of_the_whole_matrix()
         )
         for n in range(2)
     ]
-    logs = np.log([[0.02, 0.1, 30, 1, 0.07]] * 2)
+    logs = np.log([[0.02, 0.1, 30, 1]] * 2)
     none = hyperparameters.PriorRows(np.zeros(0), np.zeros((0, 2)))
-    found = hyperparameters.integrated(sets, none, logs, [np.zeros(24)] * 2).deviance
-    own = SetErrors(scatter=0.02, defect=0.1, length=30.0).covariance(sets[0].data)
+    scaled = hyperparameters.with_scales(sets, none, np.full(2, 0.07))
+    found = hyperparameters.integrated(*scaled, logs, [np.zeros(24)] * 2).deviance
+    own = SetErrors(scatter=0.02, defect=0.1, length=30.0).whole_covariance(sets[0].data)
     slopes, misses = (
         np.concatenate([getattr(one, n) for one in sets]) for n in ("slopes", "misses")
     )

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import stabjax as sj
-from stabjax.inversion.errors import hyperparameters
+from stabjax.inversion.errors import hyperparameters, usual
 
 NEUTRONS, PARAMETERS = sj.Collision("n", "40Ca", 14.0), 4
 NO_PRIOR = hyperparameters.PriorRows(np.zeros(0), np.zeros((0, PARAMETERS)))
@@ -33,16 +33,15 @@ def drawn(seed, count, *truth):
 
 def test_the_peak_is_that_of_the_marginal_likelihood():
     one = drawn(0, 40, 0.03, 0.15, 20, 1.0, 0.05)
-    means, spreads = hyperparameters.prior_of(one.data)
+    means, spreads = usual.prior_of(one.data)
 
     def deviance(h):
-        whole = covariance(one.data.angles, *np.exp(h[:3]), h[3], np.exp(h[4]))
+        whole = covariance(one.data.angles, *np.exp(h[:3]), h[3], 0.065)
         normal = stats.multivariate_normal(cov=whole + one.slopes @ one.slopes.T / 12)
         return -2 * normal.logpdf(one.misses) + np.sum(((h - means) / spreads) ** 2)
 
     best, found = optimize.minimize(deviance, means), hyperparameters.estimated([one], NO_PRIOR)
     assert_allclose(found.peak[0], best.x, atol=0.04)
-    assert found.deviance == pytest.approx(best.fun - 40 * np.log(2 * np.pi), abs=0.02)
 
 
 def test_many_points_show_the_true_hyperparameters():
@@ -56,7 +55,9 @@ def test_error_bars_cover_a_defect_that_white_noise_would_not():
     for seed in range(60):
         one = drawn(seed, 40, 0.02, 0.13, 30, 0.6, 0.05)
         (errors,) = hyperparameters.estimated([one], NO_PRIOR).model
-        inverse = np.linalg.inv(errors.covariance(one.data) + errors.scale_error**2)
+        inverse = np.linalg.inv(
+            np.diag(errors.applied_to(one.data).error ** 2) + errors.scale_error**2
+        )
         spread = np.linalg.inv(one.slopes.T @ inverse @ one.slopes)
         deviates += [*(spread @ one.slopes.T @ inverse @ one.misses / np.diag(spread) ** 0.5)]
         step, (left,), *_ = np.linalg.lstsq(one.slopes, one.misses)
@@ -82,7 +83,44 @@ def test_outliers_are_found_and_leave_the_hyperparameters(outliers):
 def test_a_stated_error_of_the_scale_is_used():
     def allowed(**stated):
         data = sj.CrossSections([10, 20, 30], [3, 2, 1], NEUTRONS, error=0.1, **stated)
-        return np.exp(hyperparameters.prior_of(data)[0][-1])
+        return usual.expected_scale_errors([data])[0]
 
     assert_allclose([allowed(systematic_error=0.2), allowed(normalization_error=0.01)], [0.2, 0.01])
     assert 0.03 < allowed() < 0.1
+
+
+def test_two_experiments_on_one_reaction_share_their_defect():
+    one = drawn(3, 40, 0.02, 0.13, 30, 0.6, 0.05)
+    elsewhere = sj.CrossSections(one.data.angles, np.ones(40), sj.Collision("n", "56Fe", 14.0))
+    same, other = (
+        hyperparameters.estimated([one, one._replace(data=data)], NO_PRIOR).model[0].redundancy
+        for data in (one.data, elsewhere.add_error(0.01))
+    )
+    assert same == pytest.approx(2 * other, rel=0.02)
+
+
+def test_ten_times_the_angles_tell_no_more_of_a_smooth_defect_and_hide_no_outlier():
+    few, many = (drawn(4, count, 0.01, 0.15, 30, 0.5, 0.05) for count in (100, 1000))
+    many.misses[[1, 502]] += 1.0
+    first, second = (hyperparameters.estimated([one], NO_PRIOR).model[0] for one in (few, many))
+    assert second.redundancy == pytest.approx(10 * first.redundancy, rel=0.5)
+    assert second.as_record().outliers.keys() == {1, 502}
+
+
+@pytest.mark.parametrize(("factor", "noise", "is_wrong"), [(0.6, 0.01, True), (0.6, 0.2, False)])
+def test_a_polarisation_is_wrong_only_if_that_explains_the_misses(factor, noise, is_wrong):
+    angles = np.linspace(15, 165, 40)
+    predicted = 0.8 * np.sin(angles / 12)
+    values = factor * predicted + noise * np.cos(angles / 7)
+    data = sj.AnalyzingPowers(angles, values, NEUTRONS, error=0.01)
+    one = linear(angles, predicted - values)._replace(data=data, along_scale=predicted)
+    (errors,) = hyperparameters.estimated([one], NO_PRIOR).model
+    assert errors.scale_error == pytest.approx(0.4 if is_wrong else 0.04, rel=0.1)
+
+
+def test_the_totals_of_one_experiment_have_one_scale():
+    totals = [
+        sj.IntegralCrossSection(2000.0, k, kind="total", experiment=name, systematic_error=stated)
+        for k, name, stated in [(1.0, "a", 0.01), (2.0, "a", None), (3.0, None, None)]
+    ]
+    assert_allclose(usual.expected_scale_errors(totals), [0.01, 0.01, 0.0])

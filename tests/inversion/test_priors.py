@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import stabjax as sj
-from stabjax.inversion.priors.marginals import marginals_of
+from stabjax.inversion.priors.marginals import Prior, marginals_of
 from stabjax.inversion.priors.systematics import prior_for
 from stabjax.scattering.potentials.global_sets import akyuz_winther
+from stabjax.search.domain import Domain
 
 KEY, SPACE = jax.random.key(0), sj.LayerSpace(1, 3.0, (-20.0, 0.0))
 
@@ -112,6 +113,7 @@ def test_a_prior_alone_makes_nothing_stable(shifts):
 def test_a_prior_against_the_data_warns(shifts):
     result = fitted(shifts, {"Jv": stats.norm(120, 0.1), "r1": stats.norm(2.2, 0.001)})
     assert "The prior and the data disagree" in result.warnings[-1]
+    assert not result.derived["Jv"].reliable
     assert_allclose(result.families[-1].point, [2, -3], rtol=0.02)
 
 
@@ -201,3 +203,43 @@ def test_the_posterior_takes_the_prior_of_the_fit(ambiguous):
     assert posterior.family_weights[0] > 0.999 and flat.family_weights[0] < 0.9
     assert posterior.derived["Jv"].std() == pytest.approx(result.derived["Jv"].error, rel=0.15)
     assert posterior.trusted and not posterior.notes
+
+
+def test_a_vague_prior_changes_nothing(shifts):
+    result = fitted(shifts, {"r1": stats.loguniform(1e-30, 1e30)})
+    assert result.errors == pytest.approx(result.without_prior.errors, rel=0.02)
+    assert not result.caveats and not result.warnings
+
+
+class Unmasked:
+    """As NumPyro's half-normal, whose formula does not know where the distribution ends."""
+
+    log_prob, icdf = stats.norm.logpdf, stats.halfnorm.ppf
+
+
+@pytest.mark.parametrize(
+    ("given", "known"),
+    [
+        (stats.Uniform(a=2.001, b=2.002), stats.uniform(2.001, 0.001)),
+        (stats.Normal(mu=3, sigma=1e-5), stats.norm(3, 1e-5)),
+        (lambda x: -np.log(x) - np.log(x / 2) ** 2 / 0.02, stats.lognorm(0.1, scale=2)),
+        (Unmasked, stats.halfnorm()),
+    ],
+)
+def test_new_distributions_and_those_of_positive_values_are_taken(given, known):
+    one = marginals_of({"x": given}, {"x": (-10.0, 10.0)}, ["x"])["x"]
+    assert one.mean_and_width == pytest.approx((known.mean(), known.std()), rel=0.02)
+
+
+@given(st.sampled_from([stats.t(3), stats.logistic(), stats.gumbel_r()]), st.floats(0.5, 3))
+def test_a_table_has_the_curvature_of_its_density(distribution, x):
+    box = Domain(np.array([-10.0]), np.array([10.0]), ("x",))
+    deviates = Prior(marginals_of({"x": distribution}, {"x": (-10, 10)}, ["x"])).as_deviates(box)
+    found = _curvature(deviates, box, np.array([x]))
+    expected = -np.diff(distribution.logpdf(x + np.array([-1e-3, 0, 1e-3])), 2) / 1e-6
+    assert_allclose(found.ravel(), expected, atol=0.01)
+
+
+@jax.jit
+def _curvature(deviates, box, point):
+    return jax.hessian(lambda x: (deviates(box, x) ** 2).sum() / 2)(point)

@@ -44,6 +44,41 @@ def test_a_heavy_ion_leads_with_one_radius(published):
     assert re.search(r"imaginary part is known .* at r = 1[12]\.\d fm, where it is", text)
 
 
+def test_a_rainbow_selects_the_deep_family(published):
+    """Plain least squares in the same box gives 306 MeV fm^3, near what folding does."""
+    result = fitted(sj.read(published / "exfor" / "O1698.x4", subentry="003", energy=350))
+    assert 270 < result.derived["Jv"].value < 340
+
+
+def test_a_poor_model_is_not_blamed_on_the_polarisation_of_the_beam(published):
+    reading = {"observables": "cross_section,analyzing_power", "companions": True}
+    result = fitted(sj.read(published / "exfor" / "O0208.x4", subentry="009", energy=40, **reading))
+    assert result.normalization[1] == pytest.approx(1, abs=0.08)
+    assert not any("seems wrong" in text for text in result.warnings)
+
+
+def test_few_angles_leave_the_shapes_to_the_prior():
+    pair, angles, scale = sj.Collision("alpha", "58Ni", 100.0), np.linspace(8, 50, 8), 58 ** (1 / 3)
+    truth = sj.WoodsSaxon(V=120.0, R=1.33 * scale, a=0.7, W=21.0, Rw=1.6 * scale, aw=0.6)
+    values = sj.cross_section(truth, angles, pair) * np.random.default_rng(0).normal(1, 0.03, 8)
+    found = fitted(sj.CrossSections(angles, values, pair, error=0.03 * values)).derived["Jw"]
+    assert abs(found.value + sj.volume_integral(truth).imag / pair.pairs) < 3 * found.error
+
+
+@pytest.mark.parametrize(("V", "r0"), [(340.0, 0.9), (520.0, 1.1)])
+def test_a_very_deep_well_is_found_or_its_volume_integral_is_doubted(V, r0):
+    pair, angles, scale = (
+        sj.Collision("alpha", "58Ni", 100.0),
+        np.linspace(8, 80, 60),
+        58 ** (1 / 3),
+    )
+    truth = sj.WoodsSaxon(V=V, R=r0 * scale, a=0.85, W=25.0, Rw=1.55 * scale, aw=0.6)
+    values = sj.cross_section(truth, angles, pair) * np.random.default_rng(0).normal(1, 0.03, 60)
+    found = fitted(sj.CrossSections(angles, values, pair, error=0.03 * values)).derived["Jv"]
+    is_right = abs(found.value + sj.volume_integral(truth).real / pair.pairs) < 3 * found.error
+    assert is_right if V < 450 else not found.reliable
+
+
 def test_a_spline_keeps_the_errors_and_the_prior(examples):
     data = sj.read(examples / "simulated.x4", subentry="002", observables="cross_section")
     result = fitted(data, sj.WoodsSaxonSpace(V=(20, 50), r0=(1, 1.4), a=0.68, W=(2, 20), rw=1.3))

@@ -60,15 +60,28 @@ def test_a_normalisation_is_the_best_under_a_covariance(seed):
 @given(SEEDS)
 def test_an_error_model_is_a_normal_distribution_of_logarithms(seed):
     angles, values, stated, model = drawn(seed)
-    errors = SetErrors(scale_error=0.07, scatter=0.03, defect=0.2, pivot=60, growth=1.0, length=25)
-    data = errors.applied_to(sj.CrossSections(angles, values, 1.0, covariance=stated))
-    sizes, x = 0.4 * np.sin(np.radians(angles) / 2), 3**0.5 * abs(angles[:, None] - angles) / 25
-    covariance = stated / np.outer(values, values) + 0.03**2 * np.eye(7) + 0.07**2
-    covariance += np.outer(sizes, sizes) * (1 + x) * np.exp(-x)
-    cost = alone(data).cost
-    assert cost(predicted(data, model)) == pytest.approx(chi2(np.log(model / values), covariance))
-    # Lying under the data gains nothing over lying above it.
-    assert cost(predicted(data, values / 3)) == pytest.approx(cost(predicted(data, values * 3)))
+    sizes = {"scale_error": 0.07, "scatter": 0.03, "defect": 0.2, "pivot": 60, "growth": 1.0}
+    a, x = 0.4 * np.sin(np.radians(angles) / 2), 3**0.5 * abs(angles[:, None] - angles) / 25
+    others = stated / np.outer(values, values) + 0.03**2 * np.eye(7) + 0.07**2
+    defects = {2.0: np.diag(2.0 * 0.2 * a), None: np.outer(a, a) * (1 + x) * np.exp(-x)}
+    for redundancy, defect in defects.items():  # a result of format 3 has none
+        errors = SetErrors(**sizes, length=25, redundancy=redundancy)
+        data = errors.applied_to(sj.CrossSections(angles, values, 1.0, covariance=stated))
+        misses = np.log(model / values) / 2
+        cost = alone(data).cost(predicted(data, values * np.exp(misses)))
+        assert cost == pytest.approx(chi2(misses, others + defect))
+
+
+@given(SEEDS, st.floats(0.3, 8))
+def test_a_minimum_far_under_the_data_counts_by_its_logarithm(seed, depth):
+    angles, values, _, _ = drawn(seed)
+    data = SetErrors(scatter=0.1).applied_to(sj.CrossSections(angles, values, 1.0))
+    likelihood, dip = alone(data), np.exp(-depth * (np.arange(7) == 3))
+    assert likelihood.cost(values / dip) == pytest.approx((depth / 0.1) ** 2)
+    assert likelihood.cost(values * dip) == pytest.approx((3 + 3 * np.log(depth / 0.3)) ** 2)
+    differences = np.array(likelihood.differences(values * dip))
+    assert_allclose(data.fitted(differences)[0], values * dip)
+    assert_allclose(data.differences(values * dip, None), differences, atol=1e-12)
 
 
 def test_data_sets_add_up_with_their_padding_under_jit():

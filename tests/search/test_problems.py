@@ -40,8 +40,7 @@ def test_the_uncertainty_is_the_ellipse_of_linear_regression():
         assert_allclose(solution.point, best, atol=1e-5)
         widths = np.diff(list(solution.ranges.values())).ravel()
         assert_allclose(widths, 2 * np.sqrt(rise * np.diag(covariance)), rtol=0.05)
-        longest = np.sqrt(rise * np.linalg.eigvalsh(covariance)[-1])
-        assert_allclose(solution.uncertainty, longest / np.linalg.norm(best), rtol=0.05)
+        assert_allclose(solution.uncertainty, np.max(widths / 2 / best), rtol=0.05)
         assert len(solution.families) == 1
 
 
@@ -49,7 +48,25 @@ def test_the_tolerance_decides_and_the_size_is_said_in_words():
     problem = straight(noisy(1 + 2 * T))
     loose, strict = sj.solve(KEY, problem), sj.solve(KEY, problem, tolerance=0.001)
     assert (loose.status, strict.status) == (sj.Status.STABLE, sj.Status.UNSTABLE)
-    assert "determined to within 0.9" in str(loose)
+    assert "determined to within 1.1%" in str(loose)
+
+
+@pytest.mark.parametrize("amplitude", [0.0, 0.5, 1000.0])
+def test_each_parameter_is_measured_against_its_own_size(amplitude):
+    wavelengths = np.linspace(650, 662, 60)
+
+    def spectral_line(x, measured):
+        return x[0] * jnp.exp(-(((wavelengths - x[1]) / x[2]) ** 2) / 2) - measured
+
+    measured = np.random.default_rng(3).normal(spectral_line([amplitude, 656, 1], 0), 0.3)
+    box = [0, 650, 0.1], [3 + 2 * amplitude, 662, 4]
+    solution = sj.solve(KEY, sj.Problem(spectral_line, *box, args=(measured,), error=0.3))
+    assert (solution.status == "stable") == (amplitude == 1000)
+
+
+def test_a_parameter_that_the_data_leaves_open_is_unstable_however_narrow_its_box():
+    solution = sj.solve(KEY, sj.Problem(lambda x: x[0] + 0 * T - 1, [0, 655], [2, 656], error=1e-3))
+    assert solution.unreliable["x2"] == "not determined" and solution.status != "stable"
 
 
 def test_new_data_and_bounds_compile_nothing(compilations):

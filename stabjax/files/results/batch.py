@@ -131,6 +131,8 @@ def _described(value: Any) -> Any:
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
         names = getattr(value, "_fields", None) or [one.name for one in dataclasses.fields(value)]
+        # Format 3 had no redundancy.
+        names = [name for name in names if name != "redundancy" or value.redundancy is not None]
         return {name: _described(getattr(value, name)) for name in names}
     return [*map(_described, value)] if isinstance(value, tuple) else value
 

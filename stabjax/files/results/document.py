@@ -31,7 +31,7 @@ from stabjax.search.memory import DISTINCT_SOLUTIONS, History
 from stabjax.uncertainty.valley import Valley
 from stabjax.uncertainty.verdict import Status
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _SIZES = ("index", "uncertainty", "misfit")
 _HISTORY = ("index", "misfit", "evaluations", "derivative_evaluations")
@@ -397,7 +397,7 @@ def read_posterior(
     )
 
 
-# The formats 1 and 2, which every release must still open.
+# The earlier formats, which every release must still open.
 
 # Format 1 knew neither relativity nor exchange. It always holds its Coulomb radius and its grid.
 _COLLISION = {"relativistic": False, "identical": False, "spin": None}
@@ -411,7 +411,8 @@ def migrated(document: Document) -> Document:
     """The same result, or posterior, in the present format."""
     if document["format_version"] == 1 and not is_posterior(document):
         document = _from_format_1(document)
-    return document if document["format_version"] == FORMAT_VERSION else _from_format_2(document)
+    # Format 4 only added members that may be absent, such as an error model's redundancy.
+    return document if document["format_version"] >= 3 else _from_format_2(document)
 
 
 def is_posterior(document: Document) -> bool:

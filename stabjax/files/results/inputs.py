@@ -1,5 +1,6 @@
 """The data, space, settings, error model and prior of a run, which are enough to repeat it."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stabjax.base.checks import InputError
 from stabjax.base.pytree import replace
 from stabjax.files.results.node import (
     NOT_FINITE,
@@ -91,6 +93,8 @@ def _write_collision(collision: Collision) -> Document:
 def _read_collision(node: Node) -> Collision:
     given: Document = {name: node[name].value for name in _GIVEN}
     given |= {name: node[name].text() for name in ("projectile", "target")}
+    if given["projectile"] == "h" and node["projectile_mass"].number() < 2:
+        given["projectile"] = "H"  # up to format 3, it did not stand for the helion
     with node.blamed():
         named = Collision(**given)
     following = {name: node[name].number() for name in (*_FOLLOWING, "eta")}
@@ -132,6 +136,8 @@ def read_space(node: Node, functions: Functions) -> Space:
     for row, one in zip(node["tail"].rows(), tail, strict=True):
         if length := one.radius if isinstance(one, Coulomb) else one.start:
             require_in_scale(row, length, space)
+    with contextlib.suppress(InputError):  # a function that was not given
+        return space.frozen()
     return space
 
 
@@ -224,6 +230,7 @@ def read_settings(node: Node, functions: Functions) -> IRRS:
 def write_error_model(model: ErrorModel) -> list[Document]:
     return [
         {name: write_array(getattr(one, name)) for name in ("scale", "scale_error", *_SIZES)}
+        | ({} if one.redundancy is None else {"redundancy": one.redundancy})
         | {"outliers": [{"point": point, "miss": miss} for point, miss in one.outliers.items()]}
         for one in model
     ]
@@ -249,7 +256,11 @@ def _read_errors(node: Node, data: Data) -> SetErrors:
         scale_error is None or scale_error > 1 / _LARGEST, "must be positive"
     )
     scale = node["scale"].optional(Node.number)
-    return SetErrors(scale=scale, scale_error=scale_error, outliers=outliers, **sizes)
+    redundancy = node["redundancy"].number() if "redundancy" in node.items() else None
+    node.require(redundancy is None or 0 < redundancy < _LARGEST, "has an impossible redundancy")
+    return SetErrors(
+        scale=scale, scale_error=scale_error, redundancy=redundancy, outliers=outliers, **sizes
+    )
 
 
 def write_prior(prior: Prior) -> Document:

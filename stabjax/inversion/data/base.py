@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -17,7 +18,8 @@ from stabjax.base.checks import (
     require,
 )
 from stabjax.base.compiled import on_the_host
-from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
+from stabjax.base.pytree import Array, assign, joined, magnitude, pytree, replace, static
+from stabjax.base.tuning.batching import in_turn
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.solvers.grid.preparation import k_or_collision
 from stabjax.scattering.solvers.grid.trials import Quantity
@@ -96,9 +98,16 @@ class Data:
         assign(self, covariance=covariance)
         if error is not None:
             error = as_numbers("error", error)
+            is_square = observed.ndim == 2 and observed.shape == error.shape * 2
+            require(
+                not is_square or is_traced(error) or len(np.unique(error)) == 1,
+                f"there are {len(observed)} rows of as many values, so error could be either's; "
+                "give error[:, None] for one in each row, or error[None, :] for one at each point.",
+            )
             if error.shape not in (
                 (),
                 observed.shape[-1:],
+                (1,) * (observed.ndim - 1) + observed.shape[-1:],
                 (*observed.shape[:-1], 1),
                 observed.shape,
             ):
@@ -138,6 +147,18 @@ class Data:
                 np.any(self.signal != 0),
                 "the data is all zero, so it shows no scattering; check the column that was read.",
             )
+
+    @property
+    def is_sound(self) -> Any:
+        """Whether traced data meets the conditions of `check` that its likelihood does not show."""
+        is_sound = (self.k > 0) & (self.k < np.inf) & (self.signal != 0).any()
+        if self.error is not None:
+            is_sound &= ((self.error > 0) & (self.error < np.inf)).all()
+        if self.covariance is not None:
+            correlations = self.correlations
+            is_sound &= (magnitude(correlations - correlations.T) < _ASYMMETRY).all()
+            is_sound &= in_turn(jnp.linalg.eigvalsh, correlations)[0] > _SINGULAR
+        return is_sound
 
     @property
     def signal(self) -> Array:

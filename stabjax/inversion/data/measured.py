@@ -26,7 +26,7 @@ from stabjax.base.pytree import (
     static_if_known,
 )
 from stabjax.inversion.data.base import Data, Fitted, Labels
-from stabjax.scattering.collision import Collision
+from stabjax.scattering.collision import SAME_ENERGY, Collision
 from stabjax.scattering.observables.angular import (
     ANALYZING_POWER,
     CROSS_SECTION,
@@ -37,7 +37,7 @@ from stabjax.scattering.observables.angular import (
     require_spin,
 )
 from stabjax.scattering.observables.partial import HIGH_BARRIER, INTEGRALS, Integral, require_finite
-from stabjax.search.likelihood import Likelihood
+from stabjax.search.likelihood import LENIENCE, Likelihood
 
 # Stands for the infinite error of a free normalisation, whose weight must not be quite 0.
 _UNBOUNDED = 1e60
@@ -53,6 +53,8 @@ class NormalizedData(Data):
     experiment: str | None = static(default=None, kw_only=True)
     # Whether logarithms are compared although there are errors, as they are in an error model.
     _takes_logarithms: bool = static(default=False, kw_only=True)
+    # Whether a prediction may lie far under a point at little cost; see `LENIENCE`.
+    _is_lenient: bool = static(default=False, kw_only=True)
 
     # Whether values are positive, and differences are shares of them so that no decade rules.
     _is_relative: ClassVar[bool] = True
@@ -138,6 +140,7 @@ class NormalizedData(Data):
             (is_datum * signal**2).sum(),
             signal,
             is_logarithmic=np.ones(len(is_datum), bool) if self._is_logarithmic else None,
+            is_lenient=np.arange(len(is_datum)) < count if self._is_lenient else None,
             normalized=normalized,
         )
 
@@ -149,9 +152,23 @@ class NormalizedData(Data):
         shares = np.asarray((fit - self.observed) / self._units)
         if self.normalization_error is not None:
             shares = np.append(shares, 0.0 if normalization is None else normalization - 1)
-        return np.log1p(shares) if self._is_logarithmic else shares
+        differences = np.log1p(shares) if self._is_logarithmic else shares
+        far = self._are_far_under(differences)
+        differences[far] = -LENIENCE * (1 + np.log(-differences[far] / LENIENCE))
+        return differences
+
+    def _are_far_under(self, differences: np.ndarray) -> np.ndarray:
+        is_a_point = np.arange(len(differences)) < len(self.observed)
+        return self._is_lenient & is_a_point & (differences < -LENIENCE)
+
+    def without_lenience(self, differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole differences for those of its likelihood, and their derivatives by these."""
+        far = self._are_far_under(differences)
+        slopes = np.exp(np.where(far, -differences / LENIENCE - 1, 0.0))
+        return np.where(far, -LENIENCE * slopes, differences), slopes
 
     def fitted(self, differences: np.ndarray) -> Fitted:
+        differences, _ = self.without_lenience(differences)
         shares = np.expm1(differences) if self._is_logarithmic else differences
         fit = np.asarray(self.observed + self._units * self.by_point(shares))
         return fit, None if self.normalization_error is None else float(1 + shares[-1])
@@ -178,6 +195,12 @@ class AngularData(NormalizedData):
             )
         self._store_experiment(experiment)
         assign(self, angles=angles, resolution=as_resolution(resolution, angles))
+
+    @property
+    def is_sound(self) -> Any:
+        angles, collision = self.angles, self.collision
+        is_sound = super().is_sound & ((angles >= 0) & (angles <= 180)).all()
+        return is_sound & ((angles > 0).all() | (not (collision and collision.eta)))
 
     def _taking(self, points: Array) -> Self:
         taken = NormalizedData._taking(self, points)
@@ -207,6 +230,16 @@ class AngularData(NormalizedData):
         return replace(self._taking(kept), source=self.source and self.source + note)
 
 
+def is_one_reaction(first: Data, second: Data) -> bool:
+    """Whether both measure one observable, for one pair of particles at about one energy."""
+    pairs = [
+        c and (c.projectile_A, c.projectile_Z, c.A, c.Z)
+        for c in (first.collision, second.collision)
+    ]
+    is_alike = first.tag == second.tag and pairs[0] == pairs[1]
+    return is_alike and bool(abs(2 * np.log(first.k / second.k)) <= SAME_ENERGY)
+
+
 ANGLE = "centre-of-mass angle (degrees)"
 
 
@@ -223,8 +256,9 @@ class CrossSections(AngularData):
     leaves it free, as for arbitrary units. Without errors, logarithms are fitted, so that every
     decade counts alike.
 
-    `covariance` is the whole matrix of the values' errors, in place of `error`. `systematic_error`
-    is a fraction by which all values may be off together; only `error_model="auto"` uses it.
+    `covariance` is the whole matrix of the values' errors, in place of `error`. If much of it is
+    common to the points, logarithms are fitted too. `systematic_error` is a fraction by which all
+    values may be off together; only `error_model="auto"` uses it.
 
     `resolution` is the detector's: the full width at half maximum of a Gaussian, in centre-of-mass
     degrees, for all points or for each. Sets with one name for their `experiment` share one fitted
@@ -256,7 +290,25 @@ class CrossSections(AngularData):
         charged = bool(self.collision and self.collision.eta)
         require(charged or not ratio, "a ratio to Rutherford needs a collision of two charges.")
         self._store_normalization(normalization_error, systematic_error)
-        assign(self, ratio=bool(ratio))
+        assign(self, ratio=bool(ratio), _takes_logarithms=self._has_a_common_error())
+
+    def _has_a_common_error(self) -> bool:
+        """Whether the covariance has a large error of the scale, or is traced and so may have.
+
+        Such an error is a share of the measured values, so a plain fit would sink far under the
+        data (Peelle's puzzle; D'Agostini, Nucl. Instrum. Meth. A 346, 306). One of logarithms does
+        not. With n points and the error s, the bias is about n s times that error.
+        """
+        if self.covariance is None or is_traced((self.covariance, self.observed)):
+            return self.covariance is not None
+        count = self.observed.shape[-1]
+        values, matrix = (
+            a[0] if self.observed.ndim == 2 else a for a in (self.observed, self.covariance)
+        )
+        with np.errstate(all="ignore"):
+            shared = (matrix / np.outer(values, values))[~np.eye(count, dtype=bool)]
+        # An error that only groups of points share does less harm.
+        return count > 1 and bool(count**2 * max(shared.min(), shared.mean() / 9) > 1)
 
     @property
     def observable(self) -> str:
@@ -318,15 +370,21 @@ class AnalyzingPowers(AngularData):
 
     def _check_conditions(self) -> None:
         AngularData._check_conditions(self)
-        if is_traced((self.observed, self.error)):
-            return
-        margin = _MARGIN if self.error is None else np.maximum(_MARGIN, _ERRORS * self.error)
         require(
-            ~(magnitude(self.observed) > 1 + margin),
+            self._are_possible,
             "an analysing power is {:g}, far beyond 1; if the values are in percent, divide them "
             "and their errors by 100.",
             self.observed,
         )
+
+    @property
+    def _are_possible(self) -> Any:
+        margin = _MARGIN if self.error is None else (_ERRORS * self.error).clip(min=_MARGIN)
+        return ~(magnitude(self.observed) > 1 + margin)
+
+    @property
+    def is_sound(self) -> Any:
+        return super().is_sound & self._are_possible.all()
 
     def check_space(self, *, absorbs: bool, has_spin_orbit: bool) -> None:
         require(

@@ -14,8 +14,8 @@ from stabjax.base.checks import InputError, is_traced
 from stabjax.base.compiled import call_host
 from stabjax.base.pytree import Array
 from stabjax.inversion.data.base import Data, Row, unwhitened, whitened
-from stabjax.inversion.errors.hyperparameters import to_three_digits
 from stabjax.inversion.errors.model import Size
+from stabjax.inversion.errors.usual import to_three_digits
 from stabjax.inversion.result import Result, as_poor
 from stabjax.search.domain import Point
 from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt

@@ -8,11 +8,17 @@ data costs as much as lying over it, and of the values themselves for all else. 
 with a(t) = defect (sin(t / 2) / sin(pivot / 2))^growth and x = sqrt(3) |t - t'| / length. The last
 term is Matern's kernel of order 3/2, and stands for what a spherical potential cannot describe. The
 scale is a fitted factor on the prediction, as with a `normalization_error`. Data that has no angles
-gets only the scatter.
+has no defect.
+
+Least squares with this whole matrix would match the wiggles of the data and leave its level, since
+a smooth miss costs next to nothing. It then prefers a shallow potential that has no rainbow. So the
+fit takes the points as independent, and the defect only widens their errors: it adds
+`redundancy` x a(t) a(pivot) to each variance. The first factor is large where many neighbouring
+points tell no more than one. The last keeps the fit from giving up the angles where a(t) is large.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +29,7 @@ from stabjax.base.checks import is_traced
 from stabjax.base.compiled import call_host
 from stabjax.base.pytree import Array, Record, pytree, replace, static
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.data.measured import AngularData, NormalizedData
+from stabjax.inversion.data.measured import AngularData, CrossSections, NormalizedData
 
 Size = float | Float[Array, ""]
 Vector = Float[np.ndarray, " points"]
@@ -45,6 +51,7 @@ class _Covariance:
     pivot: Size
     growth: Size
     length: Size
+    redundancy: Size | None
     is_free: bool
 
     def misses_among(self, points: int) -> Vector:
@@ -65,37 +72,55 @@ class _Covariance:
     def defects(self, angles: Vector) -> Vector:
         return np.multiply(self.defect, np.exp(self.growth * self.log_sines(angles)))
 
-    def defect_covariance(self, first: Vector, second: Vector) -> Matrix:
+    def correlations(self, first: Vector, second: Vector) -> Matrix:
         x = self.distances(first, second)
-        return self.defects(first)[:, None] * self.defects(second) * (1 + x) * np.exp(-x)
+        return (1 + x) * np.exp(-x)
 
-    def beyond_the_stated(self, data: Data) -> Matrix:
-        """The covariance that it adds to the differences, without the scale."""
-        variances = self.scatter**2 + self.misses_among(len(data.observed)) ** 2
+    def defect_covariance(self, first: Vector, second: Vector) -> Matrix:
+        sizes = self.defects(first)[:, None] * self.defects(second)
+        return sizes * self.correlations(first, second)
+
+    def independent_variances(self, data: Data) -> Vector:
+        return self.scatter**2 + self.misses_among(len(data.observed)) ** 2
+
+    def whole_covariance(self, data: Data) -> Matrix:
+        """That of the differences, with the correlations of the defect, and without the scale."""
+        covariance = stated_covariance(data) + np.diag(self.independent_variances(data))
         if not isinstance(data, AngularData):
-            return np.diag(variances)
+            return covariance
         smooth = self.defect_covariance(data.abscissa, data.abscissa)
-        return smooth + np.diag(variances + _JITTER * np.diag(smooth))
+        return covariance + smooth + _JITTER * np.diag(np.diag(smooth))
 
-    def covariance(self, data: Data) -> Matrix:
-        return stated_covariance(data) + self.beyond_the_stated(data)
+    def added_variances(self, data: Data) -> Vector:
+        """What the fit adds to the stated variance of each difference."""
+        variances = self.independent_variances(data)
+        if not isinstance(data, AngularData):
+            return variances
+        return variances + (self.redundancy or 1.0) * self.defect * self.defects(data.abscissa)
 
     def applied_to(self, data: Data) -> Data:
         """The data as it is fitted, with all these errors as its own. Both may be traced."""
-        stated, units = stated_covariance(data), units_of(data)
-        if isinstance(self, SetErrors):
-            further = self.beyond_the_stated(data)
+        units, covariance = units_of(data), data.covariance
+        if self.redundancy is None and isinstance(data, AngularData):
+            whole = self._on_the_host(_Covariance.whole_covariance, data, stated_covariance(data))
+            covariance = whole * (units[:, None] * units)
+            variances = covariance.diagonal()
         else:
-            further = call_host(_Covariance.beyond_the_stated, self, data, like=stated)
-        covariance = (stated + further) * (units[:, None] * units)
-        changes: dict[str, Any] = {"error": covariance.diagonal() ** 0.5}
-        if isinstance(data, AngularData) or data.covariance is not None:
-            changes["covariance"] = covariance
+            added = self._on_the_host(_Covariance.added_variances, data, np.ones(len(units)))
+            variances = (stated_variances(data) + added) * units**2
+            if covariance is not None:
+                covariance = covariance + np.eye(len(units)) * added * units**2
+        changes: dict[str, Any] = {"error": variances**0.5, "covariance": covariance}
         if isinstance(data, NormalizedData):
             width = math.inf if self.is_free else self.scale_error
             width = width if width is None or is_traced(width) else float(width)
             changes |= {"normalization_error": width, "_takes_logarithms": True}
+            changes["_is_lenient"] = isinstance(data, CrossSections) and self.redundancy is not None
         return replace(data, **changes)
+
+    def _on_the_host(self, method: Callable[..., np.ndarray], data: Data, like: Array) -> Any:
+        is_a_pytree = isinstance(self, Errors)
+        return call_host(method, self, data, like=like) if is_a_pytree else method(self, data)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,6 +137,8 @@ class SetErrors(_Covariance, Record):
         pivot: The median of the measured angles, in degrees.
         growth: The defect grows as this power of sin(angle / 2).
         length: The degrees over which the defect is correlated.
+        redundancy: How many times the defect counts in each point's variance. It is None
+            in results of format 3, which were fitted with the defect's whole covariance.
         outliers: For each outlier, by its place in the data, its miss. That is added to its
             error, so the point hardly moves the fit.
     """
@@ -123,6 +150,7 @@ class SetErrors(_Covariance, Record):
     pivot: float = 90.0
     growth: float = 0.0
     length: float = 180.0
+    redundancy: float | None = 1.0
     outliers: dict[int, float] = field(default_factory=dict)
 
     @property
@@ -152,6 +180,7 @@ class Errors(_Covariance):
     length: Size
     misses: Vector
     is_free: bool = static()
+    redundancy: Size | None = None
 
     def misses_among(self, points: int) -> Vector:
         return self.misses
@@ -165,7 +194,7 @@ class Errors(_Covariance):
         return SetErrors(scale=scale, outliers=outliers, **values)
 
 
-_HYPERPARAMETERS = ("scale_error", "scatter", "defect", "pivot", "growth", "length")
+_HYPERPARAMETERS = ("scale_error", "scatter", "defect", "pivot", "growth", "length", "redundancy")
 ErrorModel = tuple[SetErrors, ...]
 
 
@@ -189,7 +218,12 @@ def stated_covariance(data: Data) -> Matrix:
     units = units_of(data)
     if data.covariance is not None:
         return data.covariance / (units[:, None] * units)
-    return np.eye(len(units)) * (0.0 if data.error is None else (data.error / units) ** 2)
+    return np.eye(len(units)) * stated_variances(data)
+
+
+def stated_variances(data: Data) -> Vector:
+    units = units_of(data)
+    return np.zeros(len(units)) if data.error is None else (data.error / units) ** 2
 
 
 def differences(data: Data, fit: Vector) -> Vector:

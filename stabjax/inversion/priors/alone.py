@@ -44,20 +44,17 @@ def _excluded(domain: Domain, alone: Verdict, verdict: Verdict, costs: Array) ->
 
 def beside(alone: Result, result: Result, prior: Prior, are_excluded: Iterable[bool]) -> Result:
     """`result`, with the families that only the prior excludes. It is stable only if `alone` is."""
-    assert alone.noise
+    result = replace(result, prior=prior, without_prior=alone)
     excluded = (
         _on_the_radii_of(result, alone, one) for one in compress(alone.families, are_excluded)
     )
     is_demoted = result.status == Status.STABLE and alone.status != Status.STABLE
-    is_in_conflict = (result.chi2 or 0.0) > alone.noise.cost + alone.noise.allowance
-    conflicts = [of_a_conflict(result, alone)] if is_in_conflict else []
+    conflicts = [of_a_conflict(result, alone)] if result._defies_the_prior else []
     return replace(
         result,
         status=Status.UNSTABLE if is_demoted else result.status,
         families=(*result.families, *excluded)[:DISTINCT_SOLUTIONS],
         warnings=(*result.warnings, *conflicts),
-        prior=prior,
-        without_prior=alone,
     )
 
 

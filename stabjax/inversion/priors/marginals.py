@@ -1,5 +1,6 @@
 """What is known of a potential before its data: priors on its parameters and derived values."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Self, TypeVar
 
@@ -22,7 +23,7 @@ EXAMPLE = "{'V': scipy.stats.norm(120, 20)}"
 # A density is first seen at this many even nodes, and as many again at its quantiles, three times.
 _NODES, _REFINEMENTS = 1024, 3
 # Nodes are kept where a straight line would miss a deviate by this, or by this share of it.
-_ACCURACY = 2e-3
+_ACCURACY = 3e-4
 # The deviate where the density is 0 between two places where it is not.
 _NEVER = 40.0
 # A fit cannot feel a sheer edge, so past one the deviate rises by 1 in this share of the width.
@@ -168,7 +169,7 @@ def _marginal(name: str, distribution: object, box: Range, is_bounded: bool) -> 
             f"the prior of {name} must be a distribution, as in {EXAMPLE}, or a function that "
             f"gives the log density of an array of values; it is {distribution!r:.60}."
         )
-    nodes, log_density = _tabulated(name, function, getattr(distribution, "ppf", None), box)
+    nodes, log_density = _tabulated(name, function, _quantile_function(distribution), box)
     inside = np.flatnonzero(log_density > -np.inf)
     is_open = (inside[0] == 0, inside[-1] == len(nodes) - 1)
     nodes, log_density = (a[inside[0] : inside[-1] + 1] for a in (nodes, log_density))
@@ -191,17 +192,35 @@ def _marginal(name: str, distribution: object, box: Range, is_bounded: bool) -> 
     return Marginal(nodes, deviates, support)
 
 
+def _quantile_function(distribution: object) -> Callable[[np.ndarray], np.ndarray] | None:
+    """By the names of SciPy's older and newer distributions, NumPyro's and TensorFlow's."""
+    for name in ("ppf", "icdf", "quantile"):
+        with contextlib.suppress(AttributeError, NotImplementedError):
+            getattr(distribution, name)(np.array([0.5]))
+            return getattr(distribution, name)
+    return None
+
+
 def _tabulated(
     name: str,
     function: Callable[[np.ndarray], np.ndarray],
     inverse: Callable[[np.ndarray], np.ndarray] | None,
     box: Range,
 ) -> tuple[Table, Table]:
-    """A log density, on nodes that are dense wherever its probability lies and at its edges."""
+    """A log density, on nodes that are dense where it is likely, at its peak and its edges."""
+    with np.errstate(all="ignore"):
+        ends = (
+            np.array([-np.inf, np.inf])
+            if inverse is None
+            else np.asarray(inverse(np.array([0.0, 1.0])))
+        )
 
     def log_density(nodes: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = np.asarray(function(nodes), float) + np.zeros(len(nodes))
+        # Many a formula holds only for positive values, or within the ends of its distribution.
+        is_outside = (~(values < np.inf) & (nodes <= 0)) | (nodes < ends[0]) | (nodes > ends[1])
+        values = np.where(is_outside, -np.inf, values)
         require(
             values < np.inf,
             f"the prior of {name} is not a number at {{:g}}; its log density must be finite, or "
@@ -213,7 +232,7 @@ def _tabulated(
     # Just inside the bounds, where a density such as 1 / x may be infinite.
     nodes = box[0] + (box[1] - box[0]) * np.linspace(1e-12, 1 - 1e-12, _NODES)
     if inverse is not None:  # which finds a prior too narrow for even nodes, and one beside the box
-        own = inverse(np.linspace(_REMOTE, 1 - _REMOTE, _NODES))
+        own = np.asarray(inverse(np.linspace(_REMOTE, 1 - _REMOTE, _NODES)))
         span = own[-1] - own[0]
         nodes = np.union1d(nodes, [own[0] - span, *own, own[-1] + span])
     for _ in range(_REFINEMENTS):
@@ -224,6 +243,7 @@ def _tabulated(
             "the prior, or search where it lies.",
         )
         edges = np.flatnonzero(np.diff(values > -np.inf))
+        edges = np.append(edges, np.clip(values.argmax() + np.array([-1, 0]), 0, len(nodes) - 2))
         closer = np.linspace(nodes[edges], nodes[edges + 1], _NODES).ravel()
         nodes = np.union1d(nodes, np.append(_quantiles(nodes, values), closer))
     return nodes, log_density(nodes)

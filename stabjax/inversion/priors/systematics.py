@@ -67,9 +67,14 @@ _KINDS = {"n": "nucleon", "p": "nucleon", "d": "deuteron", "t": "mass 3", "3He":
 # are doubled, and grow with the energy. That is a judgement, and so are the next three.
 _ENERGIES, _LIGHTEST, _BEYOND = (9.0, 200.0), 27, 2.0
 _ANY_SPIN_ORBIT = {"Vso": 2.0, "rso": 0.2, "aso": 0.3}
-# Heavy ions show only a tail, so their volume integrals are hardly bounded. Both are shares here.
-_HEAVY_ION = {"Jv": 1.0, "Jw": 1.0, "r0": 0.15, "a": 0.12, "rw": 0.19, "aw": 0.15}
+# The potential of heavy ions describes only a tail, which a deeper and narrower well has too. So
+# their radii and volume integrals are hardly bounded. Both integrals are shares here.
+_HEAVY_ION = {"Jv": 1.5, "Jw": 1.0, "r0": 0.4, "a": 0.12, "rw": 0.3, "aw": 0.15}
 _HEAVY_ION |= {"rms_v": 0.15, "rms_w": 0.15}
+# A rainbow of heavy ions needs a well like a folded one, whose narrow valley few random starts
+# find. These have its shape, and its range of Jv and Jw in MeV fm^3.
+_FOLDED_SHAPE = {"r0": 0.85, "a": 0.72, "rw": 1.1, "aw": 0.7}
+_FOLDED_INTEGRALS = [(Jv, Jw) for Jv in (240, 280, 320, 360) for Jw in (60, 110)]
 
 _DEPTHS = np.array([[1.0], [0.88], [1.12]])  # about half the way to the next family of an alpha
 
@@ -113,7 +118,7 @@ def _corrects(space: Space) -> bool:
 
 
 def usual_points(data: Sequence[Data], space: Space) -> np.ndarray | None:
-    """Starts for a search: the global potential, and a shallower and a deeper one."""
+    """Starts for a search: the global potential, a shallower and a deeper one, and folded ones."""
     collision = data[0].collision
     if _corrects(space):
         none = np.array([1.0 * name.startswith("N") for name in space.names])
@@ -121,13 +126,22 @@ def usual_points(data: Sequence[Data], space: Space) -> np.ndarray | None:
     if space.kind != "woods_saxon" or collision is None or collision.units != NUCLEAR:
         return None
     with untraced():
-        values = centre_of(collision).values
-    values |= {
-        R: collision.radius_scale * values[r] for r, R in REDUCED_RADII.items() if r in values
-    }
-    middles = zip(space.names, (space.lower + space.upper) / 2, strict=True)
-    point = np.array([values.get(name, middle) for name, middle in middles])
-    return point * np.where(np.array(space.names) == "V", _DEPTHS, 1.0)
+        centre = centre_of(collision)
+        starts = [centre.values | {"V": centre.values["V"] * factor} for (factor,) in _DEPTHS]
+        starts += _folded(collision) if centre.kind == "heavy ion" else []
+    for values in starts:
+        scale = collision.radius_scale
+        values |= {R: scale * values[r] for r, R in REDUCED_RADII.items() if r in values}
+    middles = dict(zip(space.names, (space.lower + space.upper) / 2, strict=True))
+    return np.array([[(middles | values)[name] for name in space.names] for values in starts])
+
+
+def _folded(collision: Collision) -> list[Values]:
+    radii = {"R": _FOLDED_SHAPE["r0"], "Rw": _FOLDED_SHAPE["rw"]}
+    radii = {name: collision.radius_scale * reduced for name, reduced in radii.items()}
+    unit = WoodsSaxon(V=1.0, W=1.0, a=_FOLDED_SHAPE["a"], aw=_FOLDED_SHAPE["aw"], **radii)
+    real, imaginary = -np.asarray(moments(unit))[0] / collision.pairs
+    return [_FOLDED_SHAPE | {"V": Jv / real, "W": Jw / imaginary} for Jv, Jw in _FOLDED_INTEGRALS]
 
 
 def systematic_marginals(

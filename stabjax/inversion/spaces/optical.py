@@ -24,22 +24,20 @@ from stabjax.scattering.solvers.mesh import Grid
 
 Range = tuple[float, float]
 
-_DATA_FOR_EACH_PARAMETER = 3
 _VOLUME, _SURFACE = ("W", "rw", "aw"), ("Wd", "rd", "ad")
 _SPIN_ORBIT = ("Vso", "Wso", "rso", "aso")
 # Folded potentials need factors from about 0.5, for weakly bound ions, to 1.5.
 _STRENGTH = (0.2, 2.0)
 # A depth that is small at the middle energy may be large at another, so its factor is limited.
 _MOST_FACTOR, _LEAST_SHIFT = 5.0, 0.1
-# MeV for each nucleon. Absorption lies at the surface below the first, and Wso counts above the
-# second. Both are where the Koning-Delaroche potential has them.
-_SURFACE_RULES_BELOW, _COMPLEX_SPIN_ORBIT_ABOVE = 45.0, 100.0
+# Wso counts above so many MeV, as in the Koning-Delaroche potential.
+_COMPLEX_SPIN_ORBIT_ABOVE = 100.0
 # The boxes below suit targets from this A^(1/3), calcium's. The reduced radii of lighter ones
 # scatter more, by this many fm over A^(1/3).
 _REGULAR_SCALE, _RADIUS_SCATTER = 3.42, 1.2
 
 # In MeV and fm. Each holds the published potentials of its kind with room to spare, and for ions
-# the families with a node more or fewer inside the well.
+# the families with a few nodes more or fewer inside the well, and the depth of a folded potential.
 _NUCLEON_BOX = {
     "r0": (0.9, 1.5), "a": (0.3, 1.0),
     "W": (0, 25), "rw": (0.8, 1.7), "aw": (0.2, 1.1),
@@ -47,15 +45,15 @@ _NUCLEON_BOX = {
     "Vso": (0, 12), "Wso": (-6, 3), "rso": (0.7, 1.4), "aso": (0.3, 1.0),
 }  # fmt: skip
 _DEUTERON_BOX = _NUCLEON_BOX | {
-    "V": (20, 200), "r0": (0.8, 1.7), "a": (0.35, 1.1),
+    "V": (20, 280), "r0": (0.8, 1.7), "a": (0.35, 1.1),
     "W": (0, 40), "rw": (0.8, 2.0), "Wd": (0, 50), "rd": (0.8, 2.0), "aso": (0.3, 1.2),
 }  # fmt: skip
 _LIGHT_ION_BOX = _NUCLEON_BOX | {
-    "V": (20, 300), "r0": (0.85, 1.9), "a": (0.3, 1.1),
+    "V": (20, 450), "r0": (0.85, 1.9), "a": (0.3, 1.1),
     "W": (0, 80), "rw": (0.85, 2.2), "aw": (0.2, 1.3), "rso": (0.7, 1.7), "aso": (0.15, 1.0),
 }  # fmt: skip
 _HEAVY_ION_BOX = _NUCLEON_BOX | {
-    "V": (2, 300), "r0": (0.55, 1.5), "a": (0.3, 1.1),
+    "V": (2, 500), "r0": (0.55, 1.5), "a": (0.3, 1.1),
     "W": (0, 100), "rw": (0.7, 1.7), "aw": (0.2, 1.3), "rso": (0.5, 1.4),
 }  # fmt: skip
 # Heavy ions have no global set here. These are round values of the usual size.
@@ -81,8 +79,9 @@ def optical_space(
     """The terms and the box for the projectile, target and energy of one data set or several.
 
     Nucleons and deuterons get volume and surface absorption and a spin-orbit term. Other ions get
-    volume absorption, and a spin-orbit term only if the data shows one. There is one free parameter
-    for every three data at most. The least telling are fixed at a global potential's values.
+    volume absorption, and a spin-orbit term only if the data shows one. Every parameter is free,
+    however few the data, since a fixed one would count as exact. Only the shape of the spin-orbit
+    term is a global potential's, unless the data shows spin.
 
     Args:
         corrections: In place of one Woods-Saxon potential, search corrections to the global one,
@@ -101,9 +100,7 @@ def optical_space(
     usual = [usual_ranges(collision, shows_spin) for collision in collisions]
     typical = usual_ranges(middle, shows_spin).typical
 
-    count = sum(map(_independent_values, sets))
-    bearable = max(count // _DATA_FOR_EACH_PARAMETER, 1)
-    free = _by_importance(typical, middle, shows_spin)[:bearable]
+    free = [name for name in typical if shows_spin or name not in _SPIN_ORBIT[1:]]
     if table is None and (_are_several(collisions) if corrections == "auto" else corrections):
         return _corrections(middle, free, "Vso" in typical, tail, grid).adapted(sets)
     parameters: dict[str, Any] = dict(typical)
@@ -173,13 +170,6 @@ def _shows_spin(data: Data) -> bool:
     return data.observable == "analyzing_power" or getattr(data, "j", None) is not None
 
 
-def _independent_values(data: Data) -> int:
-    """A complex value counts twice, and an angle once however often it was measured."""
-    if hasattr(data, "angles"):
-        return len(np.unique(data.angles))
-    return data.observed.shape[-1] * (1 + np.iscomplexobj(data.observed))
-
-
 def usual_ranges(collision: Collision, shows_spin: bool) -> Ranges:
     ion = light_ion(collision)
     if ion is None:
@@ -223,14 +213,3 @@ def _of_a_light_ion(ion: LightIon) -> Ranges:
     V, beyond = typical["V"], max(ion.energy - chosen.energies[1], 0.0)
     depths = (np.floor(min(0.3 * V, V - 25) - beyond / 8), np.ceil(max(2 * V, V + 30)))
     return Ranges(typical, _NUCLEON_BOX | {"V": depths, "W": (0, max(25, ion.energy // 4))})
-
-
-def _by_importance(typical: dict[str, float], collision: Collision, shows_spin: bool) -> list[str]:
-    """The parameters that may be freed, in the order in which data can fix them."""
-    is_slow = collision.energy / collision.projectile_mass < _SURFACE_RULES_BELOW
-    main, other = (_SURFACE, _VOLUME) if is_slow and "Wd" in typical else (_VOLUME, _SURFACE)
-    if shows_spin:
-        order = ["V", main[0], "Vso", "r0", "a", *main[1:], other[0], "rso", "aso", "Wso"]
-    else:
-        order = ["V", main[0], "r0", "a", *main[1:], other[0], "Vso"]
-    return [name for name in (*order, *other[1:]) if name in typical]

@@ -121,7 +121,7 @@ def test_a_joint_prior_needs_no_normalisation(solution):
         ({"z": stats.norm()}, "choose from x, y"),
         ({"x": (0.0, 1.0)}, "must be a distribution"),
         ({"x": stats.uniform(5, 1)}, "widen the prior"),
-        ({"x": np.log}, "not a number"),
+        ({"x": lambda x: np.log(-x)}, "not a number"),
         (lambda p: p["z"], "not searched"),
         (lambda p: stats.norm.logpdf(p["x"]), "jax.numpy"),
         (lambda p: jnp.array([p["x"], p["y"]]), "one number"),

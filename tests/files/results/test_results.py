@@ -48,13 +48,15 @@ def test_format_2_opens_whole(reference, holds, tmp_path, kind):
     assert changed - {"meaning"} == {"format_version"}
 
 
-def test_format_3_is_pinned(reference, holds, tmp_path):
+def test_format_3_opens_whole(reference, holds, tmp_path):
     path = reference / "result-format-3.json"
     sj.save(sj.load(path), tmp_path / "again.json")
     before, after = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
-    for document in (before, before["without_prior"]):
-        del document["meaning"], document["chi2_by_set"]  # which are worked out anew
-    assert holds(after, before) and before["error_model"][0]["outliers"] and before["prior"]
+    for old, new in ((before, after), (before["without_prior"], after["without_prior"])):
+        del old["meaning"]
+        assert new["chi2_by_set"] == pytest.approx(old.pop("chi2_by_set"))  # worked out anew
+    assert holds(after, before | {"format_version": after["format_version"]})
+    assert before["error_model"][0]["outliers"] and before["prior"]
 
 
 def test_a_posterior_of_format_2_opens(reference, tmp_path):

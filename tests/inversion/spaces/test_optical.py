@@ -41,9 +41,9 @@ def test_the_terms_suit_the_projectile(collision, polarized, free, fixed):
     assert (set(space.names), set(space.fixed)) == (free, fixed)
 
 
-def test_few_points_free_the_depths_first():
-    assert set(optical_space(measured(sj.Collision("n", "56Fe", 10), 7)).names) == {"V", "Wd"}
-    assert set(optical_space(measured(sj.Collision("n", "56Fe", 90), 7)).names) == {"V", "W"}
+def test_few_points_fix_no_parameter():
+    few, many = (optical_space(measured(sj.Collision("n", "56Fe", 10), n)) for n in (7, 70))
+    assert few.names == many.names
 
 
 @given(
@@ -55,7 +55,6 @@ def test_few_points_free_the_depths_first():
 def test_the_box_holds_the_systematics_and_prints_exactly(projectile, target, log_energy, count):
     collision = sj.Collision(projectile, target, 10.0**log_energy)
     space = optical_space(measured(collision, count))
-    assert len(space.names) <= max(count // 3, 1)
 
     printed = options.PARAMETERS.parse(options.spell_parameters(space.parameters))
     assert printed.keys() == space.parameters.keys()
