@@ -67,10 +67,12 @@ _KINDS = {"n": "nucleon", "p": "nucleon", "d": "deuteron", "t": "mass 3", "3He":
 # are doubled, and grow with the energy. That is a judgement, and so are the next three.
 _ENERGIES, _LIGHTEST, _BEYOND = (9.0, 200.0), 27, 2.0
 _ANY_SPIN_ORBIT = {"Vso": 2.0, "rso": 0.2, "aso": 0.3}
-# The potential of heavy ions describes only a tail, which a deeper and narrower well has too. So
-# their radii and volume integrals are hardly bounded. Both integrals are shares here.
-_HEAVY_ION = {"Jv": 1.5, "Jw": 1.0, "r0": 0.4, "a": 0.12, "rw": 0.3, "aw": 0.15}
+# Both volume integrals of heavy ions are shares here.
+_HEAVY_ION = {"Jv": 0.5, "Jw": 1.0, "r0": 0.15, "a": 0.12, "rw": 0.19, "aw": 0.15}
 _HEAVY_ION |= {"rms_v": 0.15, "rms_w": 0.15}
+# Their global potential describes only a tail, which a much deeper and narrower well has too. So
+# these priors are wider by this factor on one side: the upper one, if it is positive.
+_TOWARDS_DEEP_WELLS = {"Jv": 3.0, "r0": -3.0, "R": -3.0, "rw": -1.5, "Rw": -1.5}
 # A rainbow of heavy ions needs a well like a folded one, whose narrow valley few random starts
 # find. These have its shape, and its range of Jv and Jw in MeV fm^3.
 _FOLDED_SHAPE = {"r0": 0.85, "a": 0.72, "rw": 1.1, "aw": 0.7}
@@ -174,7 +176,12 @@ def systematic_marginals(
                 means[CORRECTIONS[name]] = 1.0 * is_a_factor
                 widths[CORRECTIONS[name]] = width / (there.values[name] if is_a_factor else 1.0)
     names = _telling(space, centre)
-    return centre.name, {n: Marginal.normal(means[n], widths[n]) for n in names if n in widths}
+    marginals = {n: Marginal.normal(means[n], widths[n]) for n in names if n in widths}
+    for name in marginals.keys() & _TOWARDS_DEEP_WELLS.keys() if centre.kind == "heavy ion" else ():
+        sides = np.sort([-np.sign(factor := _TOWARDS_DEEP_WELLS[name]), 0.0, factor])
+        values = means[name] + widths[name] * sides
+        marginals[name] = Marginal(values, np.sign(sides), marginals[name].support)
+    return centre.name, marginals
 
 
 def _widths(centre: Centre, collision: Collision, table: dict[str, Values]) -> Values:
