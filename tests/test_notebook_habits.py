@@ -199,7 +199,9 @@ def test_no_program_of_an_optical_fit_is_made_twice_and_printing_makes_none(exam
     repeats = collections.Counter(names) - collections.Counter([*set(names), "waves"])
     assert set(repeats) <= {"on_the_device"}  # which only moves arrays
     with compilations() as names, jax.transfer_guard_host_to_device("disallow_explicit"):
-        assert "sigma_R" in str(result) and "sigma_R" in result._repr_html_()
+        assert (
+            "sigma_R" in result.details() and "Jv" in str(result) and "Jv" in result._repr_html_()
+        )
     assert not names
 
 

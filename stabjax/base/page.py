@@ -2,6 +2,7 @@
 
 import math
 import pkgutil
+import textwrap
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 # A value is not printed to more digits than this, however small its error.
 _MOST_DIGITS = 10
+_WIDTH = 120  # characters of a line
 
 
 def element(tag: str, text: object) -> str:
@@ -36,10 +38,22 @@ Section = list[str | Table]
 
 def as_text(sections: Sequence[Section]) -> str:
     return "\n\n".join(
-        "\n".join(block if isinstance(block, str) else _aligned(block) for block in section)
+        "\n".join(
+            _wrapped(block) if isinstance(block, str) else _aligned(block) for block in section
+        )
         for section in sections
         if section
     )
+
+
+def _wrapped(line: str) -> str:
+    """Flags are left on one line, to be copied."""
+    if len(line) <= _WIDTH or line.lstrip().startswith("--"):
+        return line
+    indent = " " * (len(line) - len(line.lstrip()) + 2)
+    glued = line.replace(PLUS_MINUS, "\0±\0")  # a value stays beside its error
+    options = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(glued, _WIDTH, subsequent_indent=indent, **options).replace("\0", " ")  # type: ignore[arg-type]
 
 
 def _aligned(table: Table) -> str:

@@ -19,6 +19,7 @@ import click
 import jax
 
 from stabjax.base.checks import InputError, require
+from stabjax.base.page import counted
 from stabjax.base.progress import counting
 from stabjax.batches.side_by_side import usual_chunk_size
 from stabjax.cli import options
@@ -33,7 +34,7 @@ from stabjax.files.results.document import write_result
 from stabjax.files.results.storage import from_document, load_result, read_document, to_json
 from stabjax.files.text import listed
 from stabjax.inversion.batch import Results
-from stabjax.inversion.data.base import Data, scale_groups
+from stabjax.inversion.data.base import Data, assumptions, scale_groups
 from stabjax.inversion.result import Result
 from stabjax.inversion.spaces import LayerSpace
 from stabjax.inversion.spaces.smooth import saved_formula
@@ -96,6 +97,7 @@ class _Entry:
         columns = Results((result,)).columns(derived=bool(result.units))
         first = {name: values[0] for name, values in columns.items()}
         self.row = {"file": self.source.file, "result": self.path.name, **self.about, **first}
+        self.row["assumed"] = "; ".join(assumptions(result.data))
 
     def fail(self, reason: str) -> None:
         file = self.source.file
@@ -168,6 +170,9 @@ def batch(
     _write_summary(summary, rows)
     verdicts = Counter(r["status"] + f" ({r['caveats']})" * bool(r["caveats"]) for r in rows)
     click.echo(f"{summary}: " + ", ".join(f"{n} {name}" for name, n in verdicts.most_common()))
+    assumed = Counter(fact for row in rows for fact in row.get("assumed", "").split("; ") if fact)
+    for fact, count in assumed.most_common():
+        click.echo(f"In {counted(count, unit)}: {fact}")
     return 2 * (Status.FAILED in verdicts)
 
 

@@ -4,14 +4,11 @@ import importlib.util
 import io
 import os
 import sys
-import warnings
 from collections.abc import Sequence
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from stabjax import plot
 from stabjax.base.checks import require
@@ -23,11 +20,13 @@ from stabjax.files.atomic import write_atomically
 from stabjax.files.overwriting import refuse_to_replace_data
 from stabjax.files.results.document import write_result
 from stabjax.files.results.storage import SIGNATURE, load_result, save, to_json
-from stabjax.inversion.data.base import Data
 from stabjax.inversion.result import Result
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _json = click.option("--json", "as_json", is_flag=True, help="Print the whole result as JSON.")
+_details = click.option(
+    "--details", is_flag=True, help="Print the whole report, and not the short one."
+)
 _plot = click.option(
     "--plot", "figure", type=Path, metavar="FILE", help="Draw it: .png, .pdf, .svg."
 )
@@ -36,11 +35,17 @@ _plot = click.option(
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @options.inversion
+@_details
 @_json
 @click.option("--output", "-o", type=Path, metavar="FILE", help="Save the result as JSON.")
 @_plot
 def invert(
-    files: tuple[str, ...], as_json: bool, output: Path | None, figure: Path | None, **flags: Any
+    files: tuple[str, ...],
+    as_json: bool,
+    details: bool,
+    output: Path | None,
+    figure: Path | None,
+    **flags: Any,
 ) -> None:
     """Find the potential that fits the data in FILE, and give the verdict.
 
@@ -63,23 +68,23 @@ def invert(
     _check_destinations([*files, flags["potential"]], output, figure)
     job = Job.of(flags)
     data = [one for path in files for one in job.read(path)]
-    _warn_of_repeats(data)
     result = job.search(data, progress=sys.stderr.isatty())
     try:
         _keep(result, output)
         for result in job.sequels(result, sys.stderr.isatty()):  # noqa: B020
             _keep(result, output)
     except Exception:
-        _deliver(result, as_json, figure)  # as far as it got
+        _deliver(result, as_json, details, figure)  # as far as it got
         raise
-    _deliver(result, as_json, figure)
+    _deliver(result, as_json, details, figure)
 
 
 @click.command()
 @click.argument("file", metavar="RESULT.json")
+@_details
 @_json
 @_plot
-def show(file: str, as_json: bool, figure: Path | None) -> None:
+def show(file: str, as_json: bool, details: bool, figure: Path | None) -> None:
     """Print or plot a saved result.
 
     \b
@@ -88,17 +93,7 @@ def show(file: str, as_json: bool, figure: Path | None) -> None:
     """
     set_up_jax()
     _check_destinations([file], None, figure)
-    _deliver(load_result(file), as_json, figure)
-
-
-def _warn_of_repeats(data: Sequence[Data]) -> None:
-    """A companion may come with its cross sections, and also be picked."""
-    for first, second in combinations(data, 2):
-        is_same = first.collision == second.collision and first.k == second.k
-        if is_same and np.array_equal(first.observed, second.observed):
-            warnings.warn(
-                f"this data is given twice, and so counts twice: {first.source}", stacklevel=1
-            )
+    _deliver(load_result(file), as_json, details, figure)
 
 
 def _keep(result: Result, output: Path | None) -> None:
@@ -106,10 +101,10 @@ def _keep(result: Result, output: Path | None) -> None:
         save(result, output)
 
 
-def _deliver(result: Result, as_json: bool, figure: Path | None) -> None:
+def _deliver(result: Result, as_json: bool, details: bool, figure: Path | None) -> None:
     """The figure is drawn even if nothing can be printed."""
     try:
-        _print(result, as_json)
+        _print(result, as_json, details)
     finally:
         if figure:
             _draw(result, figure)
@@ -133,14 +128,14 @@ def _check_destinations(inputs: Sequence[str], output: Path | None, figure: Path
         )
 
 
-def _print(result: Result, as_json: bool) -> None:
-    for one in result.data:
-        if one.source:
-            click.echo(f"Read {one.source}", err=as_json)
-    click.echo(to_json(write_result(result)).rstrip() if as_json else str(result))
-    if as_json or not sys.stdout.isatty():  # a terminal already shows them, beside the verdict
-        for warning in result.warnings:
-            click.echo(f"Warning: {warning}", err=True)
+def _print(result: Result, as_json: bool, details: bool) -> None:
+    if not as_json:
+        click.echo(result.details() if details else str(result))
+        return
+    click.echo(to_json(write_result(result)).rstrip())
+    said = [f"Read {one.source}" for one in result.data if one.source]
+    for line in said + [f"Warning: {warning}" for warning in result.warnings]:
+        click.echo(line, err=True)
 
 
 def _draw(result: Result, path: Path) -> None:

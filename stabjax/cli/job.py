@@ -26,6 +26,7 @@ from stabjax.inversion.result import Result
 from stabjax.inversion.spaces import LayerSpace, TabulatedSpace, WoodsSaxonSpace
 from stabjax.inversion.spaces.optical import optical_space
 from stabjax.inversion.spaces.spline import FEWEST_KNOTS, MOST_KNOTS, require_a_base
+from stabjax.report.brief import BOX_NOTE
 from stabjax.scattering.collision import NUCLEAR
 from stabjax.scattering.potentials.global_sets import systematics
 from stabjax.scattering.potentials.tabulated import Tabulated
@@ -236,8 +237,7 @@ class Job:
         words += ["--relativistic"] * any(
             d.collision and d.collision.relativistic for d in result.data
         )
-        notes = "The box was chosen from systematics. To change it, edit and add:"
-        return dataclasses.replace(result, notes=(notes, "  " + " ".join(words)))
+        return dataclasses.replace(result, notes=(BOX_NOTE, "  " + " ".join(words)))
 
 
 def _changed_settings(flags: Flags) -> Flags:

@@ -1,5 +1,6 @@
 """A result in the forms that the next step needs: a Frescox input, a curve, a table for a paper."""
 
+import contextlib
 import math
 import re
 import textwrap
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stabjax.analysis.chain import by_collision
 from stabjax.base.checks import InputError, require, whole
 from stabjax.base.page import PLUS_MINUS, counted, rounded
 from stabjax.inversion.data.base import Data
@@ -417,16 +419,14 @@ def _latex_table(choice: Choice) -> str:
         list(_derived_rows(choice, numbers)),
         list(_quality_rows(result, families)),
     ]
-    body = [r"\hline"]
-    for rows in filter(None, sections):
-        body += [" & ".join(row) + r" \\" for row in rows] + [r"\hline"]
+    body = _tabular(sections)
+    with contextlib.suppress(InputError):  # a loaded result may lack its model
+        body += _chain_table(result, numbers[0])
     lines = [
         r"\begin{table}",
         r"\centering",
         rf"\caption{{{_caption(choice, numbers, _DAGGER in ''.join(body))}}}",
-        rf"\begin{{tabular}}{{l{'c' * len(families)}}}",
         *body,
-        r"\end{tabular}",
         r"\end{table}",
     ]
     return "\n".join([*lines, ""])
@@ -472,7 +472,36 @@ def _quality_rows(result: Result, families: list[PotentialFamily]) -> Iterator[_
         yield ["Misfit", *(f"${_latex_number(f'{one.misfit:.3g}')}$" for one in families)]
     else:
         cells = (f"${_latex_number(f'{one.chi2:.4g}')}$ / {result.freedom}" for one in families)
-        yield [r"$\chi^2$ / d.o.f.", *cells]
+        is_widened = result.error_model or result.added_error
+        yield [r"$\chi^2$ / d.o.f." + ", fitted errors" * bool(is_widened), *cells]
+    for number, chi2 in enumerate(result.chi2_stated, 1):
+        if chi2 is not None and families[0] is result.families[0]:  # only the best fit is kept
+            label = r"$\chi^2$ per point, stated errors" + f", set {number}" * (
+                len(result.data) > 1
+            )
+            yield [label, f"${_latex_number(f'{chi2:.3g}')}$", *["--"] * len(families[1:])]
+
+
+def _chain_table(result: Result, number: int) -> list[str]:
+    """The potential that a global model gives each collision."""
+    potentials = by_collision(result, number - 1)
+    if not potentials:
+        return []
+    names = [*next(iter(potentials.values()))]
+    labels = [f"{_latex_label(result, n)} ({'MeV' if n[0] in 'VW' else 'fm'})" for n in names]
+    rows = [
+        [str(collision).translate(_ESCAPES), *(_latex_value(*values[name]) for name in names)]
+        for collision, values in potentials.items()
+    ]
+    heading = f"Family {number}" if result.families[1:] else "Collision"
+    return [r"\par\medskip", *_tabular([[[heading, *labels]], rows])]
+
+
+def _tabular(sections: list[list[_Cells]]) -> list[str]:
+    lines = [rf"\begin{{tabular}}{{l{'c' * len(sections[0][0][1:])}}}", r"\hline"]
+    for rows in filter(None, sections):
+        lines += [" & ".join(row) + r" \\" for row in rows] + [r"\hline"]
+    return [*lines, r"\end{tabular}"]
 
 
 def _latex_label(result: Result, name: str) -> str:

@@ -77,13 +77,13 @@ def _doubts(data: "Data", is_woods_saxon: bool) -> Iterator[str]:
     if heavy < _LIGHTEST_TARGET:
         yield (
             f"{collision.projectile} + {collision.target} is a few-nucleon system, which an "
-            "optical potential does not describe. Its parameters only summarise the data."
+            "optical potential does not describe. Quote its parameters only as a summary."
         )
     elif escapes and energy < _COMPOUND_ELASTIC:
         yield (
             f"Below about {_COMPOUND_ELASTIC:g} MeV, compound-elastic scattering adds to what an "
-            "optical potential describes, most of all in the minima and at large angles. Unless "
-            "it was subtracted from the data, the fit is biased."
+            "optical potential describes, most of all in the minima and at large angles. Subtract "
+            "it from the data, or the fit is biased."
         )
     elif light + heavy <= _HEAVIEST_RESONANT_PAIR and energy < _RESONANT:
         yield (
@@ -98,7 +98,8 @@ def _doubts(data: "Data", is_woods_saxon: bool) -> Iterator[str]:
     if any(heavy_Z in protons and heavy - heavy_Z >= least for protons, least in _DEFORMED):
         yield (
             "Nuclei of this mass are deformed. A spherical potential hides the coupling to their "
-            "rotational states, and the data may include scattering to them."
+            "rotational states, and the data may include scattering to them. Check the fit with "
+            "a coupled-channels code."
         )
     is_transfer = light > HEAVIEST_LIGHT_ION and 0 < heavy - light <= HEAVIEST_LIGHT_ION
     if is_transfer and largest_angle > 90 and heavy == round(heavy):
@@ -111,5 +112,5 @@ def _doubts(data: "Data", is_woods_saxon: bool) -> Iterator[str]:
     if collision.k * radius < _FAR_BELOW_BARRIER * 2 * collision.eta:
         yield (
             "The energy is far below the Coulomb barrier, so the data is nearly Rutherford's and "
-            "sees only the outermost tail of the potential."
+            "sees only the outermost tail of the potential. Quote only its value there."
         )

@@ -87,6 +87,10 @@ class Single:
         return self.own.space
 
     @property
+    def data(self) -> Row:
+        return self.own.data
+
+    @property
     def summary(self) -> Summary:
         one, names = self.own, self.space.names
         found = Summary.of_a_failure(len(names))

@@ -13,7 +13,7 @@ from stabjax.base.checks import InputError, require, whole
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Array, Deferred, Lazy, Record, replace
 from stabjax.base.rows import Blocks, map_rows
-from stabjax.inversion.data.base import Data, whitened
+from stabjax.inversion.data.base import Data, as_real, whitened
 from stabjax.inversion.errors.model import ErrorModel, weighted
 from stabjax.inversion.model import SAMPLE, bare
 from stabjax.inversion.priors.marginals import Prior
@@ -268,7 +268,8 @@ class Result(Solution):
         derived: Volume integrals, rms radii and the reaction cross section.
         units: Of `length`, `energy` and `cross_section`; None with a bare k.
         data: The data sets that were fitted together; `space` and `settings` are the run's too.
-        fit: What the best potential predicts for each of them, and `chi2_by_set` how well.
+        fit: What the best potential predicts for each of them, and `chi2_by_set` and
+            `chi2_stated` how well.
         normalization: The factor fitted to each of them, or None.
         evidence: For each number of layers, or of knots, that was tried.
         added_error: The relative error that `add_error="auto"` added to the data's own.
@@ -306,6 +307,14 @@ class Result(Solution):
         fits = zip(sets, self.fit, self.normalization, strict=True)
         residuals = whitened(sets, [one.differences(fit, factor) for one, fit, factor in fits])
         return tuple(float(np.sum(own**2)) for own in residuals)
+
+    @property
+    def chi2_stated(self) -> tuple[float | None, ...]:
+        """Each data set's chi2 per point against its stated errors alone, as other codes give it.
+
+        It is that of `fit`, which holds any fitted scale. It is None where no errors are stated.
+        """
+        return tuple(map(_chi2_per_point, self.data, self.fit, [self.added_error] * len(self.fit)))
 
     @property
     def units(self) -> Units | None:
@@ -349,6 +358,20 @@ class Result(Solution):
         with doing("computing the derived values"):
             _ = self.derived, self.without_prior and self.without_prior.derived
         return self
+
+
+def _chi2_per_point(data: Data, fit: np.ndarray, added_error: float) -> float | None:
+    if data.error is None:
+        return None
+    added = replace(data, error=None, covariance=None).with_added_level(added_error).error
+    variances = data.error**2 - (0.0 if added is None else added**2)
+    if np.any(variances < _ROUNDING * data.error**2):
+        return None
+    misses = as_real(fit - data.observed).reshape(-1, len(fit))
+    if data.covariance is None:
+        return float(np.mean(misses**2 / variances))
+    covariance = data.covariance + np.diag(variances - data.error**2)
+    return float(np.mean(misses.T * np.linalg.solve(covariance, misses.T)))
 
 
 def as_poor(result: Result, warnings: Sequence[str]) -> Result:

@@ -1,6 +1,7 @@
 """What a search found, and how far it can be trusted."""
 
 import copy
+import pkgutil
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any, Self
@@ -8,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from stabjax.base.compiled import on_the_host
-from stabjax.base.page import Reported
+from stabjax.base.page import Reported, as_text
 from stabjax.base.pytree import Lazy, Record
 from stabjax.inversion.posterior import Posterior
 from stabjax.search.domain import Domain, Points
@@ -195,7 +196,14 @@ class Solution(Reported, _Fit):
     @property
     def meaning(self) -> str:
         """Whether there is one solution or several, and how well it is known, in words."""
-        return str(self._sections()[0][0])
+        return self._report().answer()
+
+    def details(self) -> str:
+        """The whole report: every family, range and correlation, the errors and what was read."""
+        return as_text(self._report().sections())
+
+    def _report(self) -> Any:
+        return pkgutil.resolve_name("stabjax.report:of_a_solution")(self)  # see `Reported`
 
     def complete(self) -> Self:
         """Itself, with all computed that is otherwise left until it is first read."""
@@ -280,7 +288,7 @@ def of_a_solution(
             "Try another key, or more rounds and starts, before you doubt the data or the space."
         )
     elif verdict.poor_fit:
-        symptom = f"its misfit is {misfit:.2g}, which is more than likely noise explains"
+        symptom = f"it misses the data by {misfit**0.5:.0%}, which is more than likely noise"
         symptom = symptom if chi2 is None else how_unlikely(chi2, freedom)
         warnings.append(
             f"The best fit is poor: {symptom}. Check the data, its units and its errors, or "
@@ -293,12 +301,12 @@ def of_a_solution(
     ]
     if names := ", ".join(compress(best, verdict.is_open)):
         warnings.append(
-            f"The profiles of {names} did not reach the end of their valley, so the ranges and the "
+            f"Good fits reach further in {names} than they were followed, so the ranges and the "
             "uncertainty are lower limits. Fix a parameter that the data leaves open, or fit a "
             "combination of them that it determines."
         )
     if freedom < 0:
-        warnings.append(f"There are fewer data than unknowns: {counts}.")
+        warnings.append(f"There are fewer data than unknowns: {counts}. Add data, or fix some.")
     if chi2 is None and freedom < _FEW_SPARE_DATA:
         how = "" if freedom <= 0 else " well"
         warnings.append(
@@ -320,6 +328,6 @@ def inherited(solution: "Solution") -> tuple[str, ...]:
 
 def how_unlikely(chi2: float, freedom: int) -> str:
     return (
-        f"chi2 is {chi2:.4g} for {max(freedom, 0)} degrees of freedom, which the stated errors "
+        f"chi2 is {chi2:.4g} where about {max(freedom, 0)} is expected, which the stated errors "
         f"would give less than once in {1 / POOR_CHANCE:,.0f} times"
     )

@@ -6,14 +6,19 @@ from stabjax.inversion.batch import Results
 from stabjax.inversion.driver import State
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
+from stabjax.report import brief
 from stabjax.report.result import PotentialReport
 from stabjax.report.solution import Report
 from stabjax.report.summaries import of_a_batch, of_a_search, of_a_study
 
 
+def of_a_solution(solution: Solution) -> Report:
+    return (PotentialReport if isinstance(solution, Result) else Report)(solution)
+
+
 def sections(found: Solution | Results | State | Study, in_a_notebook: bool) -> list[Section]:
     if isinstance(found, Solution):
-        return (PotentialReport if isinstance(found, Result) else Report)(found).sections()
+        return brief.sections(of_a_solution(found))
     if isinstance(found, Results):
         return of_a_batch(found, with_rows=in_a_notebook)
     return of_a_search(found) if isinstance(found, State) else of_a_study(found)

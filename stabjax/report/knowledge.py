@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.page import PLUS_MINUS, counted, percent, rounded
-from stabjax.inversion.data.base import Data, of_its_experiment
+from stabjax.inversion.data.base import Data, as_real, of_its_experiment
 from stabjax.inversion.errors.model import SetErrors
 from stabjax.inversion.result import Result
 
@@ -22,8 +22,36 @@ _KNOWN = 0.1
 _AS_A_FACTOR, _LOOSEST = 0.6, 10.0
 # Where r^2 |U| has fallen below this share of its usual size, the potential has ended.
 _ENDED = 1e-3
-_MOST_STRETCHES = 3
+_MOST_STRETCHES = _MOST_LISTED = 3
 _ROUNDING = 1e-15
+
+
+def stated_quality(solution: Any) -> list[str]:
+    """chi2 for each point as papers give it, beside that of any errors that were fitted."""
+    if solution.chi2 is None:
+        noise = solution.noise
+        return [f"The noise was estimated from the fit: {noise.level:.2g}."] if noise else []
+    if not isinstance(solution, Result):
+        points = solution.freedom + len(solution.parameters)
+        return [f"chi2 per point is {solution.chi2 / points:.3g}."]
+
+    counts = np.array([len(as_real(one.observed)) for one in solution.data])
+
+    def listed(values: Sequence[float | None]) -> str:
+        """One for each of a few data sets, or else their mean."""
+        if len(values) <= _MOST_LISTED:
+            return ", ".join("none" if x is None else f"{x:.3g}" for x in values)
+        known = [n for n, x in enumerate(values) if x is not None]
+        return f"{np.average([values[n] for n in known], weights=counts[known]):.3g}"  # type: ignore[arg-type]
+
+    parts, stated = [], solution.chi2_stated
+    if any(x is not None for x in stated):
+        parts.append(f"{listed(stated)} against the stated errors")
+    if solution.error_model or solution.added_error:
+        added = f"{100 * solution.added_error:.2g}% added"
+        used = "the fitted errors" if solution.error_model else added
+        parts.append(f"{listed([*np.divide(solution.chi2_by_set or (), counts)])} with {used}")
+    return [f"chi2 per point is {', and '.join(parts)}."]
 
 
 def error_lines(result: "Result") -> list[str]:

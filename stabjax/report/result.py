@@ -1,13 +1,13 @@
-"""The report of a result, in the terms of scattering."""
+"""The details of a result, in the terms of scattering."""
 
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from stabjax.base.page import Section, Table, rounded, span
+from stabjax.base.page import Section, Table, percent, rounded, span
 from stabjax.inversion.result import DERIVED, units_of_derived
-from stabjax.report.knowledge import error_lines, known_radii, parts_of, prior_lines
+from stabjax.report.knowledge import error_lines, known_radii, parts_of, prior_lines, stated_quality
 from stabjax.report.solution import Report, with_error
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.layers import Layers
@@ -17,6 +17,11 @@ from stabjax.uncertainty.valley import AT_BOUND, NEAR_BOUND, NOT_QUADRATIC, UNDE
 from stabjax.uncertainty.verdict import POOR_FIT
 
 _LABELS = {"reaction_cross_section": "sigma_R"}
+_IN_WORDS = {
+    "Jv": "real volume integral Jv",
+    "Jw": "imaginary volume integral Jw",
+    "reaction_cross_section": "reaction cross section",
+}
 _RADII_OF_A_CURVE = 8
 _ROUNDING = 1e-11  # of a value, as a share of it
 # A derived value counts as determined if all that fits is within this factor of it.
@@ -30,12 +35,12 @@ _CAUSES = {
 
 
 class PotentialReport(Report):
-    subject = "the potential"
+    subject = "potential"
 
     def __init__(self, result: Any) -> None:
         super().__init__(result)
         self.space, self.units = result.space, result.units
-        self.scope = f"Among {self.space.description}"
+        self.evidence = "the data" + " and the prior" * (result.prior is not None)
         self.collisions = list(dict.fromkeys(d.collision for d in result.data if d.collision))
 
     @property
@@ -43,11 +48,13 @@ class PotentialReport(Report):
         """The result of the data alone."""
         return self.solution.without_prior or self.solution
 
-    def findings(self) -> str:
-        if self.alone is self.solution:
-            return super().findings()
-        alone, own = PotentialReport(self.alone).finding(), self.finding(with_prior=True)
-        return f"{self.scope} and without the prior, {alone}. With it, {own}."
+    def answer(self) -> str:
+        answer, alone = super().answer(), self.alone
+        if alone is self.solution or alone.caveats or self.solution.caveats:
+            return answer
+        count, size = len(alone.families), percent(alone.uncertainty)
+        found = f"{count} fit, up to {size} apart" if count > 1 else f"it is known to {size}"
+        return f"{answer} Without the prior, {found}."
 
     def other_reason(self) -> str:
         return ", since only the prior makes it so sharp" * (self.alone is not self.solution)
@@ -59,14 +66,14 @@ class PotentialReport(Report):
         radii = known_radii(self.alone)
         if self.alone is not self.solution:
             radii = ["By the data alone:", *radii]
-            if (volume := self.solution.derived.get("Jv")) and not _is_determined(volume):
+            if (volume := self.solution.derived.get("Jv")) and not is_determined(volume):
                 radii += [
                     "With the prior:",
                     *known_radii(self.solution),
                 ]  # all that there is to quote
-        return [*self._determined(), *radii]
+        return [*self.determined(), *radii]
 
-    def _determined(self) -> list[str]:
+    def determined(self) -> list[str]:
         """What papers quote of an optical potential, as far as it is known."""
         if self.units != NUCLEAR or not self.space.absorbs or self.solution.noise is None:
             return []
@@ -75,17 +82,18 @@ class PotentialReport(Report):
         for name in (name for name in self._quoted() if not name.startswith("rms")):
             own = self.solution.derived[name]
             alone, label = self.alone.derived.get(name, own), _LABELS.get(name, name)
-            if not _is_determined(alone) and np.isfinite(alone.high - alone.low):
+            if not is_determined(alone) and np.isfinite(alone.high - alone.low):
                 left.append(f"{label} from {span(alone.low, alone.high)} {units[name]}")
-            if _is_determined(own):
-                text = (
-                    f"{label} = {with_error(own.value, own.error, not own.reliable)} {units[name]}"
+            if is_determined(own):
+                value = (
+                    with_error(own.value, own.error) if own.reliable else span(own.low, own.high)
                 )
-                (by_data if _is_determined(alone) else by_prior).append(text)
+                text = f"{_IN_WORDS[name]} = {value} {units[name]}"
+                (by_data if is_determined(alone) else by_prior).append(text)
         heads = {
             "Determined": by_data,
             "Determined only with the prior": by_prior,
-            "The data leaves open": left,
+            "The data alone allows": left,
         }
         return [f"{head}: {', '.join(texts)}." for head, texts in heads.items() if texts]
 
@@ -102,7 +110,7 @@ class PotentialReport(Report):
             rows = self._derived_rows() + own if self.units else own + self._derived_rows()
             return [*self._layers(), self.table(rows), *self._fixed(), *self._normalizations()]
         rows = self._derived_rows()
-        return [*self._curve(), *([self.table(rows)] if rows else []), *self._normalizations()]
+        return [*self.curve(), *([self.table(rows)] if rows else []), *self._normalizations()]
 
     def table(self, rows: list[list[str]]) -> Table:
         """With a prior, a last column has the ranges of the data alone."""
@@ -129,7 +137,9 @@ class PotentialReport(Report):
         return (f"Jv = {volume.value:.4g}, " if volume else "") + self.describe(family)
 
     def statistics(self) -> list[str]:
-        return error_lines(self.solution) + prior_lines(self.solution)
+        return (
+            stated_quality(self.solution) + error_lines(self.solution) + prior_lines(self.solution)
+        )
 
     def label(self, name: str) -> str:
         dimension = self.units and self.space.dimension(name)
@@ -223,7 +233,7 @@ class PotentialReport(Report):
         units = f" ({self.units.energy}, {self.units.length})" if self.units else ""
         return [f"Potential{units}:", *(lines or [f"  {symbol} = 0 everywhere"])]
 
-    def _curve(self) -> Section:
+    def curve(self) -> Section:
         """The potential at a few round radii, for a space whose parameters mean nothing."""
         radii, parts = self.solution.radii, list(parts_of(self.solution))
         if not parts:
@@ -255,7 +265,9 @@ class PotentialReport(Report):
     # What the numbers rest on.
 
     def conditions(self) -> list[str]:
-        return [*self._evidence(), *self._physics()]
+        sources = [f"Read {one.source}" for one in self.solution.data if one.source]
+        searched = f"The search was among {self.space.description}."
+        return [*sources, searched, *self._evidence(), *self._physics()]
 
     def _evidence(self) -> list[str]:
         rows = self.solution.evidence
@@ -311,7 +323,7 @@ class PotentialReport(Report):
         return "; ".join(parts)
 
 
-def _is_determined(estimate: Any) -> bool:
+def is_determined(estimate: Any) -> bool:
     low, high = sorted(np.divide([estimate.low, estimate.high], estimate.value or np.nan))
     return bool(low >= 1 / _DETERMINED and high <= _DETERMINED)
 

@@ -1,4 +1,4 @@
-"""The report of a solution: first the answer, then the parameters, then what the numbers mean."""
+"""The details of a solution: first the answer, then the parameters, then what the numbers mean."""
 
 from typing import Any
 
@@ -16,12 +16,9 @@ from stabjax.base.page import (
 from stabjax.uncertainty.valley import UNDETERMINED, UNUSED
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
-# So many families get a column each, and as many more a line each.
-COLUMNS = 4
+COLUMNS = 4  # so many families get a column each, and the others a line
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 6
-# Fits that differ by more than the first share do not determine a solution. Nor do separate ones
-# that differ by more than the second.
-_UNDETERMINED, _APART = 0.5, 0.1
+_UNDETERMINED = 0.5  # fits that differ by more than this share do not determine a solution
 
 
 def with_error(value: float, error: float | None, unreliable: Any = False) -> str:
@@ -36,8 +33,7 @@ def with_error(value: float, error: float | None, unreliable: Any = False) -> st
 class Report:
     """A problem that knows more of its solutions overrides the parts that it can say better."""
 
-    subject = "the solution"
-    scope = "Within the bounds"
+    subject, evidence = "solution", "the data"
 
     def __init__(self, solution: Any) -> None:
         self.solution = solution
@@ -47,9 +43,10 @@ class Report:
         solution = self.solution
         warnings = [f"Warning: {warning}" for warning in solution.warnings]
         if solution.status == Status.FAILED:
-            return [[self.answer(), f"Verdict: {solution.verdict}.", *warnings]]
+            return [[self.answer(), *warnings]]
+        verdict = f"Verdict: {self.verdict()}."
         return [
-            [self.answer(), *self.where_known(), *warnings, self.quality(), self.verdict()],
+            [self.answer(), *self.where_known(), *warnings, self.quality(), verdict],
             [*self.values(), *self.other_families(), *self.correlations()],
             [*self.legend()],
             [*self.statistics()],
@@ -60,39 +57,33 @@ class Report:
     # The answer.
 
     def answer(self) -> str:
-        solution = self.solution
-        if solution.status == Status.FAILED:
-            return "The data was refused."
-        answer = self.findings()
-        if solution.status == Status.EXHAUSTED:
-            return f"The search did not settle; allow more rounds or starts. {answer}"
-        return answer
-
-    def findings(self) -> str:
-        return f"{self.scope}, {self.finding()}."
-
-    def finding(self, *, with_prior: bool = False) -> str:
+        """One solution, several, or no good fit, and how well it is known."""
         solution, subject = self.solution, self.subject
         size, count = percent(solution.uncertainty), len(solution.allowed_families)
-        if solution.noise is None:
-            return f"there are too few data to tell how well they determine {subject}"
+        if solution.status == Status.FAILED:
+            return "The inversion failed, since the data was refused."
         if POOR_FIT in solution.caveats:
-            return f"no good fit was found: similar fits lie within {size}, but may all be wrong"
+            return "No good fit was found, so the values below may all be wrong."
         if solution.caveats:
-            return (
-                f"the best fit presses on a bound: similar fits lie within {size}, but may all be "
-                "wrong"
-            )
+            return "The best fit presses on a bound, so the values below may all be wrong."
         if solution.status == Status.EXHAUSTED:
-            return f"fits as good as the best so far differ from it by up to {size}"
-        found = "one solution fits" if count < 2 else f"{count} separate solutions fit"
-        if solution.uncertainty < (_UNDETERMINED if count < 2 else _APART):
-            whole = "it" if count < 2 else subject
-            found += " the data" * (not with_prior)
-            return f"{found}, and {whole} is determined to within {size}"
-        found = "one broad family fits" if count < 2 else found
-        spread = f"{found}, and good fits differ from the best by up to {size}"
-        return spread if with_prior else f"the data does not determine {subject}: {spread}"
+            return (
+                "The search did not settle; allow more rounds or starts. Fits as good as the best "
+                f"so far differ from it by up to {size}."
+            )
+        if solution.noise is None:
+            return f"There are too few data to tell how well they determine the {subject}."
+        if count > 1:
+            return f"{count} separate {subject}s fit {self.evidence}, and differ by up to {size}."
+        if solution.uncertainty > _UNDETERMINED:
+            return (
+                f"The {subject} is not determined: one broad family fits {self.evidence}, and "
+                f"differs from the best fit by up to {size}."
+            )
+        answer = f"One {subject} fits {self.evidence}, and it is determined to {size}"
+        if solution.status == Status.STABLE and not solution.settings.paper_rule:
+            answer += f": stable, at a tolerance of {100 * solution.settings.tolerance:.4g}%"
+        return answer + "."
 
     def where_known(self) -> list[str]:
         return []
@@ -124,7 +115,7 @@ class Report:
             reason = f", since the index is over {limit}"
         else:
             reason = self.other_reason()
-        return f"Verdict: {solution.verdict}{reason}."
+        return solution.verdict + reason
 
     def other_reason(self) -> str:
         return ""
@@ -173,12 +164,11 @@ class Report:
 
     def other_families(self) -> list[str]:
         families, lines = self.solution.allowed_families, []
-        for number, family in enumerate(families[COLUMNS : 2 * COLUMNS], COLUMNS + 1):
+        for number, family in enumerate(families[COLUMNS:], COLUMNS + 1):
             bound = f" ({', '.join(family.at_bound)} at a bound)" if family.at_bound else ""
             fit = " ".join(self._fit_of(family))
             lines.append(f"  family {number}, {fit}: {self.describe(family)}{bound}")
-        more = len(families) - 2 * COLUMNS
-        return lines + [f"  and {more} more, which `families` and the JSON hold"] * (more > 0)
+        return lines
 
     def describe(self, family: Any) -> str:
         return ", ".join(f"{name} = {value:.4g}" for name, value in family.parameters.items())

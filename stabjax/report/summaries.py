@@ -11,6 +11,7 @@ from stabjax.analysis.bench.study import TAU, Study
 from stabjax.base.checks import is_traced
 from stabjax.base.page import Section, Table, counted, percent
 from stabjax.inversion.batch import Results
+from stabjax.inversion.data.base import assumptions
 from stabjax.inversion.driver import State
 from stabjax.uncertainty.verdict import AT_A_BOUND, POOR_FIT, Status
 
@@ -36,6 +37,8 @@ def of_a_batch(results: Results, with_rows: bool) -> list[Section]:
     if len(sizes):
         low, middle, high = map(percent, np.quantile(sizes, [0, 0.5, 1]))
         lines.append(f"Uncertainty from {low} to {high}, median {middle}.")
+    if assumed := assumptions(one for part in results._parts for one in part.data):
+        lines.append(f"As read: {'; '.join(assumed)}.")
     return [lines, _first_rows(results) if with_rows else []]
 
 
@@ -46,11 +49,11 @@ def _verdict(failed: bool, stable: bool, settled: bool, *caveats: bool) -> str:
 
 def _first_rows(results: Results) -> Section:
     rows = [
-        (f"{n}", one.verdict, percent(one.uncertainty), f"{one.misfit:.2g}", " ".join(one.warnings))
+        (f"{n}", one.verdict, percent(one.uncertainty), " ".join(one.warnings))
         for n, one in enumerate(results[:_ROWS_SHOWN])
     ]
     more = [f"and {len(results) - len(rows)} more"] if results[_ROWS_SHOWN:] else []
-    return [Table(("row", "verdict", "uncertainty", "misfit", "warnings"), rows), *more]
+    return [Table(("row", "verdict", "uncertainty", "warnings"), rows), *more]
 
 
 def of_a_search(state: "State") -> list[Section]:

@@ -94,7 +94,7 @@ def test_a_batch_of_format_3_opens():
     for result, depth in zip(batch[::2], DEPTHS[:3:2], strict=True):
         assert abs(result.parameters["q1"] - depth) < 4 * result.errors["q1"]
         assert result.band is not None and len(result.data[0].observed) == 9
-        assert "for 7 degrees of freedom" in str(result)
+        assert "for 7 degrees of freedom" in result.details()
 
 
 def test_a_damaged_batch_is_refused(results, tmp_path):

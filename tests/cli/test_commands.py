@@ -27,7 +27,8 @@ def test_forward_invert_save_and_show(run, tmp_path):
     write_shifts(run, tmp_path / "shifts.csv", -10)
     status, out, err = run(f"invert shifts.csv --k 2.5 {BOX} -o result.json --plot page.png")
     assert (status, err) == (0, "")
-    assert "31 phase shifts" in out and "q = -10 for 0 <= r < 8" in out and "Verdict: stable" in out
+    assert "31 phase shifts" in out and "8.0000         -10.000" in out and ": stable" in out
+    assert "q = -10 for 0 <= r < 8" in run("show result.json --details")[1]
     assert (tmp_path / "page.png").read_bytes().startswith(b"\x89PNG")
     assert run("show result.json")[1] == out
     document = json.loads(run(f"invert shifts.csv --k 2.5 {BOX} --json")[1])
@@ -42,7 +43,7 @@ def test_the_search_is_saved_though_what_follows_fails(run, tmp_path, monkeypatc
     write_shifts(run, tmp_path / "shifts.csv", -10)
     monkeypatch.setattr("stabjax.cli.job.sample", fail)
     status, out, _ = run(f"invert shifts.csv --k 2.5 {BOX} -o result.json --posterior")
-    assert status == 2 and "Verdict: stable" in out
+    assert status == 2 and ": stable" in out
     assert sj.load(tmp_path / "result.json").status == "stable"
 
 

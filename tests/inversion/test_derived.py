@@ -55,8 +55,8 @@ def test_what_was_saved_is_what_is_computed(result, derived):
 
 
 def test_the_report_gives_radii_and_conditions(result):
-    text = str(result)
-    assert text.startswith("Among Woods-Saxon potentials, one solution fits")
+    text = " ".join(result.details().split())
+    assert text.startswith("One potential fits") and "among Woods-Saxon potentials" in text
     assert f"{result.parameters['R'] / 40 ** (1 / 3):.4f} ±" in text and "Fixed: a = 0.7" in text
     assert "non-relativistic kinematics; Coulomb radius 4.3 fm (reduced 1.26)" in text
     assert "An error of 3% was added" in text and "log evidence" in text
@@ -64,7 +64,7 @@ def test_the_report_gives_radii_and_conditions(result):
 
 def test_each_family_has_its_own_errors_and_the_result_spans_them():
     result = sj.load(REFERENCE / "result-format-2-layers.json")
-    assert "Among one-layer potentials" in result.meaning and "3 separate" in result.meaning
+    assert "among one-layer potentials" in str(result) and "3 separate" in result.meaning
     volumes = [family.derived["Jv"] for family in result.families]
     for family, volume in zip(result.families, volumes, strict=True):
         r, q = family.point

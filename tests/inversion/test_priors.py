@@ -89,8 +89,8 @@ def test_a_family_that_only_the_prior_excludes_is_named(ambiguous, tmp_path):
         assert (s_wave(family.point, 0.4) - ambiguous.delta[0] + 1) % np.pi == pytest.approx(
             1, abs=0.03
         )
-        assert f"{family.parameters['q1']:.4g} to" in str(result)
-    assert "only the prior excludes" in str(result) and "does not determine" in result.meaning
+        assert f"{family.parameters['q1']:.4g} to" in result.details()
+    assert "only the prior excludes" in str(result) and "Without the prior, 2 fit" in result.meaning
     assert result.uncertainty < 0.2 and result.ranges["q1"][0] > -4 and result.status == "unstable"
 
     band = sj.predict(result, k=2.0, observable="phase_shifts", l=[0])
@@ -107,7 +107,7 @@ def test_a_prior_alone_makes_nothing_stable(shifts):
     result = fitted(shifts, sharp)
     assert result.uncertainty < 0.02 < result.without_prior.uncertainty
     assert result.status == "unstable" and "only the prior makes it so sharp" in str(result)
-    assert "the data left to the prior r1, Jv" in str(result)
+    assert "the data left to the prior r1, Jv" in result.details()
 
 
 def test_a_prior_against_the_data_warns(shifts):

@@ -21,7 +21,7 @@ def test_alphas_near_the_barrier_get_a_physical_potential(published):
     """Folding gives 300 to 400 MeV fm^3, and the data alone allows over 1000."""
     result = fitted(sj.read(published / "exfor" / "D4366.x4", subentry="005"))
     assert 250 < result.derived["Jv"].value < 450 and result.without_prior.derived["Jv"].high > 900
-    assert "The data leaves open: Jv from" in str(result) and "only the prior excludes" in str(
+    assert "The data alone allows: Jv from" in str(result) and "only the prior excludes" in str(
         result
     )
 
@@ -39,8 +39,8 @@ def test_the_four_alpha_families_are_still_found(published):
 
 def test_a_heavy_ion_leads_with_one_radius(published):
     data = sj.read(published / "exfor" / "O1878.x4", subentry="002", energy=33)
-    text = str(fitted(data))
-    assert "Determined: sigma_R" in text and "The data leaves open: Jv" in text
+    text = " ".join(str(fitted(data)).split())
+    assert "Determined: reaction cross section" in text and "The data alone allows: Jv" in text
     assert re.search(r"imaginary part is known .* at r = 1[12]\.\d fm, where it is", text)
 
 

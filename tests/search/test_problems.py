@@ -48,7 +48,7 @@ def test_the_tolerance_decides_and_the_size_is_said_in_words():
     problem = straight(noisy(1 + 2 * T))
     loose, strict = sj.solve(KEY, problem), sj.solve(KEY, problem, tolerance=0.001)
     assert (loose.status, strict.status) == (sj.Status.STABLE, sj.Status.UNSTABLE)
-    assert "determined to within 1.1%" in str(loose)
+    assert "determined to 1.1%" in str(loose)
 
 
 @pytest.mark.parametrize("amplitude", [0.0, 0.5, 1000.0])

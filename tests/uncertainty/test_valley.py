@@ -44,8 +44,8 @@ def test_the_covariance_of_a_line_is_scaled_up_but_never_down(scatter):
 
 def test_the_report_answers_first_and_explains_its_intervals():
     solution = fit(2 * T + 1)
-    text = str(solution)
-    assert text.startswith(solution.meaning) and "one solution fits" in solution.meaning
+    text = solution.details()
+    assert text.startswith(solution.meaning) and "One solution fits" in solution.meaning
     # The slope's error is 0.1 / (sqrt(20) std(T)), and the correlation is -mean(T) / rms(T).
     assert "2.000 ± 0.074" in text and "m and c -0.98" in text
     assert "(68%)" in text and "95% for all parameters at once, or 2.4 standard errors" in text
@@ -56,7 +56,8 @@ def test_the_report_answers_first_and_explains_its_intervals():
 def test_an_error_at_a_bound_is_marked():
     solution = fit(2 * T + 1, lower=(2.05, -5.0))
     assert solution.unreliable == {"m": valley.AT_BOUND, "c": valley.TIED}
-    assert "2.050 ± 0.074 *" in str(solution) and "At a bound: m" in str(solution)
+    assert "2.050 ± 0.074 *" in solution.details() and "At a bound: m" in solution.details()
+    assert "2.050 (2.050 to 2.1" in str(solution)
 
 
 def test_an_error_in_a_bent_valley_is_marked():

@@ -56,6 +56,7 @@ def write_result(result: Result) -> Document:
         **{name: write_size(getattr(result, name)) for name in _SIZES},
         "chi2": result.chi2,
         "chi2_by_set": result.chi2_by_set,
+        "chi2_stated": result.chi2_stated,
         "freedom": result.freedom,
         "normalization": list(result.normalization),
         "added_error": float(result.added_error),

@@ -1,7 +1,7 @@
 """What every kind of scattering data offers to an inversion."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -308,6 +308,13 @@ class Data:
         covariance = on_the_diagonal * error[..., None] ** 2 + ~on_the_diagonal * self.covariance
         return replace(self, error=error, covariance=covariance)
 
+    def with_added_level(self, level: Any) -> Self:
+        """As `add_error="auto"` fits it, when it has found this relative error."""
+        try:
+            return self.add_error(relative=level)
+        except InputError:  # the level is 0, or a value is 0 and has no error
+            return self
+
     def _sizes(self) -> Array:
         """What a relative error is a fraction of."""
         return self.observed
@@ -459,6 +466,12 @@ def unwhitened(sets: Sequence[Data], residuals: Array) -> list[np.ndarray]:
 def fits_of(sets: Sequence[Data], residuals: Array) -> list[Fitted]:
     """For each data set, the prediction that has these residuals, and its normalisation."""
     return [one.fitted(own) for one, own in zip(sets, unwhitened(sets, residuals), strict=True)]
+
+
+def assumptions(sets: Iterable[Data]) -> list[str]:
+    """What the reader had to assume of their files, each once."""
+    facts = (fact for one in sets for fact in one.source.partition(": ")[2].split("; "))
+    return [*dict.fromkeys(fact for fact in facts if "(assumed" in fact)]
 
 
 def name_of_set(data: Sequence["Data"], number: int) -> str:

@@ -404,6 +404,10 @@ class AnalyzingPowers(AngularData):
     def quantity(self) -> Angular:
         return Angular(ANALYZING_POWER, self.angles, resolution=self.resolution)
 
+    def with_added_level(self, level: Any) -> Self:
+        """A_y = (up - down) / (up + down), so a relative error of each is at most this in A_y."""
+        return self.add_error(absolute=0.5**0.5 * level) if is_traced(level) or level else self
+
     def _sizes(self) -> Array:
         sizes = magnitude(self.observed)
         return sizes.clip(min=_SMALLEST_RELATIVE_SIZE * sizes.max(axis=-1, keepdims=True))

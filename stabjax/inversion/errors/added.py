@@ -6,14 +6,12 @@ the errors change between searches, and they are traced, so nothing compiles twi
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from stabjax.base.checks import InputError, is_traced
 from stabjax.base.compiled import call_host
 from stabjax.base.pytree import Array
-from stabjax.inversion.data.base import Data, Row, unwhitened, whitened
+from stabjax.inversion.data.base import Row, unwhitened, whitened
 from stabjax.inversion.errors.model import Size
 from stabjax.inversion.errors.usual import to_three_digits
 from stabjax.inversion.result import Result, as_poor
@@ -33,22 +31,11 @@ _LEAST_LEVEL, _GREATEST_LEVEL = 1e-6, 1e6
 _SETTLED = 0.1
 _MOST_SEARCHES = 4  # most take two
 _REFIT = LevenbergMarquardt(damping=1e-5, tolerance=1e-4)
-# A_y = (up - down) / (up + down), so a relative error in each of the two is at most this in A_y.
-_ANALYZING_POWER_SHARE = 0.5**0.5
 
 
 def widened(row: Row, level: Size) -> Row:
     """The data with the relative error `level` added in quadrature."""
-    return tuple(_widened(one, level) for one in row) if is_traced(level) or level else row
-
-
-def _widened(data: Data, level: Any) -> Data:
-    if data.observable == "analyzing_power":  # which passes through 0, and has no relative error
-        return data.add_error(absolute=_ANALYZING_POWER_SHARE * level)
-    try:
-        return data.add_error(relative=level)
-    except InputError:
-        return data  # it holds a 0 with no error; the search refuses that or weighs points alike
+    return tuple(one.with_added_level(level) for one in row)
 
 
 def next_level(objective: Objective, row: Row, level: Size, best: Point, searches: Array) -> Size:
@@ -96,7 +83,10 @@ def stating(level: float, result: Result) -> Result:
 
 
 def of_a_guessed_error(level: float) -> str:
-    return f"There are too few data to find the added error, so {level:.0%} is a guess."
+    return (
+        f"There are too few data to find the added error, so {level:.0%} is a guess. State "
+        "the errors, or add data."
+    )
 
 
 def of_a_large_added_error(level: float, most: float) -> str:
