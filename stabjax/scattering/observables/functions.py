@@ -297,6 +297,11 @@ def _observe(
     reading = quantity.reading(
         replace(field, k=1.0) if is_scaled else field, setup.grid, solver.channels
     )
+    if not jax.config.read("jax_enable_x64"):
+        # JAX remembers the precision in which it first took an array, and these may be cached ones.
+        solver, reading = jax.tree.map(
+            lambda a: a.copy() if isinstance(a, np.ndarray) else a, (solver, reading)
+        )
     values = read_each(potential, solver, reading)
     if is_scaled and quantity.lengths:
         values = values / jnp.asarray(field.k)[..., None] ** quantity.lengths

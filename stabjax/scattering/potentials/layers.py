@@ -15,7 +15,6 @@ from stabjax.base.checks import (
     finite,
     positive,
     require,
-    require_x64,
     whole,
 )
 from stabjax.base.pytree import assign, pytree, replace
@@ -97,7 +96,6 @@ class Layers:
 
     def __call__(self, r: ArrayLike) -> Inexact[Array, "*batch_and_r"]:
         """The central part at `r`, whose axes follow those of the batch."""
-        require_x64()
         r = jnp.asarray(r)
         values = self._at(jnp.broadcast_to(r.ravel(), (*self.radii.shape[:-1], r.size)))
         return values.reshape((*self.radii.shape[:-1], *r.shape))
@@ -170,7 +168,6 @@ def mix(first: Layers, second: Layers, weights: tuple[Any, Any]) -> Layers:
 
 def norm(potential: Layers) -> Float[Array, "*batch"]:
     """The L2 norm of the potential over three-dimensional space. The squares of its parts add."""
-    require_x64()
     volumes = 4 / 3 * jnp.pi * jnp.diff(potential.radii**3, axis=-1, prepend=0.0)
     parts = jax.tree.leaves((potential.values, potential.spin_orbit))
     return jnp.sqrt(jnp.sum(volumes * sum(jnp.abs(part) ** 2 for part in parts), axis=-1))
@@ -178,5 +175,4 @@ def norm(potential: Layers) -> Float[Array, "*batch"]:
 
 def distance(first: Layers, second: Layers) -> Float[Array, "*batch"]:
     """The L2 norm of the difference. The numbers of layers may differ, and batches broadcast."""
-    require_x64()
     return norm(mix(first, second, (1.0, -1.0)))

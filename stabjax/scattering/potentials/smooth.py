@@ -18,7 +18,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from stabjax.base.checks import InputError, finite, is_traced, require, require_x64
+from stabjax.base.checks import InputError, finite, is_traced, require
 from stabjax.base.functions import Frozen, is_fixed, recorded, traced_once
 from stabjax.base.pytree import assign, pytree, replace, static
 
@@ -220,7 +220,6 @@ class Smooth:
 
     def __call__(self, r: ArrayLike) -> Inexact[Array, "*batch_and_r"]:
         """The central part at `r`, whose axes follow those of the batch."""
-        require_x64()
         r, shape = jnp.asarray(r, float), self.batch_shape
         function = _Taking(self.function) if self.spin_orbit else self.function
 

@@ -6,7 +6,7 @@ complex division with branches. These versions vectorise, and are as accurate as
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,16 +22,40 @@ _TAYLOR = Polynomial([(-1) ** n / (2 * n + 1) for n in range(24)])
 _ECONOMISED = _TAYLOR.convert([0.0, math.tan(math.pi / 8) ** 2], Chebyshev).truncate(11)
 _ARCTANGENT = [float(c.real) for c in _ECONOMISED.convert(kind=Polynomial).coef]
 
-# pi / 2 in three parts. The first has so few bits that its whole multiples are exact.
-_QUARTER_TURN = (1.5707963109016418, 1.5893254773528196e-08, 6.36831716351095e-25)
 
-# Far below the rounding error of a denominator, so it changes only one that is exactly zero.
-_OFF_THE_POLE = 1e-30
+class Limits(NamedTuple):
+    """The constants that depend on the precision."""
+
+    # pi / 2 in three parts. The first has so few bits that its whole multiples are exact.
+    quarter_turn: tuple[float, float, float]
+    terms: int  # of the series of the cosine
+    # Far below the rounding error of a denominator, so it changes only one that is exactly zero.
+    off_the_pole: float
+    tiny: float  # near the least number
+    smallest_radius: float  # stands in for 0; what lies inside it changes no digit
+    strongest: float  # a greater |q| r^2 is taken as this, since no wave enters such a wall
+
+
+_DOUBLE = Limits(
+    (1.5707963109016418, 1.5893254773528196e-08, 6.36831716351095e-25),
+    9,
+    1e-30,
+    1e-300,
+    1e-25,
+    1e36,
+)
+_SINGLE = Limits(
+    (1.5703125, 4.8351287841796875e-04, 3.139164786504813e-07), 5, 1e-9, 1e-36, 1e-9, 1e10
+)
+
+
+def limits(array: Array) -> Limits:
+    return _SINGLE if jnp.finfo(jnp.result_type(array)).bits == 32 else _DOUBLE
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
     """A quotient of dimensionless numbers that stays finite at a pole."""
-    denominator = denominator + _OFF_THE_POLE
+    denominator = denominator + limits(denominator).off_the_pole
     if not jnp.iscomplexobj(denominator):
         return numerator / denominator
     scale = 1 / (denominator.real**2 + denominator.imag**2)
@@ -40,13 +64,13 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
 
 def cos_sinc_of_root(z: Array) -> tuple[Array, Array]:
     """cos(x) and sin(x) / x for x^2 = z, where |x| <= pi / 4. Both are smooth at z = 0."""
-    return polynomial(_COSINE, z), polynomial(_SINC, z)
+    return polynomial(_COSINE[: limits(z).terms], z), polynomial(_SINC[: limits(z).terms], z)
 
 
 def cos_sin(x: Array) -> tuple[Array, Array]:
     """The cosine and sine of a real number."""
     turns = jnp.floor(x * (2 / math.pi) + 0.5)
-    for part in _QUARTER_TURN:
+    for part in limits(x).quarter_turn:
         x = x - turns * part
     x = jnp.clip(x, -1.0, 1.0)  # a huge x has no phase left, but must still give a unit vector
     cos, sinc = cos_sinc_of_root(x * x)

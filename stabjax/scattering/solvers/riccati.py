@@ -81,9 +81,9 @@ def recur(
     return previous, this
 
 
-def first_orders(lmax: int) -> np.ndarray:
-    """The lowest order of each stride."""
-    return np.arange(0.0, lmax + 1, STRIDE)
+def first_orders(lmax: int, z: Array) -> np.ndarray:
+    """The lowest order of each stride, in the precision of z."""
+    return np.arange(0, lmax + 1, STRIDE, dtype=jnp.finfo(z.dtype).dtype)
 
 
 def regular(ratio: Array, z: Array, first: Array, offset: int) -> Ratios:
@@ -100,7 +100,7 @@ def irregular(ratio: Array, z: Array, first: Array, offset: int) -> Ratios:
 
 def regular_ratios(z: Array, lowest: LowestOrder, lmax: int, unroll: int) -> Array:
     """J[l + 1] / J[l] at the highest order of each stride, on a new first axis."""
-    orders = first_orders(lmax) + STRIDE - 1
+    orders = first_orders(lmax, z) + STRIDE - 1
 
     # Tabulating the new value, not the old, lets XLA update the carry in place.
     def descend(ratio: Array, l: Array) -> tuple[Array, Array]:
@@ -134,5 +134,5 @@ def _highest_ratio(z: Array, lowest: LowestOrder, lmax: int, unroll: int) -> Arr
             following = jnp.where(upward & (step > lmax), ratio, following)
         return following, None
 
-    ratio, _ = lax.scan(advance, start, jnp.asarray(first_orders(steps - 1)), unroll=unroll)
+    ratio, _ = lax.scan(advance, start, jnp.asarray(first_orders(steps - 1, z)), unroll=unroll)
     return jnp.where(upward, divide(1.0, jnp.where(upward, z * ratio, 1.0)), ratio)

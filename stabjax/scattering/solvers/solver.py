@@ -31,11 +31,14 @@ class Solver:
     k: ArrayLike
     energy_scale: ArrayLike
     channels: Channels = static()
+    single: bool = static(default=False, kw_only=True)  # precision, for a rough search of layers
 
     def __call__(self, potential: Any) -> Waves:
         def run(values: Array) -> Any:
             values = values / self.energy_scale
-            return scatter_layers(potential.radii, values, self.k, self.channels.lmax)
+            return scatter_layers(
+                potential.radii, values, self.k, self.channels.lmax, single=self.single
+            )
 
         if potential.spin_orbit is None:
             return Waves(run(potential.values))

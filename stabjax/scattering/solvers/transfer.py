@@ -30,14 +30,9 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from stabjax.base.tuning.batching import along_lanes, in_lanes, product, unrolling, written_out
 from stabjax.scattering.solvers import riccati
-from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide, wronskian
+from stabjax.scattering.solvers.arithmetic import arctan_of_ratio, divide, limits, wronskian
 from stabjax.scattering.solvers.riccati import STRIDE, LowestOrder, Ratios
 
-# Stands in for a radius of 0. What lies inside it changes no digit.
-_SMALLEST_RADIUS = 1e-25
-
-# A greater |q| r^2 is taken as this, since no wave enters such a wall to 18 digits.
-_STRONGEST = 1e36
 # So many layers are crossed in one step, and within them a wave cannot overflow.
 _FEW = 2
 
@@ -79,7 +74,7 @@ class Passage(NamedTuple):
 
 def _inverse_size(first: Array, second: Array) -> Array:
     size = abs(first.real) + abs(first.imag) + abs(second.real) + abs(second.imag)
-    return lax.stop_gradient(1 / (size + 1e-300))
+    return lax.stop_gradient(1 / (size + limits(size).tiny))
 
 
 def _at_outer_edges(by_interface: Array) -> Array:
@@ -120,7 +115,9 @@ def for_every_order(
 ) -> tuple[Array, ...]:
     """What `function` makes of the basis of each order, on a new first axis."""
     kappa_squared = k * k - values
-    excess = lax.stop_gradient(jnp.maximum(abs(kappa_squared) * radii**2 / _STRONGEST, 1.0))
+    excess = lax.stop_gradient(
+        jnp.maximum(abs(kappa_squared) * radii**2 / limits(k).strongest, 1.0)
+    )
     beyond, outer, is_free = (
         *map(_at_outer_edges, (kappa_squared * (1 / excess), radii)),
         _is_free(radii),
@@ -153,7 +150,7 @@ def for_every_order(
         return (previous * inverse, decay * growth), found
 
     strides = (
-        jnp.asarray(riccati.first_orders(lmax)),
+        jnp.asarray(riccati.first_orders(lmax, z)),
         riccati.regular_ratios(z, lowest, lmax, unroll),
     )
     found = lax.scan(ascend, _lowest_irregular(lowest, narrowing), strides, unroll=unroll)[1]
@@ -241,18 +238,24 @@ _ASIDE = 2.0**-32
 
 
 def scatter_layers(
-    radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int
+    radii: ArrayLike, values: ArrayLike, k: ArrayLike, lmax: int, *, single: bool = False
 ) -> Inexact[Array, " waves"]:
     """For l = 0..lmax, the phase shifts of real values, or S - 1 of complex ones.
 
     Both keep their relative precision where they are tiny, which S itself would not. `radii` are
     the r_i, in any unit of length; `k` is in its inverse, and the q_i, `values`, in that squared.
+    With `single` they are worked out in single precision, whatever their own.
     """
     radii, k = jnp.asarray(radii, float), jnp.asarray(k, float)
     values = jnp.asarray(values, complex if jnp.iscomplexobj(values) else float)
     if not len(radii):
         radii, values = jnp.zeros(1), jnp.zeros(1, values.dtype)
-    return _scatter(radii, values, k, lmax)
+    if not single:
+        return _scatter(radii, values, k, lmax)
+    rough = (
+        a.astype(jnp.complex64 if a.dtype.kind == "c" else jnp.float32) for a in (radii, values, k)
+    )
+    return _scatter(*rough, lmax).astype(values.dtype)
 
 
 @dataclass(frozen=True)
@@ -263,7 +266,7 @@ class _Kernel:
     derivatives: bool
 
     def __call__(self, radii: Array, values: Array, k: Array, on_cpu: bool) -> tuple[Array, ...]:
-        radii = radii + _SMALLEST_RADIUS / jnp.maximum(k, 1.0)
+        radii = radii + limits(k).smallest_radius / jnp.maximum(k, 1.0)
 
         is_real = not jnp.iscomplexobj(values)
 

@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,8 +68,3 @@ def test_trimming_keeps_the_potential():
 def test_bad_input(call, words):
     with pytest.raises(sj.InputError, match=words):
         call()
-
-
-def test_single_precision_is_refused_with_the_line_to_add():
-    with jax.enable_x64(False), pytest.raises(sj.InputError, match="jax_enable_x64"):
-        sj.phase_shifts(sj.Layers([1], [1]), 1.0, 3)

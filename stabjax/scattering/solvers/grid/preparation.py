@@ -14,7 +14,6 @@ from stabjax.base.checks import (
     is_traced,
     positive,
     require,
-    require_x64,
 )
 from stabjax.base.pytree import replace
 from stabjax.base.tuning.tracing import is_tracing, untraced, value_of
@@ -77,7 +76,6 @@ def known_field(
     spin: float | None = None,
 ) -> Field:
     """`spin` is for a bare k; a collision knows its own."""
-    require_x64()
     require_potential(potential)
     k, collision = k_or_collision(k, collision)
     k = positive("k", k)
@@ -142,7 +140,7 @@ def prepare(
         values = None if is_hidden else _values_of((potentials, field.k))
         if values is not None:
             demand = demand._replace(slopes=demand.slopes or is_traced(potentials))
-            with untraced():
+            with untraced(), jax.enable_x64(True):
                 known = replace(field, k=values[1] if np.ndim(values[1]) else float(values[1]))
                 grid, shortfalls, trial = converge(values[0], known, grid, quantities, demand)
             warnings += shortfalls
@@ -157,7 +155,7 @@ def prepare(
             is_unseen = is_hidden or grid.layout is None
             if is_unseen and isinstance(potentials, Smooth) and may_move_a_jump(potentials):
                 warnings += (_SWITCH,)
-            with untraced():
+            with untraced(), jax.enable_x64(True):
                 # Where k is traced, any that the step resolves will do to lay the mesh out.
                 known = replace(field, k=0.1 / grid.step) if is_traced(field.k) else field  # type: ignore[operator]
                 grid = blind_grid(potentials, known, grid)
