@@ -1,17 +1,11 @@
-"""Where finished chunks are kept: in a folder for each call, and in temporary files.
-
-A large batch keeps the bulk of its rows in temporary files, and reads one when asked for it.
-
-That bulk is the points which each verdict reached. The numbers of `estimate` stay in memory.
-"""
+"""A folder that keeps the finished chunks of one call."""
 
 import dataclasses
 import hashlib
 import json
 import os
 import re
-import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +19,7 @@ from stabjax.batches.rows import Rows
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results import inputs
 from stabjax.files.results.storage import load, save
-from stabjax.inversion.batch import Part, Results, Single, Stack
+from stabjax.inversion.batch import Part, Results, Single
 from stabjax.inversion.data.base import BY_ROW, Row
 from stabjax.inversion.problem import Problem
 from stabjax.inversion.spaces.base import Space
@@ -37,11 +31,6 @@ from stabjax.search.local.on_host import HostMethod
 from stabjax.search.settings import IRRS
 
 _MANIFEST, _CHUNK = "checkpoint.json", re.compile(r"rows-(\d+)-(\d+)\.npz")
-
-Chunk = tuple[range, Results]
-
-# Bytes of one file, about 17,000 noisy rows of two layers. A smaller batch touches no disk.
-_MOST_IN_MEMORY = 2**28
 
 
 class Checkpoint:
@@ -167,44 +156,3 @@ def _prior(rows: Rows) -> object:
             continue
         return prior and inputs.write_prior(prior)
     return "refused"
-
-
-def paged(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """The same chunks, of which only the last stay wholly in memory."""
-    held: list[Chunk] = []
-    size = 0
-    for chunk in chunks:
-        held.append(chunk)
-        size += sum(values.nbytes for values in _bulk([chunk]))
-        if size > _MOST_IN_MEMORY:
-            yield from _in_a_file(held)
-            held, size = [], 0
-    yield from held
-
-
-def _bulk(chunks: list[Chunk]) -> list[np.ndarray]:
-    parts = (part for _, results in chunks for part in results._parts)
-    return [part.findings.values for part in parts if isinstance(part, Stack)]
-
-
-def _in_a_file(chunks: list[Chunk]) -> list[Chunk]:
-    """The file has no name, and goes with the last result that reads it."""
-    arrays = _bulk(chunks)
-    try:
-        with tempfile.TemporaryFile() as file:
-            file.writelines(array.data for array in arrays)
-            file.flush()
-            whole = np.asarray(np.memmap(file, float, "r"))
-    except OSError:  # no room on the disk, so memory will have to do
-        return chunks
-    views = iter(np.split(whole, np.cumsum([*map(len, arrays)])))
-
-    def reading_it(part: Part) -> Part:
-        if not isinstance(part, Stack):
-            return part
-        return dataclasses.replace(part, findings=part.findings._replace(values=next(views)))
-
-    return [
-        (numbers, Results._of(map(reading_it, results._parts), results._places))
-        for numbers, results in chunks
-    ]

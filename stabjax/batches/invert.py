@@ -12,9 +12,14 @@ from stabjax.base.compiled import on_the_host
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import stacked
 from stabjax.base.rows import on_all_processes
-from stabjax.batches.checkpoint import Checkpoint, Chunk, paged
+from stabjax.batches.checkpoint import Checkpoint
 from stabjax.batches.rows import Rows
-from stabjax.batches.side_by_side import can_share_a_program, side_by_side, usual_chunk_size
+from stabjax.batches.side_by_side import (
+    are_coarse,
+    can_share_a_program,
+    side_by_side,
+    usual_chunk_size,
+)
 from stabjax.inversion.batch import Part, Results, Stack
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.driver import NO_FINITE_VALUE
@@ -46,7 +51,7 @@ def invert_batch(
     A row that `invert` would refuse has the status `FAILED`, and the reason as its warning.
 
     Args:
-        data: A data set with a leading axis of rows; a list of such, whose n-th rows are fitted
+        data: A data set with leading axes of rows; a list of such, whose n-th rows are fitted
             together; or a list with what `invert` takes for each row, in any sizes.
         space: One for all rows, or a list with one for each.
         chunk_size: Rows on the devices at a time. By default it is 256 for each core of a CPU and
@@ -61,18 +66,14 @@ def invert_batch(
     size = whole("chunk_size", chunk_size, 1, 100_000)
     with counting(progress, total=len(rows), unit="row") as advance, doing("inverting the batch"):
         folder = None if checkpoint is None else Checkpoint(checkpoint, rows)
-        done = dict(paged(folder.finished() if folder else ()))
+        done = dict(folder.finished() if folder else ())
         advance(sum(map(len, done)))
-
-        def inverted(numbers: range) -> Chunk:
-            results = _inverted(rows, numbers, size)
+        for numbers in [*_chunks(len(rows), list(done), size)]:
+            done[numbers] = _inverted(rows, numbers, size)
             if folder:
-                folder.keep(numbers, results)
+                folder.keep(numbers, done[numbers])
             advance(len(numbers))
-            return numbers, results
-
-        done.update(paged(map(inverted, _chunks(len(rows), list(done), size))))
-    return Results._joined([done[numbers] for numbers in sorted(done, key=min)])
+    return Results._joined([done[numbers] for numbers in sorted(done, key=min)]).reshape(rows.shape)
 
 
 def _chunks(count: int, done: list[range], size: int) -> Iterator[range]:
@@ -86,19 +87,27 @@ def _chunks(count: int, done: list[range], size: int) -> Iterator[range]:
 def _inverted(rows: Rows, numbers: range, chunk_size: int) -> Results:
     """Side by side where the rows allow it, and otherwise each as `invert` would."""
     apart: dict[int, Part] = dict(rows.refusals(numbers))
-    together = [row for row in numbers if row not in apart]
+    sound = np.setdiff1d(np.arange(numbers.start, numbers.stop), [*apart]).astype(int)
+    is_rough = are_coarse(rows, sound) if can_share_a_program(rows) else np.zeros(len(sound), bool)
     parts: list[Part] = []
-    if together and can_share_a_program(rows):
-        with contextlib.suppress(InputError):  # a row in trouble must not spoil the others
-            parts.append(side_by_side(rows, together, chunk_size))
-    if not parts:
-        apart, together = apart | _one_by_one(rows, together), []
-    for place in np.flatnonzero(parts[0].summary.failed) if parts else ():
-        apart[together[place]] = rows.failure(together[place], InputError(NO_FINITE_VALUE))
-
-    places = {row: (0, place) for place, row in enumerate(together)}
-    places |= {row: (len(parts) + place, 0) for place, row in enumerate(apart)}
-    return Results._of([*parts, *apart.values()], np.array([places[row] for row in numbers]))
+    places = np.zeros((len(numbers), 2), int)
+    for flag in np.unique(is_rough).tolist():
+        together, stack = sound[is_rough == flag], None
+        if can_share_a_program(rows):
+            with contextlib.suppress(InputError):  # a row in trouble must not spoil the others
+                stack = side_by_side(rows, together, chunk_size, is_rough=flag)
+        if stack is None:
+            apart |= _one_by_one(rows, together.tolist())
+            continue
+        places[together - numbers.start] = np.c_[
+            0 * together + len(parts), np.arange(len(together))
+        ]
+        parts.append(stack)
+        for row in together[stack.summary.failed].tolist():
+            apart[row] = rows.failure(row, InputError(NO_FINITE_VALUE))
+    for place, row in enumerate(apart, len(parts)):
+        places[row - numbers.start] = place, 0
+    return Results._of([*parts, *apart.values()], places)
 
 
 def _one_by_one(rows: Rows, numbers: list[int]) -> dict[int, Part]:
@@ -128,5 +137,7 @@ def _one_by_one(rows: Rows, numbers: list[int]) -> dict[int, Part]:
             found.summary(prior.confining(space) if prior else space, rows.settings)
         )
         keys, data, summary, found = stacked([(rows.keys[row], rows.data(row), summary, found)])
-        parts[row] = Stack(keys, data, space, rows.settings, prior, summary, Packed.of(found))
+        parts[row] = Stack(
+            keys, data, space, rows.settings, prior, summary, Packed.of(found.slim(space))
+        )
     return parts

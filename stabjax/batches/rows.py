@@ -1,7 +1,9 @@
 """What `invert_batch` was given, row by row."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from jaxtyping import PRNGKeyArray, UInt32
 from stabjax.base.checks import InputError, is_traced, require
 from stabjax.inversion.batch import Single
 from stabjax.inversion.data.base import Data, Row
+from stabjax.inversion.data.measured import NormalizedData
 from stabjax.inversion.driver import key_data
 from stabjax.inversion.options import Options
 from stabjax.inversion.scattering_problem import DataSets, as_data_sets, require_space
@@ -25,6 +28,7 @@ class Rows:
     spaces: Sequence[Space]  # one for each row, or one for all
     settings: IRRS
     options: Options
+    shape: tuple[int, ...]  # in which the rows were given; here they are flat
 
     @classmethod
     def of(
@@ -41,7 +45,8 @@ class Rows:
             "a batch of results cannot be traced; use jax.vmap of estimate.",
         )
         stacked, listed = _stacked_or_listed(data)
-        count = len(stacked[0].observed) if stacked else len(listed)
+        shape = stacked[0].batch_shape if stacked else (len(listed),)
+        count, stacked = math.prod(shape), tuple(one.flattened() for one in stacked)
         spaces: list[Any] = list(space) if isinstance(space, list | tuple) else [space]
         require(
             not isinstance(space, list | tuple) or len(spaces) == max(count, 1),
@@ -53,13 +58,16 @@ class Rows:
             [*map(key_data, keys)] if isinstance(keys, list | tuple) else key_data(keys)
         )
         require(
-            words.shape == (count, 2),
+            words.shape in ((count, 2), (*shape, 2)),
             f"{count} rows need one key each; pass jax.random.split(key, {count}).",
         )
+        words = words.reshape(count, 2)
         frozen = {id(one): one for one in spaces}
         frozen = {number: one.frozen() for number, one in frozen.items()}
         spaces = [frozen[id(one)] for one in spaces]
-        return cls(words, stacked, listed, spaces, spaces[0].settings(method, tolerance), options)
+        return cls(
+            words, stacked, listed, spaces, spaces[0].settings(method, tolerance), options, shape
+        )
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -73,35 +81,60 @@ class Rows:
     def failure(self, row: int, error: InputError) -> Single:
         return Single.failed(self.keys[row], self.data(row), self.space(row), self.settings, error)
 
+    @cached_property
+    def has_one_k(self) -> bool:
+        return all(np.all(one.k == one.k[:1]) for one in self.stacked)
+
     def refusals(self, numbers: range) -> dict[int, Single]:
         """The rows whose data `invert` would refuse."""
+        is_plain = np.full(len(numbers), bool(self.stacked))
+        for one in self.stacked:
+            is_plain &= _are_plainly_sound(one.row(slice(numbers.start, numbers.stop)))
+        # What the rows have in common is checked in the first of those.
+        plain = np.flatnonzero(is_plain)[:1] + numbers.start
+        doubtful = numbers if self._refused(plain) else np.flatnonzero(~is_plain) + numbers.start
+        return self._refused(doubtful)
+
+    def _refused(self, numbers: Iterable[int]) -> dict[int, Single]:
         refused = {}
-        for row in numbers:
+        for row in map(int, numbers):
             try:
                 self.options.check(self.data(row))
             except InputError as error:
                 refused[row] = self.failure(row, error)
         return refused
 
-    def most_precise(self, numbers: Sequence[int]) -> int:
+    def most_precise(self, numbers: np.ndarray) -> int:
         """Of some stacked rows, the one whose grid will do for all."""
         shares = np.zeros(len(numbers))
-        for one in (sets.row(np.array(numbers)) for sets in self.stacked):
+        for one in (sets.row(numbers) for sets in self.stacked):
             if one.error is not None:
                 with np.errstate(divide="ignore"):
                     shares += np.mean(np.abs(one.observed) / one.error, axis=1)
-        return numbers[int(np.argmax(shares))]
+        return int(numbers[np.argmax(shares)])
+
+
+def _are_plainly_sound(data: Data) -> np.ndarray:
+    """For each row, so that few need a check of their own."""
+    values, errors = data.observed, 1.0 if data.error is None else data.error
+    with np.errstate(invalid="ignore"):
+        is_usual = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
+        if isinstance(data, NormalizedData):
+            is_usual &= values > 0 if data._is_relative else np.abs(values) <= 1
+        has_a_signal = (data.signal != 0).any(axis=1)
+    is_plain = np.isfinite(data.k) & (data.k > 0) & (data.covariance is None)
+    return is_plain & is_usual.all(axis=1) & has_a_signal
 
 
 def _stacked_or_listed(data: Data | Sequence[DataSets]) -> tuple[Row, list[Row]]:
     entries: Any = data if isinstance(data, list | tuple) else [data]
-    batched = [isinstance(entry, Data) and entry.observed.ndim == 2 for entry in entries]
+    batched = [isinstance(entry, Data) and entry.observed.ndim > 1 for entry in entries]
     if not any(batched):
         require(entries is data, "the data has one row; use invert, or give it a leading axis.")
         return (), [as_data_sets(entry) for entry in entries]
     sets = as_data_sets(entries)
     require(
-        all(batched) and len({len(one.observed) for one in sets}) == 1,
-        "batches that are fitted together must have the same number of rows.",
+        all(batched) and len({one.batch_shape for one in sets}) == 1,
+        "batches that are fitted together must have the same rows.",
     )
     return sets, []

@@ -14,7 +14,7 @@ from jaxtyping import Int, UInt32
 from stabjax.base.checks import InputError, Numbers, require
 from stabjax.base.page import Reported
 from stabjax.base.pytree import joined, take
-from stabjax.inversion.data.base import Row
+from stabjax.inversion.data.base import Row, places_of_rows
 from stabjax.inversion.estimate import Estimate
 from stabjax.inversion.findings import Packed, Summary
 from stabjax.inversion.presentation import result_of
@@ -45,6 +45,7 @@ class Stack:
         findings, data = self.findings.row(row), tuple(one.row(row) for one in self.data)
         key = tuple(self.keys[row].tolist())
         with jax.enable_x64(True):
+            findings = findings.with_its_band(self.space)
             return result_of(findings, data, self.space, self.settings, self.prior, key)
 
     def taking(self, rows: np.ndarray) -> Self:
@@ -131,14 +132,15 @@ class Single:
 
 Part = Stack | Single
 # For each row of a batch, its part and its row in that.
-Places = Int[np.ndarray, "rows 2"]
+Places = Int[np.ndarray, "*rows 2"]
 
 
 class Results(Reported, Sequence[Result]):
     """The results of a batch, in the order of its rows.
 
     `estimate` has their numbers as arrays. An integer gives one `Result`, and a slice, a mask or an
-    array of integers gives `Results`.
+    array of integers gives `Results`. Rows that were given along several axes keep that `shape`,
+    and are indexed as an array is.
     """
 
     def __init__(self, rows: Iterable[Result]) -> None:
@@ -163,12 +165,24 @@ class Results(Reported, Sequence[Result]):
 
     def _trimmed(self) -> Self:
         """Without the rows that a selection has left out."""
-        kept, numbers = np.unique(self._places, axis=0, return_inverse=True)
+        kept, numbers = np.unique(self._flat, axis=0, return_inverse=True)
         used, firsts, owners = np.unique(kept[:, 0], return_index=True, return_inverse=True)
         rows = np.split(kept[:, 1], firsts[1:])
         parts = [self._parts[n].taking(own) for n, own in zip(used, rows, strict=False)]
         places = np.column_stack([owners, np.arange(len(kept)) - firsts[owners]])
-        return self._of(parts, places[numbers.ravel()])
+        return self._of(parts, places[numbers.reshape(self.shape)])
+
+    @property
+    def _flat(self) -> Places:
+        return self._places.reshape(-1, 2)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._places.shape[:-1]
+
+    def reshape(self, shape: int | Sequence[int]) -> Self:
+        """The same rows along other axes; -1 gives them all in one."""
+        return self._of(self._parts, self._flat[np.arange(len(self._flat)).reshape(shape)])
 
     def __len__(self) -> int:
         return len(self._places)
@@ -176,33 +190,27 @@ class Results(Reported, Sequence[Result]):
     @overload
     def __getitem__(self, index: int) -> Result: ...
     @overload
-    def __getitem__(self, index: slice | Numbers) -> "Results": ...
+    def __getitem__(self, index: slice | tuple[Any, ...] | Numbers) -> "Results": ...
     def __getitem__(self, index: Any) -> "Result | Results":
-        if isinstance(index, slice):
-            return self._of(self._parts, self._places[index])
-        if np.ndim(index) == 0:
-            part, row = place = tuple(self._places[operator.index(index)].tolist())
-            if place not in self._asked:
-                self._asked[part, row] = self._parts[part].result(row).complete()
-            return self._asked[part, row]
-        chosen = np.asarray(index)
-        is_mask = chosen.dtype == bool
-        require(
-            chosen.shape == (len(self),)
-            if is_mask
-            else chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not chosen.size),
-            f"select rows by integers, or by a mask with an entry for each of the {len(self)}.",
-        )
-        return self._of(self._parts, self._places[chosen if is_mask else chosen.astype(int)])
+        places = self._places[places_of_rows(self.shape, index)]
+        if places.ndim > 1:
+            return self._of(self._parts, places)
+        part, row = place = tuple(places.tolist())
+        if place not in self._asked:
+            self._asked[part, row] = self._parts[part].result(row).complete()
+        return self._asked[part, row]
 
-    def __iter__(self) -> Iterator[Result]:
+    def __iter__(self) -> Iterator[Any]:
+        if self.shape[1:]:
+            yield from (self._of(self._parts, places) for places in self._places)
+            return
         for part, row in self._places.tolist():
             yield self._asked.get((part, row)) or self._parts[part].result(row)
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Results)
-            and len(self) == len(other)
+            and self.shape == other.shape
             and all(map(operator.eq, self, other))
         )
 
@@ -210,20 +218,21 @@ class Results(Reported, Sequence[Result]):
 
     @property
     def rows(self) -> tuple[Result, ...]:
-        return tuple(self)
+        return tuple(self.reshape(-1))
 
     @cached_property
     def estimate(self) -> Estimate:
-        """What `estimate` gives for each row, with a leading axis, as NumPy arrays.
+        """What `estimate` gives for each row, with the axes of the rows first, as NumPy arrays.
 
         Where the rows' spaces differ, a parameter that a row lacks is NaN. If their potentials are
         of different kinds, `potential` is None.
         """
         require(bool(self._parts), "this batch has no rows, and so no parameters.")
-        used, owners = np.unique(self._places[:, 0], return_inverse=True)
+        used, owners = np.unique(self._flat[:, 0], return_inverse=True)
         parts = [self._parts[n] for n in used] or [self._parts[0]]
         summaries, spaces = [part.summary for part in parts], [part.space for part in parts]
-        order = np.cumsum([0, *(len(one.point) for one in summaries)])[owners] + self._places[:, 1]
+        order = np.cumsum([0, *(len(one.point) for one in summaries)])[owners] + self._flat[:, 1]
+        order = order.reshape(self.shape)
         names = tuple(dict.fromkeys(name for space in spaces for name in space.names))
         summary = take(
             joined(*(_among(names, *one) for one in zip(spaces, summaries, strict=True))), order
@@ -232,7 +241,7 @@ class Results(Reported, Sequence[Result]):
         is_alike = all(space.names == names for space in spaces)
         potentials = _potentials(spaces, summaries) if is_alike else None
         named = (
-            spaces[0].by_name if is_alike else lambda a: {n: a[:, i] for i, n in enumerate(names)}
+            spaces[0].by_name if is_alike else lambda a: {n: a[..., i] for i, n in enumerate(names)}
         )
         has_errors = any(not np.isnan(one.chi2[~one.failed]).all() for one in summaries)
         return Estimate.of(summary, names, named, take(potentials, order), has_errors)
@@ -243,10 +252,10 @@ class Results(Reported, Sequence[Result]):
         It makes a `Result` of every row; `estimate` has the numbers at once. `derived` adds volume
         integrals, rms radii and reaction cross sections, which take time.
         """
-        spaces = (self._parts[n].space for n in dict.fromkeys(self._places[:, 0].tolist()))
+        spaces = (self._parts[n].space for n in dict.fromkeys(self._flat[:, 0].tolist()))
         names = list(dict.fromkeys(name for space in spaces for name in space.names))
         columns: dict[str, list[Any]] = {heading: [] for heading in _cells(None, names, derived)}
-        for result in self:
+        for result in self.reshape(-1):
             for heading, cell in _cells(result, names, derived).items():
                 columns[heading].append(cell)
         return columns

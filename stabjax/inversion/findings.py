@@ -1,6 +1,7 @@
 """What an inversion has found, as arrays: what a `Result` is made from, summed up and packed."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, UInt8
 
-from stabjax.base.compiled import jitted
+from stabjax.base.compiled import jitted, on_the_host
 from stabjax.base.pytree import Array, choose, pytree, replace, static
 from stabjax.inversion.errors.added import POOR_LEVEL
 from stabjax.inversion.errors.fitted import POOR_MISS
 from stabjax.inversion.errors.model import Errors, Size
+from stabjax.inversion.model import bare
+from stabjax.inversion.spaces.base import BandArrays, Space
 from stabjax.search.domain import Domain, Point, Points
 from stabjax.search.likelihood import Scalar
 from stabjax.search.memory import History
@@ -21,6 +24,8 @@ from stabjax.uncertainty.verdict import Verdict
 
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
+
+_POINTS = 256  # of a band, or a multiple of that
 
 
 class Summary(NamedTuple):
@@ -56,7 +61,7 @@ class Findings:
     """A saved batch holds these by name, so a change of them is a change of its format.
 
     Attributes:
-        history: With room for `max_rounds`, of which the first `rounds` count.
+        history: Of which the first `rounds` count.
         errors, misses: Any error model, and by how much each data set usually misses the fit.
         alone: With a prior, the findings of the data alone.
         is_excluded: Which of their solutions only the prior excludes.
@@ -93,10 +98,52 @@ class Findings:
         stable = self.verdict.stable & (paper_rule | ~self.has_excused_errors)
         return stable if self.alone is None else stable & self.alone.is_stable(paper_rule)
 
+    def slim(self, space: Space) -> "Findings":
+        """Those of a batch, in NumPy, with zeros for what no result reads; see `Packed`.
+
+        The band of layers needs no function of a user's, so it is left to `with_its_band`.
+        """
+        verdict, most = self.verdict, int(np.max(self.rounds))
+        order = np.argsort(verdict.origins < 0, axis=1, kind="stable")
+        order = order[:, : max(np.sum(verdict.origins >= 0, axis=1).max(), 1)]
+        is_read = verdict.fits | (np.arange(verdict.fits.shape[1]) == 0)
+
+        def only(flags: Array, array: Array) -> np.ndarray:
+            return np.where(flags.T, array.T, 0).T
+
+        verdict = verdict._replace(
+            solutions=jax.tree.map(partial(only, is_read), verdict.solutions),
+            leaders=only(is_read, verdict.leaders),
+            good=np.take_along_axis(verdict.good, order[..., None], axis=1),
+            origins=np.take_along_axis(verdict.origins, order, axis=1),
+            band=verdict.band if space.is_smooth else None,
+            jacobian=only(verdict.poor_fit, verdict.jacobian),
+        )
+        history = jax.tree.map(lambda array: array[:, :most], self.history)
+        return replace(
+            self, verdict=verdict, history=history, alone=self.alone and self.alone.slim(space)
+        )
+
+    def with_its_band(self, space: Space) -> "Findings":
+        """One row of those."""
+        verdict, alone = self.verdict, self.alone and self.alone.with_its_band(space)
+        if verdict.band is not None:
+            return self
+        # In one of a few sizes, so that few programs are compiled.
+        good = np.vstack([verdict.solutions.points[0], verdict.good[verdict.origins >= 0]])
+        good = np.resize(good, (_POINTS * -(-len(good) // _POINTS), good.shape[1]))
+        band = on_the_host(_band(bare(space), good, verdict.solutions.points, verdict.is_leader))
+        return replace(self, verdict=verdict._replace(band=band), alone=alone)
+
     def summary(self, domain: Domain, settings: IRRS) -> Summary:
         """That of a failure, if the model gave no finite value."""
         box = Domain(domain.lower, domain.upper, domain.names)
         return _summary(replace(self, errors=None, warnings=()), box, settings.paper_rule)
+
+
+@jitted
+def _band(space: Space, good: Points, solutions: Points, are_shown: Array) -> BandArrays:
+    return space.band(good, solutions, are_shown)
 
 
 @jitted

@@ -34,7 +34,7 @@ from stabjax.scattering.solvers.solver import Solver, build, rounded_up, steps_n
 from stabjax.scattering.solvers.waves import Channels, Field, Waves
 from stabjax.search.domain import Points
 from stabjax.search.likelihood import Residuals
-from stabjax.search.objective import BlockSizes
+from stabjax.search.objective import BlockSizes, Objective
 
 SAMPLE = Demand(is_sample=True, probes=16, waves=MANY_WAVES)
 # A draft only has to lead the search into the right valleys. It begins by leaving out this share
@@ -48,6 +48,7 @@ _DOUBLING = (1,)
 # For data by wave. Each is a fifth or so above the last, and a little above a usual choice of lmax.
 _WAVES = (7, 14, 19, 24, 28, 34, 44, 54, 68, 84)
 _VECTOR = 8  # on a mesh, so many waves take as long as one
+_PRECISION_OF_SINGLE = 1e-4  # the share of a cost that rounding then hides
 
 
 class EnergyGroup(NamedTuple):
@@ -270,6 +271,16 @@ def _mapped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """Over a stack: in turn on a CPU, whose cache one member's batch fills, and else at once."""
     in_turn, at_once = partial(lax.map, function), jax.vmap(function)
     return lambda stack: lax.platform_dependent(stack, cpu=in_turn, default=at_once)
+
+
+def in_single_precision(objective: Objective) -> Objective:
+    """Plain layers are then solved twice as fast on a CPU, to about 1e-7 of their largest phase."""
+
+    def rough(part: object) -> object:
+        return replace(part, single=True) if type(part) is Solver else part
+
+    model = jax.tree.map(rough, objective.model, is_leaf=lambda part: isinstance(part, Solver))
+    return replace(objective, model=model, precision=np.float64(_PRECISION_OF_SINGLE))
 
 
 def bare(space: Space) -> Space:

@@ -38,6 +38,7 @@ class Plan:
     # From the global potential and all that the data allows, there is no more to wait for.
     knows_enough: bool = static()
     is_drafted: bool = static(default=False)  # whether the rounds run on a coarse grid
+    is_rough: bool = static(default=False)  # whether they solve layers in single precision
 
     def first_errors(self, data: Row) -> tuple[tuple[Errors, ...] | None, Size | None]:
         """The error model and the added error of the first search."""

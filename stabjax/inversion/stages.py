@@ -12,18 +12,19 @@ from jaxtyping import ArrayLike, Bool, Int
 
 from stabjax.base.compiled import call_host, jitted, only_if, while_loop
 from stabjax.base.progress import doing
-from stabjax.base.pytree import Array, joined, replace
+from stabjax.base.pytree import Array, joined, replace, take
 from stabjax.inversion.data.base import Row, for_data
 from stabjax.inversion.errors import fitted
 from stabjax.inversion.errors.added import next_level
 from stabjax.inversion.errors.model import Errors, Size
 from stabjax.inversion.findings import Findings
+from stabjax.inversion.model import in_single_precision
 from stabjax.inversion.options import Plan, as_fitted
 from stabjax.inversion.priors.alone import only_the_prior_excludes
 from stabjax.search.additions import Criterion
 from stabjax.search.descent import KeyWords
 from stabjax.search.domain import Points
-from stabjax.search.irrs import next_round
+from stabjax.search.irrs import Screened, next_round
 from stabjax.search.memory import RUNNING, Memory, Minimizers, blank_memory
 from stabjax.search.objective import Objective, Significance
 from stabjax.uncertainty.verdict import judge
@@ -55,7 +56,7 @@ class Driver:
         return step(self.plan, state)
 
     def search(self, stage: Stage) -> Stage:
-        return stage._replace(memory=self.each(rounds, (stage, np.iinfo(int).max)))
+        return stage._replace(memory=self.each(rounds, (stage, np.iinfo(int).max, None)))
 
     def refit(self, stage: Stage) -> Stage:
         return self.each(with_new_errors, stage)
@@ -107,17 +108,19 @@ def checked(stage: Stage) -> Stage:
     return stage._replace(is_due=is_sound, is_sound=is_sound)
 
 
-def rounds(plan: Plan, task: tuple[Stage, Array | int]) -> Memory:
-    """So many more rounds, or fewer if the search ends."""
-    stage, most = task
-    criterion = Criterion.of(stage.objective, plan.settings)
+def rounds(plan: Plan, task: tuple[Stage, Array | int, Screened | None]) -> Memory:
+    """So many more rounds, or fewer if the search ends. `screened` points serve them in turn."""
+    stage, most, screened = task
+    objective = in_single_precision(stage.objective) if plan.is_rough else stage.objective
+    criterion = Criterion.of(objective, plan.settings)
 
     def goes_on(memory: Memory) -> ArrayLike:
         has_time = memory.rounds - stage.memory.rounds < most
         return stage.is_sound & (memory.ending == RUNNING) & has_time
 
     def one_round(memory: Memory) -> Memory:
-        return next_round(stage.key, stage.objective, plan.settings, criterion, memory)[0]
+        given = screened and take(screened, memory.rounds % len(screened.costs))
+        return next_round(stage.key, objective, plan.settings, criterion, memory, given)[0]
 
     return while_loop(goes_on, one_round, stage.memory)
 

@@ -23,6 +23,7 @@ _REASONS_SHOWN = 2
 
 
 def of_a_batch(results: Results, with_rows: bool) -> list[Section]:
+    results = results.reshape(-1)
     if not len(results):
         return [["0 results"]]
     found = results.estimate

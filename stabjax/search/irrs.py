@@ -42,19 +42,37 @@ class Round(NamedTuple):
     derivative_evaluations: Int[Array, " starts"]
 
 
+class Screened(NamedTuple):
+    """Points with their costs, which stand for the batch H."""
+
+    points: Points
+    costs: Array
+
+
 def next_round(
-    key: KeyWords, objective: Objective, settings: IRRS, criterion: Criterion, memory: Memory
+    key: KeyWords,
+    objective: Objective,
+    settings: IRRS,
+    criterion: Criterion,
+    memory: Memory,
+    given: Screened | None = None,
 ) -> tuple[Memory, Round]:
-    """The j-th iteration. The number of the round is folded into the key."""
+    """The j-th iteration. The number of the round is folded into the key.
+
+    The rows of a batch may share their trial points, which are then `given`; see `screening`.
+    """
     domain = objective.domain
 
     # 1. Generate a batch H of L trial points in the admissible set, from a uniform distribution.
-    size = settings.starts if domain.knows_starts else settings.samples
-    batch = random_batch(key, memory.rounds, domain, size=size)
+    if given is None:
+        size = settings.starts if domain.knows_starts else settings.samples
+        batch = random_batch(key, memory.rounds, domain, size=size)
+        given = Screened(
+            batch, np.zeros(size) if domain.knows_starts else fits_at(objective, batch).cost
+        )
 
     # 2. Reduce H to the sample H_red of the gamma L points with the smallest values of Phi.
-    costs = np.zeros(size) if domain.knows_starts else fits_at(objective, batch).cost
-    starts = reduced_sample(key, domain, criterion, memory, batch, costs, count=settings.starts)
+    starts = reduced_sample(key, domain, criterion, memory, *given, count=settings.starts)
 
     # 3. Apply the Local Minimization Method to each point of H_red, and obtain the set H_min.
     found, work = local_minimization(replace(objective, hopeless=starts.hopeless), settings, starts)

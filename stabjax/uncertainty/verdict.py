@@ -51,6 +51,7 @@ _TABULATED = 200
 _SAME = RESOLUTION / 2
 # A point on the way of a profile is kept if it lies this share as far out as any.
 _NEARLY_FARTHEST = 0.8
+_PADDED_POINTS = 256
 _POLISH, _HOPELESS_STEPS = LevenbergMarquardt(damping=LIGHT_DAMPING), 6
 # Variances for each unknown by which an unpolished cost may exceed twice the best, and still come
 # to fit within the noise. Delta chi2 itself is two to four. The spare data are taken to be few.
@@ -128,7 +129,12 @@ class Verdict(NamedTuple):
         box = Domain(domain.lower, domain.upper, domain.names)
         # Without what depends on the data's size, which would compile it again.
         plain = self._replace(band=None, residuals=np.zeros(0), jacobian=np.zeros(0))
-        return _valley(plain, box, np.array(leader))
+        spare = -len(self.origins) % _PADDED_POINTS  # a batch keeps only as many as it needs
+        good, origins = (
+            joined(array, np.full((spare, *array.shape[1:]), blank))
+            for array, blank in ((self.good, 0.0), (self.origins, -1))
+        )
+        return _valley(plain._replace(good=good, origins=origins), box, np.array(leader))
 
 
 @jitted

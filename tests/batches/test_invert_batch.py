@@ -15,7 +15,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stabjax as sj
-from stabjax.batches import checkpoint, invert
+from stabjax.batches import invert
+from stabjax.search import screening
+from stabjax.search.objective import fits_at
 
 SPACE, METHOD = sj.LayerSpace(1, 5.0, (-8.0, 0.0)), sj.IRRS.named("gradient", samples=200)
 KEYS, K = jax.random.split(jax.random.key(0), 5), np.linspace(1, 2, 5)
@@ -112,28 +114,63 @@ def test_a_damaged_batch_is_refused(results, tmp_path):
                 sj.load(path)
 
 
-def test_a_large_batch_is_read_from_files_or_else_stays_in_memory(
-    delta, results, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(checkpoint, "_MOST_IN_MEMORY", 0)
-    for _ in ("begun", "resumed"):
-        large = run(delta, checkpoint=tmp_path / "chunks")
-        assert large == results and not large._parts[0].findings.values.flags.writeable
-    sj.save(large[::2], tmp_path / "some.npz")
-    assert sj.load(tmp_path / "some.npz") == results[::2]
+@pytest.fixture(scope="module")
+def grid():
+    """Two depths by three noise levels, of which the first is too fine for single precision."""
+    errors = np.array([1e-5, 0.01, 0.02])[:, None]
+    exact = sj.phase_shifts(sj.Layers([3.0], DEPTHS[:2, None, None]), 1.5, 8)
+    data = sj.PhaseShifts(np.random.default_rng(0).normal(exact, errors), 1.5, error=errors)
+    keys = jax.random.split(jax.random.key(0), (2, 3))
+    return keys, data, sj.invert_batch(keys, data, SPACE, METHOD)
 
-    monkeypatch.setattr(checkpoint.tempfile, "tempdir", str(tmp_path / "absent"))
-    assert run(delta) == results
+
+def test_rows_keep_their_shape(grid, tmp_path):
+    _, data, results = grid
+    found = results.estimate
+    assert results.shape == found.stable.shape == data.batch_shape == (2, 3) and len(data) == 2
+    assert np.all(abs(found.parameters["q1"] - DEPTHS[:2, None]) < 4 * found.errors["q1"])
+    assert results[1, 2] == results[1][2] == results[..., 2][1] == results.reshape(-1)[5]
+    assert results[1, 2].data == (data[1, 2],) == (data[1][-1],) and data[1, 2].error[0] == 0.02
+    assert len(results[found.chi2 > 0]) == len(results.columns()["q1"]) == 6
+    sj.save(results, tmp_path / "grid.npz")
+    assert sj.load(tmp_path / "grid.npz") == results and str(results).startswith("6 results")
+
+
+def test_rows_that_share_a_sample_are_independent_and_agree_with_invert(grid):
+    keys, data, results = grid
+    assert sj.invert_batch(keys[1, ::-1], data[1, ::-1], SPACE, METHOD)[::-1] == results[1]
+    for place in np.ndindex(2, 3):
+        row, alone = results[place], sj.invert(keys[place], data[place], SPACE, METHOD)
+        assert row.status == alone.status and row.chi2 == pytest.approx(alone.chi2, abs=1e-3)
+        assert row.uncertainty == pytest.approx(alone.uncertainty, rel=0.02)
+        for side in ("low", "high"):
+            own, theirs = (np.interp([1, 4], x.band.r, getattr(x.band, side)) for x in (row, alone))
+            assert_allclose(own, theirs, atol=0.1 * alone.errors["q1"])
+
+
+@pytest.mark.parametrize("kind", ["shifts", "cross sections", "logarithms"])
+def test_a_shared_sample_ranks_its_points_as_their_costs_do(kind):
+    well, angles = sj.Layers([3.0], [-4.0]), np.linspace(20, 160, 9)
+    data = sj.PhaseShifts(sj.phase_shifts(well, 1.5, 8), 1.5, error=0.01 * (1 + np.arange(9)))
+    if kind != "shifts":
+        values = np.asarray(sj.cross_section(well, angles, 1.5))
+        data = sj.CrossSections(angles, values, 1.5, error=None if kind == "logarithms" else values)
+    objective = sj.ScatteringProblem(data, SPACE).objective(METHOD)
+    sample = screening.shared_sample(objective, 0, starts=2, members=256)
+    chosen = screening.screened(sample, (np.zeros(2, np.uint32), objective.likelihood)).points
+    least = fits_at(objective, sample.points.reshape(-1, 2)).cost.reshape(16, -1).min(axis=1)
+    found = fits_at(objective, np.reshape(chosen, (-1, 2))).cost
+    assert_allclose(np.sort(found), np.sort(least), rtol=0.5 if kind == "shifts" else 1e-3)
 
 
 def test_a_checkpoint_resumes_a_call_that_was_killed(delta, results, tmp_path, monkeypatch):
     begun, start = [], invert.side_by_side
 
-    def killed_once(rows, numbers, size):
+    def killed_once(rows, numbers, size, **options):
         begun.append(numbers[0])
         if begun == [0, 2, 4]:
             raise KeyboardInterrupt
-        return start(rows, numbers, size)
+        return start(rows, numbers, size, **options)
 
     monkeypatch.setattr(invert, "side_by_side", killed_once)
     with pytest.raises(KeyboardInterrupt):

@@ -68,7 +68,7 @@ def test_an_added_error_is_not_a_stated_one(space, measure):
 @pytest.mark.slow
 def test_a_chain_gets_a_row_for_each_target(examples):
     data = sj.read(examples / "simulated.x4", subentry="all", observables="cross_section")
-    result = sj.invert(KEY, data, sj.optical_space(data, corrections=True), "gradient")
+    result = sj.invert(KEY, data, sj.optical_space(data, corrections=True), add_error="auto")
     for collision in {one.collision for one in data}:
         depth = result.space.potential_for(result.point, collision).parameters["V"]
         for text in (str(result), sj.export(result, "latex")):

@@ -146,8 +146,13 @@ def read_batch(archive: zipfile.ZipFile, node: Node, functions: Functions) -> Re
         for number, one in enumerate(node["parts"].rows())
     ]
     places, sizes = array("places"), np.array([len(part.summary.point) for part in parts], int)
-    node.require(places.dtype.kind == "i" and places.shape[1:] == (2,), "must place its rows")
-    node.require((places >= 0).all() and (places[:, 1] < sizes[places[:, 0]]).all(), "lacks rows")
+    node.require(
+        places.dtype.kind == "i" and places.ndim > 1 and places.shape[-1] == 2,
+        "must place its rows",
+    )
+    node.require(
+        (places >= 0).all() and (places[..., 1] < sizes[places[..., 0]]).all(), "lacks rows"
+    )
     return Results._of(parts, places)
 
 

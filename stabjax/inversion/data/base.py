@@ -1,6 +1,7 @@
 """What every kind of scattering data offers to an inversion."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -47,7 +48,7 @@ class Labels(NamedTuple):
 
 @pytree
 class Data:
-    """Measurements at one energy. A leading axis of `observed` makes a batch of data sets.
+    """Measurements at one energy. Leading axes of `observed` make a batch of data sets.
 
     Values may be NaN, and so may anything in a batch, until `check` is asked about one set.
     A new kind of data is a subclass, and a line in `KINDS`.
@@ -78,14 +79,14 @@ class Data:
         covariance: Numbers | None = None,
     ) -> None:
         """The shared part of the constructors; `observed` is already an array."""
-        if observed.ndim not in (1, 2) or not observed.shape[-1]:
+        if not observed.ndim or not observed.shape[-1]:
             raise InputError(
                 f"the data has shape {observed.shape}; give a list of values, or one row of "
                 "values for each data set."
             )
         k, collision = k_or_collision(k, collision)
         k = as_numbers("k", k)
-        if k.shape not in ((), observed.shape[:-1]):
+        if not _broadcasts(k.shape, observed.shape[:-1]):
             raise InputError(
                 f"k has shape {k.shape} and the data {observed.shape}; give one k for each data "
                 "set, and several energies of one potential as a list of data sets."
@@ -98,24 +99,19 @@ class Data:
         assign(self, covariance=covariance)
         if error is not None:
             error = as_numbers("error", error)
-            is_square = observed.ndim == 2 and observed.shape == error.shape * 2
+            is_square = error.ndim == 1 and observed.shape[-1] == len(error) in observed.shape[:-1]
             require(
                 not is_square or is_traced(error) or len(np.unique(error)) == 1,
-                f"there are {len(observed)} rows of as many values, so error could be either's; "
-                "give error[:, None] for one in each row, or error[None, :] for one at each point.",
+                f"there are {observed.shape[-1]} rows of as many values, so error could be "
+                "either's; give error[:, None] for one in each row, or error[None, :] for one at "
+                "each point.",
             )
-            if error.shape not in (
-                (),
-                observed.shape[-1:],
-                (1,) * (observed.ndim - 1) + observed.shape[-1:],
-                (*observed.shape[:-1], 1),
-                observed.shape,
-            ):
+            if not _broadcasts(error.shape, observed.shape):
                 raise InputError(
                     f"error has shape {error.shape} and the data {observed.shape}; give one "
                     "error for each value."
                 )
-            error = error + np.zeros(observed.shape)
+            error = _spread(error, observed.shape)
         k = k + np.zeros(observed.shape[:-1])
         assign(self, observed=observed, error=error, k=k, collision=collision, source=source)
         if observed.ndim == 1:
@@ -132,8 +128,8 @@ class Data:
         """Refuse a data set that cannot be inverted."""
         if self.observed.ndim != 1:
             raise InputError(
-                f"the data has {len(self.observed)} rows; use invert_batch for one result a row, "
-                "or give a list of data sets to fit one potential to them all."
+                f"the data has {math.prod(self.batch_shape)} rows; use invert_batch for one "
+                "result a row, or give a list of data sets to fit one potential to them all."
             )
         self._check_conditions()
         if not is_traced(self.observed):
@@ -289,10 +285,35 @@ class Data:
 
     def row(self, index: int | slice | np.ndarray) -> Self:
         """One data set of a batch, or several, not yet checked."""
-        arrays = {name: getattr(self, name) for name in BY_ROW}
-        return replace(
-            self, **{n: _rows(np.asarray(a), index) for n, a in arrays.items() if a is not None}
-        )
+        return replace(self, **{n: _rows(np.asarray(a), index) for n, a in self._by_row().items()})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.observed.shape[:-1]
+
+    def __getitem__(self, index: Any) -> Self:
+        """Part of a batch, as for an array of data sets."""
+        if not self.batch_shape:
+            raise TypeError("one data set cannot be indexed; use its arrays.")
+        places, arrays = places_of_rows(self.batch_shape, index), self._by_row()
+        return replace(self, **{name: array[places] for name, array in arrays.items()})
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("one data set has no length; use len(data.observed).")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def flattened(self) -> Self:
+        """A batch with all its rows along one axis."""
+        count, axes = math.prod(self.batch_shape), len(self.batch_shape)
+        arrays = self._by_row().items()
+        return replace(self, **{n: np.reshape(a, (count, *a.shape[axes:])) for n, a in arrays})
+
+    def _by_row(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in BY_ROW if getattr(self, name) is not None}
 
     def add_error(self, relative: float = 0.0, absolute: float = 0.0) -> Self:
         """The same data with a stated noise level added to its errors in quadrature.
@@ -321,6 +342,32 @@ class Data:
 
 
 Row = tuple[Data, ...]  # the data sets of one inversion
+
+
+def places_of_rows(shape: tuple[int, ...], index: Any) -> tuple[Any, ...]:
+    """An index of the rows, which leaves any further axes of an array alone."""
+    if isinstance(index, int | slice) or is_traced(index):
+        return np.index_exp[index]
+    if not isinstance(index, tuple):
+        index = np.asarray(index)
+        is_a_mask = index.dtype == bool and index.shape == shape[: index.ndim]
+        require(
+            is_a_mask or index.dtype.kind in "iu" or not index.size,
+            f"select rows by integers, or by a mask with an entry for each of the {shape[0]}.",
+        )
+        return (index if is_a_mask else index.astype(int),)
+    return np.unravel_index(np.arange(math.prod(shape)).reshape(shape)[index], shape)
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(own in (1, size) for own, size in pairs)
+
+
+def _spread(array: Array, shape: tuple[int, ...]) -> Array:
+    """What the rows of a batch share takes no room."""
+    is_a_view = len(shape) > array.ndim and len(shape) > 1 and not is_traced(array)
+    return np.broadcast_to(array, shape) if is_a_view else array + np.zeros(shape)
 
 
 def _rows(array: np.ndarray, index: int | slice | np.ndarray) -> np.ndarray:

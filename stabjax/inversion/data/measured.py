@@ -302,9 +302,7 @@ class CrossSections(AngularData):
         if self.covariance is None or is_traced((self.covariance, self.observed)):
             return self.covariance is not None
         count = self.observed.shape[-1]
-        values, matrix = (
-            a[0] if self.observed.ndim == 2 else a for a in (self.observed, self.covariance)
-        )
+        values, matrix = (a[(0,) * len(self.batch_shape)] for a in (self.observed, self.covariance))
         with np.errstate(all="ignore"):
             shared = (matrix / np.outer(values, values))[~np.eye(count, dtype=bool)]
         # An error that only groups of points share does less harm.
@@ -445,11 +443,8 @@ class IntegralCrossSection(NormalizedData):
             f'kind must be "reaction", "total" or "elastic", not {kind!r:.40}.',
         )
         value = as_numbers("value", value)
-        require(
-            value.size == value.shape[0] if value.ndim else True,
-            "give one value for each data set, and each energy as a data set of its own.",
-        )
-        value = value.reshape((-1, 1) if value.ndim == 2 or value.size > 1 else (1,))
+        has_its_axis = value.ndim > 1 and value.shape[-1] == 1
+        value = value if has_its_axis or value.shape == (1,) else value[..., None]
         if error is not None and (error := as_numbers("error", error)).size == value.size:
             error = error.reshape(value.shape)
         self._store(value, error, k, collision, source)
