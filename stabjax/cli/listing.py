@@ -59,7 +59,7 @@ def _search(folder: str, notes: bool, flags: dict[str, Any]) -> None:
 
 # What one file holds, as a table.
 
-_HEADINGS = ("subentry", "collision", "energy", "points", "holds")
+_HEADINGS = ("subentry", "first author", "collision", "energy", "points", "holds")
 _MOST_ENERGIES = 8  # of one subentry, each on a line of its own
 
 
@@ -93,7 +93,7 @@ def _rows(items: list["Item"], file: str, notes: bool) -> list[tuple[tuple[str, 
         if first.refusal:
             below = ["cannot be used: " + one_line(without_place(first.refusal, file))]
         points = str(sum(item.points for item in group) or "")
-        cells = (first.subentry or "", first.title, _energies(group), points)
+        cells = (first.subentry or "", first.citation, first.title, _energies(group), points)
         rows.append((tuple(map(one_line, (*cells, ", ".join(first.observables)))), below))
     return rows
 

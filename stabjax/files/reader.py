@@ -212,7 +212,10 @@ FEWEST_POINTS = 5
 
 @dataclass(frozen=True)
 class Item:
-    """One subentry at one energy: its `data` as `read` gives it, or a `refusal`."""
+    """One subentry at one energy: its `data` as `read` gives it, or a `refusal`.
+
+    Its `citation` is the first author and the year, where the file names them.
+    """
 
     subentry: str | None
     energy: float | None
@@ -221,6 +224,7 @@ class Item:
     data: tuple[Data, ...] = ()
     refusal: str | None = None
     label: str = ""  # unique in the file and safe in a file's name; empty for a lone item
+    citation: str = ""
 
     @property
     def points(self) -> int:
@@ -284,6 +288,7 @@ def _outcomes_of_group(
 def _items(label: str | None, outcomes: list[Outcome]) -> Iterator[Item]:
     together: dict[tuple[float | None, float | None], list[Outcome]] = {}
     fitted = {o.energy for o in outcomes if o.data and o.energy and o.block.label == label}
+    citation = outcomes[0].block.citation if outcomes else ""
     for outcome in outcomes:
         if outcome.block.label != label and fitted:  # its energy may be rounded otherwise
             nearest = min((abs(e - (outcome.energy or 0)), e) for e in fitted)[1]
@@ -291,16 +296,15 @@ def _items(label: str | None, outcomes: list[Outcome]) -> Iterator[Item]:
         if outcome.refusal and outcome.energy not in fitted:
             block, refusal = outcome.block, str(outcome.refusal)
             what = (block.what if isinstance(block.holds, str) else block.holds.what,)
-            yield Item(label, outcome.energy, block.pair, what, refusal=refusal)
+            yield Item(label, outcome.energy, block.pair, what, refusal=refusal, citation=citation)
             continue
         together.setdefault((outcome.energy, outcome.k), []).append(outcome)
     for (energy, k), group in together.items():
         data = _with_losses([data for outcome in group for data in outcome.data], group)
         collision = data[0].collision
         title = f"{collision.projectile} + {collision.target}" if collision else f"k = {k:g}"
-        yield Item(
-            label, energy, title, tuple(dict.fromkeys(o.block.what for o in group if o.data)), data
-        )
+        observables = tuple(dict.fromkeys(o.block.what for o in group if o.data))
+        yield Item(label, energy, title, observables, data, citation=citation)
 
 
 def _with_labels(items: list[Item]) -> list[Item]:

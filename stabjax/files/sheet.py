@@ -177,6 +177,7 @@ class Block:
     number: str = ""  # EXFOR's entry and subentry in full
     pointer: str = ""
     pair: str = ""  # such as "p + 40Ca", where the file names it
+    citation: str = ""  # the first author and the year, where the file names them
     superseded: str = ""  # words such as "superseded by D4251006"
     sources: frozenset[str] = frozenset()  # the blocks that it is computed from, by their `key`
 

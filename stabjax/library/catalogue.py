@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from stabjax.inversion.data.base import Data
 
 _HOLDS = {"cross_section": "cross sections", "analyzing_power": "analysing powers"}
+_HEADINGS = ("for stabjax invert", "first author", "collision", "MeV", "points", "degrees", "holds")
 _NEAR = 0.04  # the share of one energy within which others are found
 
 
@@ -42,6 +43,7 @@ class Found(NamedTuple):
     points: int
     first_angle: float  # centre-of-mass degrees
     last_angle: float
+    citation: str  # the first author and the year, where the file names them
 
     def read(self, **options: Any) -> tuple["Data", ...]:
         """Its data. The keywords are those of `sj.read`."""
@@ -78,6 +80,7 @@ class Catalogue(Reported, Sequence[Found]):
         rows = [
             (
                 shlex.quote(one.pick),
+                one.citation,
                 f"{one.projectile} + {one.target}",
                 f"{one.energy:.6g}",
                 str(one.points),
@@ -86,10 +89,9 @@ class Catalogue(Reported, Sequence[Found]):
             )
             for one in self.rows
         ]
-        headings = ("for stabjax invert", "collision", "MeV", "points", "degrees", "holds")
         lost = f"; {len(self.unreadable):,} could not be read" * bool(self.unreadable)
         summary = f"{counted(len(self), 'data set')} in {counted(self.files, 'file')}{lost}."
-        return [[summary, Table(headings, rows)] if rows else [summary]]
+        return [[summary, Table(_HEADINGS, rows)] if rows else [summary]]
 
 
 def find_data(
@@ -156,7 +158,7 @@ def _energies(energy: Any) -> tuple[float, float]:
 
 ENDINGS = (".x4", ".c4", ".c5", ".cx4", ".exf", ".r33")
 # Raise this when the readers change what they find, so that old indexes are made anew.
-_INDEX_VERSION = 2
+_INDEX_VERSION = 3
 # The IAEA also names entries by their number alone, as D0216.txt.
 _NAME_OF_AN_ENTRY = re.compile(rf"(?:{'|'.join(map(re.escape, ENDINGS))}|^\w\d{{4}}\.txt)$", re.I)
 

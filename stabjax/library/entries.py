@@ -47,4 +47,5 @@ def _read_into(rows: list[Any], file: File) -> Iterator[InputError]:
                 names = pair.projectile, pair.target
                 about = pair.energy, block.observable, len(angles), angles.min(), angles.max()
                 choices = str(Pick("", block.label, f"{pair.energy:.8g}"))
-                rows.append([[list(identify(name)) for name in names], choices, [*names, *about]])
+                nuclides = [list(identify(name)) for name in names]
+                rows.append([nuclides, choices, [*names, *about, block.citation]])

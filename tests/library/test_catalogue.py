@@ -4,8 +4,10 @@ import subprocess
 import sys
 
 import pytest
+from click.testing import CliRunner
 
 import stabjax as sj
+from stabjax.cli.listing import listing
 from stabjax.library import catalogue as library
 
 
@@ -111,3 +113,20 @@ def test_no_index_is_taken_from_a_folder_that_others_can_write_to(folder, monkey
     monkeypatch.setattr(library, "_rows_of", lambda path: ("", []))
     with pytest.warns(UserWarning, match="others can write"):
         assert not sj.find_data(folder)
+
+
+@pytest.mark.parametrize(
+    ("author", "reference", "citation"),
+    [
+        ("(A.B.SMITH,C.JONES)", "(J,PR/C,33,1129,8604)", "A.B.Smith 1986"),
+        ("(M.de Voigt)", "(J,NP/A,471,(10,11),1920,200709) of 1999", "M.de Voigt 2007"),
+        ("(Su Jun, Li Er)", "((R,ANL-59-107,59)=(J,PR,1,2,1960))", "Su Jun 1959"),
+    ],
+)
+def test_a_set_is_shown_with_its_first_author_and_year(folder, author, reference, citation):
+    entry = folder / "sub folder" / "a.x4"
+    bibliography = f"AUTHOR     {author}\nREFERENCE  {reference}\nTITLE "
+    entry.write_text(entry.read_text().replace("TITLE ", bibliography, 1))
+    found = sj.find_data(folder)
+    assert {one.citation for one in [*found, *sj.contents(entry)]} == {citation}
+    assert citation in str(found) and citation in CliRunner().invoke(listing, [str(entry)]).output

@@ -55,9 +55,8 @@ def blocks_of(found: list[Measurement]) -> list[Block]:
         holds = reaction.holds if one.subentry.data else Unusable("a description without numbers")
         if holds == "analyzing_power" and _has_only_a_polarised_target(one):
             holds = reactions.POLARISED_TARGET
-        block = Block(
-            holds, partial(_sheet, one), label or None, number, one.pointer, reaction.pair
-        )
+        load = partial(_sheet, one)
+        block = Block(holds, load, label or None, number, one.pointer, reaction.pair, one.citation)
         marks = _STATUS.findall(one.text("STATUS"))
         replaced = [_state(code, other) for code, other in marks if code in _REPLACED]
         sources = frozenset(_sources(one, by_number))

@@ -28,6 +28,7 @@ _C4_ROW = re.compile(
 )
 _FIRST, _WIDTH = 22, 9  # of the fields of numbers
 _PLACES = {"EN": 0, "DATA": 2, "DATA-ERR": 3, "COS": 4}
+_CITATION = slice(97, 122)
 _SOURCE = slice(122, 131)  # entry, subentry and pointer
 _QUANTITIES: dict[tuple[int, int], str | Unusable] = {
     (4, 2): "cross_section",
@@ -102,9 +103,12 @@ def _c4_measurement(name: str, key: tuple[str, ...], run: _Run, is_c5: bool) -> 
     fields = [column("EN", "EV", _ENERGY), column("DATA", unit, _VALUE), column("DATA-ERR", unit)]
     fields += [column("COS", "NO-DIM", _ANGLE)] * is_by_angle
     number = source[:5].strip().zfill(5) + source[5:8].strip().zfill(3) + source[8]
-    form = "C5" if is_c5 else "C4"
+    form, state = "C5" if is_c5 else "C4", _STATES.get(status, "")
+    # Without the comments of the extended formats, each row ends in "A.Name,ET.AL. (82)".
+    author, _, year = run.rows[0][1][_CITATION].partition("(")
+    author, year = run.comments.get("#AUTHOR1", author), run.comments.get("#YEAR", year)
     return Measurement.of_fields(
-        name, number, fields, reaction, form, status=_STATES.get(status, "")
+        name, number, fields, reaction, form, status=state, author=author, reference=year.strip()
     )
 
 

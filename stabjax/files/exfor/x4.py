@@ -9,7 +9,7 @@ import numpy as np
 from stabjax.base.checks import MAX_CELLS, MAX_ROWS, InputError
 from stabjax.files import units
 from stabjax.files.exfor import reactions
-from stabjax.files.text import File, NumberedLine, problem, to_number
+from stabjax.files.text import File, NumberedLine, one_line, problem, to_number
 
 _WIDTH, _PER_LINE = 11, 6
 _START = re.compile(r"(?:ENTRY|SUBENT) +[A-Z\d]\d{4}")
@@ -144,10 +144,11 @@ class Measurement:
         fields: list[X4Field],
         reaction: reactions.Reaction,
         *notes: str,
-        status: str = "",
+        **bibliography: str,
     ) -> "Measurement":
         """From another form of the library. `number` may be empty, or end in a pointer."""
-        subentry = Subentry(number[:8], {("STATUS", ""): status}, data=fields)
+        keywords = {(keyword.upper(), ""): text for keyword, text in bibliography.items()}
+        subentry = Subentry(number[:8], keywords, data=fields)
         return cls(name, subentry, Subentry(""), number[8:].strip(), reaction, notes)
 
     @property
@@ -168,6 +169,15 @@ class Measurement:
         keys = dict.fromkeys(((keyword, ""), (keyword, self.pointer)))
         texts = (s.keywords.get(key) for s in (self.first, self.subentry) for key in keys)
         return "\n".join(filter(None, texts))
+
+    @property
+    def citation(self) -> str:
+        """The first author, and the year of the first reference, as in "H.Sakaguchi 1982"."""
+        author = re.split(r"[,+)\n]", self.text("AUTHOR").lstrip("( "))[0].strip()
+        # A reference ends in its date. Old entries leave out the century, as in 8604.
+        date = re.search(r"(?:^|,) *(19|20)?(\d\d)\d{0,4}(?:\)(?!,)|$)", self.text("REFERENCE"))
+        year = (date[1] or ("19" if date[2] > "31" else "20")) + date[2] if date else ""
+        return one_line(f"{author.title() if author.isupper() else author} {year}".strip(), 40)
 
     def values(self, field: X4Field) -> np.ndarray:
         """One for each row. A constant holds for them all."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from stabjax.files.reader import read
+from stabjax.files.reader import contents, read
 
 CASES = Path(__file__).parents[1] / "cases"
 C5 = (CASES / "centre-of-mass.c5").read_text()
@@ -96,3 +96,8 @@ def test_r33_by_angle_of_recoils_and_of_other_reactions(read_text, refusal):
     assert (data.collision.energy, data.normalization_error) == (2, 0.05)
     assert "R33" in refusal(text.replace("1H(a,p0)4He", "12C(d,p0)13C"))
     assert "inelastic" in refusal(text.replace("1H(a,p0)4He", "12C(p,p1)12C"))
+
+
+def test_the_rows_of_c4_name_their_author_and_year():
+    (item,) = contents(CASES / "fixed-columns.c4")
+    assert item.citation == "Made-up 2026"
