@@ -13,6 +13,7 @@ from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
+from stabjax.scattering.collision import Collision
 from stabjax.search.objective import fits_at, projected
 
 # Diffraction from a radius R has a period of 180 / (k R) degrees. A space's extent is about twice
@@ -26,15 +27,14 @@ class FitCurve(NamedTuple):
     """On the scale of the data, so with its fitted normalisation."""
 
     x: np.ndarray
-    best: np.ndarray
-    low: np.ndarray | None = None
-    high: np.ndarray | None = None
-    others: Sequence[np.ndarray] = ()  # the best fits of the other families
+    # The rows are the best fit, the band's two edges or NaN, and each other family that is allowed.
+    lines: np.ndarray
 
 
 def saved_curves(result: Result, places: Sequence[int]) -> list[FitCurve]:
     """The fit at the data's own points, which needs no calculation."""
-    return [FitCurve(np.ravel(result.data[n].abscissa), np.ravel(result.fit[n])) for n in places]
+    rows = np.array([[1.0], [np.nan], [np.nan]])
+    return [FitCurve(np.ravel(result.data[n].abscissa), rows * result.fit[n]) for n in places]
 
 
 def curves(result: Result, places: Sequence[int], angles: Numbers | None = None) -> list[FitCurve]:
@@ -70,12 +70,20 @@ def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> FitC
     factor = result.normalization[place] or 1.0
     # Phases are drawn on the data's branch, which may be some periods from the solver's.
     shift = result.fit[place] - predicted.best if observable_of(blank).period else 0.0
-    x, (best, *others) = np.ravel(blank.abscissa), factor * predicted.families + shift
-    if result.noise is None:
-        return FitCurve(x, best, others=others)
-    return FitCurve(
-        x, best, factor * predicted.low + shift, factor * predicted.high + shift, others
+    band = [predicted.low, predicted.high] if result.noise else [np.nan * predicted.best] * 2
+    lines = np.vstack(
+        [predicted.best, *band, *predicted.families[1 : len(result.allowed_families)]]
     )
+    return FitCurve(np.ravel(blank.abscissa), factor * lines + shift)
+
+
+def point_charges(collision: Collision, angles: np.ndarray) -> np.ndarray:
+    """Rutherford's cross section, or Mott's for identical particles."""
+    half = np.radians(angles) / 2
+    direct, crossed = np.sin(half) ** -2, np.cos(half) ** -2 if collision.exchange else 0.0
+    mixed = 2 * collision.exchange * np.cos(2 * collision.eta * np.log(np.tan(half)))
+    scale = collision.area_scale * (collision.eta / (2 * collision.k)) ** 2
+    return scale * (direct**2 + crossed**2 + mixed * direct * crossed)
 
 
 def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:
@@ -87,7 +95,7 @@ def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:
         points[..., result.space.names.index(name)] = grid
     rows = points.reshape(-1, points.shape[-1])
     inside = np.all(projected(objective.domain, rows) == rows, axis=1)
-    with doing("mapping the misfit"):
+    with doing("mapping the fit over two parameters"):
         fits = fits_at(objective, rows, inside)
     values = np.where(inside, fits.cost if objective.has_errors else fits.misfit, np.nan)
     return values.reshape(grids[0].shape)

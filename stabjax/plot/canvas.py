@@ -1,6 +1,7 @@
 """What all figures share: their axes, colours and text."""
 
-from typing import TYPE_CHECKING
+import re
+from typing import TYPE_CHECKING, Any
 
 from stabjax.base.checks import InputError
 from stabjax.inversion.result import Result, require_fit
@@ -9,8 +10,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BAND = "within the noise (95%)"
+BAND = "95% band"
 MOST_FAMILIES = 6
+MARKERS = "os^vDP"  # which tell curves apart in grey, where colours do not
+RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def new_figure(size: tuple[float, float] | None = None) -> "Figure":
@@ -24,6 +27,31 @@ def new_figure(size: tuple[float, float] | None = None) -> "Figure":
 def axes_for(result: Result, ax: "Axes | None") -> "Axes":
     require_fit(result, "plot")
     return new_figure().subplots() if ax is None else ax
+
+
+def legend(ax: Any) -> "Axes":
+    """Put the legend in a strip above the curves, and extend the axis to make room for it."""
+    handles, every = ax.get_legend_handles_labels()
+    if not handles:
+        return ax
+    labels = list(dict.fromkeys(every))  # curves with the same label share an entry
+    entries = [handles[every.index(label)] for label in labels], labels
+    style = {"fontsize": "small", "frameon": False, "columnspacing": 1.0, "handlelength": 1.6}
+    for columns in (3, 2, 1):
+        box = ax.legend(*entries, loc="upper right", ncols=columns, **style).get_window_extent()
+        if box.width < 0.93 * ax.bbox.width:
+            break
+    share = min((ax.bbox.y1 - box.y0) / ax.bbox.height, 0.5)
+    ax.get_ylim()  # which brings the limits, and so the transforms, up to date
+    _, top = ax.transData.inverted().transform(ax.transAxes.transform((0, 1 / (1 - share))))
+    ax.set_ylim(top=top, auto=None)
+    return ax
+
+
+def typeset(collision: object) -> str:
+    """A collision as papers print it, with raised mass numbers."""
+    text = str(collision).replace("alpha", "α")
+    return re.sub(r"\b\d+(?=[A-Z])", lambda mass: mass[0].translate(RAISED), text)
 
 
 def plain(text: str) -> str:
@@ -40,7 +68,3 @@ def unit_of(result: Result, dimension: str | None) -> str | None:
     units = result.units
     names = (units.length, units.energy) if units else ("length", "1/length²")
     return dict(zip(("length", "energy"), names, strict=True)).get(dimension or "")
-
-
-def parameter_label(result: Result, name: str) -> str:
-    return with_unit(name, unit_of(result, result.space.dimension(name)))

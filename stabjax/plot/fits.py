@@ -1,164 +1,138 @@
-"""The data beside its fit."""
+"""The data beside its fit, in a panel for each observable."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stabjax.analysis.curves import FitCurve, curves, saved_curves
-from stabjax.analysis.observables import (
-    Observable,
-    beam_of,
-    describe,
-    observable_named,
-    observable_of,
-)
+from stabjax.analysis.curves import FitCurve, curves, point_charges, saved_curves
+from stabjax.analysis.observables import Observable, beam_of, describe, observable_named
 from stabjax.base.checks import require
 from stabjax.inversion.result import Result, require_fit
-from stabjax.plot.canvas import BAND, MOST_FAMILIES, new_figure, plain, with_unit
+from stabjax.plot.canvas import BAND, MARKERS, RAISED, legend, new_figure, plain, typeset, with_unit
+from stabjax.scattering.collision import NUCLEAR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The data of a result in panels: one for each observable, with a series for each line.
-
 
 class Series(NamedTuple):
-    """Real values. A data set gives several if it is complex or has spin: they share a `group`."""
+    """Real values. A data set gives several if it is complex or has spin."""
 
     label: str
-    group: int
-    branch: int
+    curve: FitCurve
     x: np.ndarray
     observed: np.ndarray
-    error: np.ndarray | None
+    error: np.ndarray  # NaN where none is stated
     residuals: np.ndarray  # the data less the fit, over all the error that the likelihood gives it
-    curve: FitCurve
+    is_outlier: np.ndarray
 
 
 class Panel(NamedTuple):
     kind: Observable
     labels: Any  # of the axes, as the data gives them
     title: str  # what all series have in common
+    fit_label: str
     series: list[Series]
-    has_errors: bool  # stated or fitted
-    outliers: dict[int, np.ndarray]  # their abscissae, by the group of their series
 
 
-def places_of(result: Result, observable: str | None = None) -> list[int]:
-    """The places in `result.data` of one observable, or of all."""
-    kinds = [observable_of(data) for data in result.data]
-    wanted = None if observable is None else observable_named(observable)
-    present = ", ".join(dict.fromkeys(kind.name for kind in kinds))
-    require(wanted is None or wanted in kinds, f"the data has no {observable}, only {present}.")
-    return [place for place, kind in enumerate(kinds) if wanted in (None, kind)]
+def panels(
+    result: Result, ax: "Axes | None", observable: str | None, band: bool, angles: Any = None
+) -> list[Panel]:
+    """Those of `observable`. Unasked, a given `ax` gets the first observable, and new axes all."""
+    require_fit(result, "plot")
+    wanted = observable_named(observable) if observable else None
+    kinds = [_drawn_as(data, wanted) for data in result.data]
+    wanted = wanted or (None if ax is None else kinds[0][0])
+    places = [place for place, (kind, _) in enumerate(kinds) if wanted in (None, kind)]
+    present = ", ".join(dict.fromkeys(data.observable for data in result.data))
+    require(bool(places), f"the data has no {observable}, only {present}.")
+    lines = curves(result, places, angles) if band else saved_curves(result, places)
+    members: dict[tuple[Observable, Any], dict[int, FitCurve]] = {}
+    for place, curve in zip(places, lines, strict=True):
+        members.setdefault(kinds[place], {})[place] = curve
+    return [_panel(result, *key, own) for key, own in members.items()]
 
 
-def panels(result: Result, places: Sequence[int], curves: Sequence[FitCurve]) -> list[Panel]:
-    members: dict[Observable, dict[int, FitCurve]] = {}
-    for place, curve in zip(places, curves, strict=True):
-        members.setdefault(observable_of(result.data[place]), {})[place] = curve
-    return [_panel(result, kind, own) for kind, own in members.items()]
+def _drawn_as(data: Any, wanted: Observable | None) -> tuple[Observable, Any]:
+    """The observable and its labels. Papers divide by Rutherford's where nuclei are charged."""
+    ratio, pair = observable_named("ratio"), data.collision
+    is_charged = data.observable == "cross_section" and pair and pair.eta
+    if is_charged and (wanted is ratio if wanted else pair.units == NUCLEAR):
+        return ratio, ratio.blank(pair, data.angles).labels
+    return observable_named(data.observable), data.labels
 
 
-def _panel(result: Result, kind: Observable, curves: dict[int, FitCurve]) -> Panel:
-    sets = [result.data[place] for place in curves]
-    title, names = _names(sets, with_energy=kind.across != "energy")
+def _panel(result: Result, kind: Observable, labels: Any, curves: dict[int, FitCurve]) -> Panel:
+    title, names = _names([result.data[place] for place in curves], kind.across != "energy")
+    factors = [result.normalization[place] for place in curves]
+    fits = [f"fit × {factor:#.3g}" if factor else "fit" for factor in factors]
+    is_shared = len(set(fits)) == 1
     series: list[Series] = []
-    for group, (place, curve) in enumerate(curves.items()):
-        data, factor = result.data[place], result.normalization[place]
-        name = names[group] + (f", fit × {factor:.3g}" if factor else "")
-        error = None if data.error is None else np.ravel(data.error)
-        observed = np.ravel(data.observed)
-        residuals = -result._weighted[place].misses(result.fit[place], factor)
-        whole = Series(name, group, 0, np.ravel(data.abscissa), observed, error, residuals, curve)
-        series += _branches(whole, data)
+    for name, scaled, (place, curve) in zip(names, fits, curves.items(), strict=True):
+        label = name if is_shared or scaled == "fit" else f"{name}\n{scaled}"
+        series += _series(result, place, kind, curve, label)
     if kind.across == "energy":  # each data set is one point of a line
-        lines = [
-            [one for one in series if names[one.group] == name] for name in dict.fromkeys(names)
-        ]
-        series = [_joined(line, n) for n, line in enumerate(lines)]
-    if len(sets) == 1 < len(series):  # its name need not be repeated for each branch
-        title = names[0]
-        series = [one._replace(label=one.label.removeprefix(f"{title}, ")) for one in series]
-    outliers = {
-        group: result.data[place].abscissa[list(result.error_model[place].outliers)]
-        for group, place in enumerate(curves)
-        if result.error_model and result.error_model[place].outliers
-    }
-    return Panel(kind, sets[0].labels, title, series, result.chi2 is not None, outliers)
+        named = [*zip(names, series, strict=True)]
+        series = [_joined([s for n, s in named if n == name]) for name in dict.fromkeys(names)]
+    return Panel(kind, labels, title, fits[0] if is_shared else "fit", series)
 
 
-def _names(sets: Sequence[Any], *, with_energy: bool) -> tuple[str, list[str]]:
-    """A title and a name for each data set, which leaves out what all have in common."""
+def _names(sets: Sequence[Any], with_energy: bool) -> tuple[str, list[str]]:
+    """A title with what all data sets have in common, and a name for each with the rest."""
+    beams = [typeset(describe(beam_of(data))) for data in sets]
+    if len(sets) == 1 and with_energy:
+        return beams[0], ["data"]
     if sets[0].collision is None:
-        return "", [describe(beam_of(data)) if with_energy else "data" for data in sets]
-    pairs, energies = zip(*(str(data.collision).rsplit(" at ", 1) for data in sets), strict=True)
+        return "", beams if with_energy else ["data"] * len(sets)
+    pairs, energies = zip(*(beam.rsplit(" at ", 1) for beam in beams), strict=True)
     if not with_energy:
         return "", list(pairs)
-    if len(set(pairs)) == 1 < len(sets):
-        labels = [getattr(data, "experiment", None) for data in sets]
-        named = (
-            f"{label}, " * bool(label) + at for label, at in zip(labels, energies, strict=True)
-        )
-        return pairs[0], list(named if len(set(labels)) > 1 else energies)
-    if len(set(energies)) == 1 < len(sets):
-        return energies[0], list(pairs)
-    return "", [str(data.collision) for data in sets]
+    if len(set(pairs)) > 1:
+        return (energies[0], list(pairs)) if len(set(energies)) == 1 else ("", beams)
+    labels = [getattr(data, "experiment", None) for data in sets]
+    named = (f"{label}, " * bool(label) + at for label, at in zip(labels, energies, strict=True))
+    return pairs[0], list(named if len(set(labels)) > 1 else energies)
 
 
-def _branches(whole: Series, data: Any) -> Iterator[Series]:
-    """One series for each j - l, and for the real and the imaginary part."""
+def _series(
+    result: Result, place: int, kind: Observable, curve: FitCurve, label: str
+) -> Iterator[Series]:
+    """Those of one data set: one for each j - l, and for the real and the imaginary part."""
+    data: Any = result.data[place]
+    x, observed, lines = np.ravel(data.abscissa), np.ravel(data.observed), curve.lines
+    error = np.full(len(x), np.nan if data.error is None else data.error)
+    if kind.name != data.observable:
+        observed, error = np.array([observed, error]) / point_charges(data.collision, x)
+        lines = lines / point_charges(data.collision, curve.x)
+    misses = -result._weighted[place].misses(result.fit[place], result.normalization[place])
+    outliers = list(result.error_model[place].outliers) if result.error_model else []
+    is_outlier = np.isin(np.arange(len(x)), outliers)
     spins: dict[str, Any] = {"": slice(None)}
     if getattr(data, "j", None) is not None:
         steps = data.j - data.l
-        spins = {f", j = l{_signed(step)}": steps == step for step in np.unique(steps)[::-1]}
-    parts = {", real": np.real, ", imaginary": np.imag}
-    parts = parts if np.iscomplexobj(whole.residuals) else {"": np.real}
-    choices = [
-        (spin + part, kept, take) for spin, kept in spins.items() for part, take in parts.items()
-    ]
-    for branch, (suffix, kept, take) in enumerate(choices):
-        x, best, low, high, others = whole.curve
-        low, high = (None if end is None else take(end[kept]) for end in (low, high))
-        yield whole._replace(
-            label=whole.label + suffix,
-            branch=branch,
-            x=whole.x[kept],
-            observed=take(whole.observed[kept]),
-            error=None if whole.error is None else whole.error[kept],
-            residuals=take(whole.residuals[kept]),
-            curve=FitCurve(
-                x[kept], take(best[kept]), low, high, [take(one[kept]) for one in others]
-            ),
-        )
-
-
-def _signed(step: float) -> str:
-    size = "½" if abs(step) == 0.5 else f"{abs(step):g}"
-    return f" {'+' if step > 0 else '−'} {size}" if step else ""
-
-
-def _joined(points: list[Series], group: int) -> Series:
-    def column(rows: Sequence[Any]) -> Any:
-        return None if rows[0] is None else np.concatenate(rows)
-
-    measured = zip(
-        *((one.x, one.observed, one.error, one.residuals) for one in points), strict=True
+        spins = {f", j − l = {step:+g}": steps == step for step in np.unique(steps)[::-1]}
+    parts = (
+        {", real": np.real, ", imaginary": np.imag} if np.iscomplexobj(misses) else {"": np.real}
     )
-    x, observed, error, residuals = map(column, measured)
-    curve = FitCurve(*map(column, zip(*(one.curve[:4] for one in points), strict=True)))
-    label = "; ".join(dict.fromkeys(one.label for one in points))  # normalisations may differ
-    return Series(label, group, 0, x, observed, error, residuals, curve)
+    for (spin, kept), (part, take) in product(spins.items(), parts.items()):
+        points = (one[kept] for one in (x, take(observed), error, take(misses), is_outlier))
+        name = (label + spin + part).removeprefix("data, ")
+        yield Series(name, FitCurve(curve.x[kept], take(lines[:, kept])), *points)
 
 
-_MARKERS = "os^vDP"
-_PANEL = (6.4, 4.8)  # inches
+def _joined(points: list[Series]) -> Series:
+    labels, fits, *columns = zip(*points, strict=True)
+    curve = FitCurve(*map(np.hstack, zip(*fits, strict=True)))
+    label = "; ".join(dict.fromkeys(labels))  # normalisations may differ
+    return Series(label, curve, *map(np.hstack, columns))
+
+
+_PANEL = (4.5, 4.0)  # inches
 # From this many on, angular distributions are set one below the other, as papers draw them.
 _STACKED = 3
-_INCHES_PER_STACKED = 0.45
-_ROOM_FOR_NAMES = 0.3  # of the width of the data
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_INCHES_PER_STACKED = 0.5
 
 
 def fit(
@@ -174,66 +148,79 @@ def fit(
     New axes come with a panel for each observable, and the first is returned. Given axes get the
     first observable, unless `observable` names another. `angles` are those of the curve, which may
     go beyond the data. Without `band` nothing is computed, and the saved fit joins the points.
+    Charged nuclei are drawn as a ratio to Rutherford, unless `observable` is "cross_section".
     """
-    places = _places(result, ax, observable)
-    lines = curves(result, places, angles) if band else saved_curves(result, places)
-    return _draw_all(draw_fit, panels(result, places, lines), ax)
+    chosen = panels(result, ax, observable, band, angles)
+    axes = _axes(ax, len(chosen), max(map(height_of, chosen)))
+    for panel, one in zip(chosen, axes, strict=False):
+        legend(draw_fit(panel, one))
+    return axes[0]
 
 
 def residuals(result: Result, ax: "Axes | None" = None, *, observable: str | None = None) -> Any:
     """The data less the fit, in standard errors where the data has them. Panels are as in `fit`."""
-    places = _places(result, ax, observable)
-    return _draw_all(draw_residuals, panels(result, places, saved_curves(result, places)), ax)
+    chosen = panels(result, ax, observable, band=False)
+    axes = _axes(ax, len(chosen))
+    for panel, one in zip(chosen, axes, strict=False):
+        draw_residuals(result, panel, one)
+        legend(one)
+    return axes[0]
 
 
-def draw_fit(panel: Panel, ax: Any) -> None:
+def _axes(ax: "Axes | None", count: int, height: float = 0.0) -> Any:
+    size = _PANEL[0] * count, max(_PANEL[1], height)
+    return new_figure(size).subplots(1, count, squeeze=False)[0] if ax is None else [ax]
+
+
+def draw_fit(panel: Panel, ax: Any) -> "Axes":
     step, alone = _step(panel), len(panel.series) == 1
-    for series in panel.series:
-        move, note = _mover(panel, step * series.group)
-        colour, first = _colour(panel, series), series is panel.series[0]
-        label = plain(series.label) + note
-        values = move(series.observed)
-        error = None if series.error is None else move(series.observed + series.error) - values
-        style = _marker(series) | {"color": "k" if alone else colour, "zorder": 4}
-        ax.errorbar(series.x, values, error, elinewidth=0.7, label=None if step else label, **style)
-
-        _ring_the_outliers(panel, series, values, ax)
+    stack = [_lowered(panel, series, step * n) for n, series in enumerate(panel.series)]
+    for n, series in enumerate(stack):
+        style = _style(n) | {"color": "k" if alone else f"C{n}", "elinewidth": 0.7}
+        label = None if step else plain(series.label)
+        error = None if np.isnan(series.error).all() else series.error
+        ax.errorbar(series.x, series.observed, error, label=label, **style)
+        _ring_the_outliers(series, series.observed, ax)
         order = np.argsort(series.curve.x, kind="stable")
-        x, best = series.curve.x[order], move(series.curve.best[order])
+        x, (best, low, high, *others) = series.curve.x[order], series.curve.lines[:, order]
         lone = {"marker": "_", "ms": 16} if np.ptp(x) == 0 else {}
-        ax.plot(x, best, lw=1.2, color=colour, zorder=3, label="fit" if first else None, **lone)
-        if series.curve.low is not None and series.curve.high is not None:
-            ends = move(series.curve.low[order]), move(series.curve.high[order])
-            shade = {"color": colour, "alpha": 0.25, "label": BAND if first else None}
-            if lone:
-                ax.vlines(x, *ends, lw=16, **shade)
-            else:
-                ax.fill_between(x, *ends, lw=0, **shade)
-        if alone:
-            for n, other in enumerate(series.curve.others[: MOST_FAMILIES - 1], 1):
-                name = "other families" if n == 1 else None
-                ax.plot(x, other[order], lw=0.6, color=f"C{n}", zorder=2, label=name)
-        if step:  # named at the end of its curve
-            end = x[-1], np.median(best[-len(best) // 16 :])
-            beside = {"xytext": (5, 0), "textcoords": "offset points", "va": "center"}
-            ax.annotate(label, end, color=colour, size="small", **beside)
-    if step:
-        ax.set_xlim(right=np.dot(ax.get_xlim(), (-_ROOM_FOR_NAMES, 1 + _ROOM_FOR_NAMES)))
+        ax.plot(x, best, lw=1.2, color=f"C{n}", zorder=3, label=panel.fit_label, **lone)
+        if not np.isnan(low).all():
+            shade, width = (ax.vlines, 16) if lone else (ax.fill_between, 0)
+            shade(x, low, high, lw=width, color=f"C{n}", alpha=0.25, label=BAND)
+        for other in others if alone else ():
+            ax.plot(x, other, "--", lw=0.7, color="C1", label="other families")
     _label(panel, ax, with_unit(panel.labels.quantity, panel.labels.unit))
-    if panel.labels.logarithmic and panel.kind.across == "angle":
-        ax.set_yscale("log")
-        _keep_above_the_minima(panel, ax, step)
-    ax.set_title(plain(panel.title))
-    ax.legend(fontsize="small", ncols=1 + (not step) * len(panel.series) // 8)
+    values = np.hstack([part for one in stack for part in (one.observed, one.curve.lines[0])])
+    if panel.kind.logarithmic and values.max() > 10 * values.min():
+        # Some fit may vanish at a minimum, and the band would then take up the whole axis.
+        ax.set(yscale="log", ylim=(values.min() / 3, 1.3 * ax.dataLim.y1))
+    ax.set_title(plain(panel.title), size="medium")
+    if step:
+        _name_in_the_margin(stack, ax)
+    return ax
 
 
-def draw_residuals(panel: Panel, ax: "Axes") -> None:
+def _name_in_the_margin(stack: list[Series], ax: Any) -> None:
+    """Each name stands level with the end of its curve, or lower if it would meet the one above."""
+    ax.get_ylim()  # which brings the transforms up to date
+    to_axes = ax.transData - ax.transAxes
+    ends = to_axes.transform([(0, one.observed[np.argsort(one.x)[-3:]].mean()) for one in stack])
+    gaps = min(0.15, 0.9 / len(stack)) * np.arange(len(stack))
+    ends[:, 1] = np.minimum.accumulate(ends[:, 1] + gaps).clip(min=gaps[-1]) - gaps
+    style = {"size": "small", "va": "center", "transform": ax.get_yaxis_transform()}
+    for series, (_, height) in zip(stack, to_axes.inverted().transform(ends), strict=True):
+        ax.text(1.02, height, plain(series.label), **style)
+
+
+def draw_residuals(result: Result, panel: Panel, ax: "Axes") -> None:
     ax.axhline(0.0, color="0.6", lw=0.8)
-    for series in panel.series:
-        ax.plot(series.x, series.residuals, color=_colour(panel, series), **_marker(series))
-        _ring_the_outliers(panel, series, series.residuals, ax)
-    if panel.has_errors:
-        label = "(data − fit) / error"
+    ax.margins(y=0.12)
+    for n, series in enumerate(panel.series):
+        ax.plot(series.x, series.residuals, color=f"C{n}", label=plain(series.label), **_style(n))
+        _ring_the_outliers(series, series.residuals, ax)
+    if result.chi2 is not None:
+        label = "(data − fit) /\n" + ("fitted error" if result.error_model else "error")
     elif panel.kind.limits[0] == 0:  # positive values without errors are fitted as logarithms
         label = "ln(data / fit)"
     else:
@@ -241,33 +228,14 @@ def draw_residuals(panel: Panel, ax: "Axes") -> None:
     _label(panel, ax, label)
 
 
-def _ring_the_outliers(panel: Panel, series: Series, values: np.ndarray, ax: "Axes") -> None:
-    if series.group in panel.outliers:
-        ringed = np.isin(series.x, panel.outliers[series.group])
-        label = "outlier" if series.group == min(panel.outliers) and not series.branch else None
-        ax.plot(series.x[ringed], values[ringed], "o", ms=9, mfc="none", mec="r", label=label)
+def _ring_the_outliers(series: Series, values: np.ndarray, ax: "Axes") -> None:
+    if (ringed := series.is_outlier).any():
+        ax.plot(series.x[ringed], values[ringed], "o", ms=9, mfc="none", mec="r", label="outlier")
 
 
 def height_of(panel: Panel) -> float:
     """The inches that its fit needs at least."""
-    return _INCHES_PER_STACKED * len(panel.series) if _step(panel) else 0.0
-
-
-def _places(result: Result, ax: "Axes | None", observable: str | None) -> list[int]:
-    require_fit(result, "plot")
-    first = None if ax is None else result.data[0].observable
-    return places_of(result, observable or first)
-
-
-def _draw_all(draw: Callable[[Panel, Any], None], chosen: list[Panel], ax: "Axes | None") -> Any:
-    axes = [ax]
-    if ax is None:
-        height = max(_PANEL[1], *(height_of(panel) for panel in chosen if draw is draw_fit), 0.0)
-        figure = new_figure((_PANEL[0] * (1 + 0.7 * (len(chosen) - 1)), height))
-        axes = figure.subplots(1, len(chosen), squeeze=False)[0]
-    for panel, one in zip(chosen, axes, strict=True):
-        draw(panel, one)
-    return axes[0]
+    return 1 + _INCHES_PER_STACKED * len(panel.series) if _step(panel) else 0.0
 
 
 def _step(panel: Panel) -> int:
@@ -278,42 +246,34 @@ def _step(panel: Panel) -> int:
         return 2 if max(np.ptp(series.observed) for series in panel.series) > 1 else 1
     # Far enough for nine tenths of each data set to lie under the one before.
     rises = []
-    for upper, lower in zip(panel.series, panel.series[1:], strict=False):
+    for upper, lower in pairwise(panel.series):
         order = np.argsort(upper.x)
         above = np.interp(lower.x, upper.x[order], np.log10(upper.observed[order]))
         rises.append(np.quantile(np.log10(lower.observed) - above, 0.9))
     return int(np.clip(np.ceil(max(rises) + 0.3), 1, max(1, 200 // len(panel.series))))
 
 
-def _mover(panel: Panel, drop: int) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
-    """What lowers a series, and the words that say so."""
-    if not drop:
-        return lambda values: values, ""
+def _lowered(panel: Panel, series: Series, drop: int) -> Series:
+    """The series at its place in a stack, with a label that says by how much it was lowered."""
+    factor, shift, note = 1.0, drop, f" (− {drop})"
     if panel.kind.logarithmic:
-        return lambda values: values * 10.0**-drop, f" (× 10{str(-drop).translate(_RAISED)})"
-    return lambda values: values - drop, f" (− {drop})"
-
-
-def _keep_above_the_minima(panel: Panel, ax: "Axes", step: int) -> None:
-    """Some fit may vanish at a minimum, and the band would then take up the whole axis."""
-    lowest = min(
-        min(one.observed.min(), one.curve.best.min()) * 10.0 ** (-step * one.group)
-        for one in panel.series
+        factor, shift, note = 10.0**-drop, 0, f" (× 10{str(-drop).translate(RAISED)})"
+    name, newline, scale = series.label.partition("\n")
+    return series._replace(
+        label=name + note * bool(drop) + newline + scale,
+        observed=factor * series.observed - shift,
+        error=factor * series.error,
+        curve=FitCurve(series.curve.x, factor * series.curve.lines - shift),
     )
-    ax.set_ylim(bottom=max(ax.get_ylim()[0], lowest / 10))
 
 
-def _colour(panel: Panel, series: Series) -> str:
-    single = panel.series[-1].group == 0
-    return f"C{(series.branch if single else series.group) % 10}"
-
-
-def _marker(series: Series) -> dict[str, Any]:
-    style = {"ls": "", "marker": _MARKERS[series.branch % len(_MARKERS)], "ms": 3, "mew": 0.7}
-    return style | ({"mfc": "white"} if series.branch % 2 else {})
+def _style(n: int) -> dict[str, Any]:
+    style = {"ls": "", "marker": MARKERS[n % len(MARKERS)], "ms": 2.5, "mew": 0.7, "zorder": 4}
+    return style | ({"mfc": "white"} if n % 2 else {})
 
 
 def _label(panel: Panel, ax: "Axes", quantity: str) -> None:
     ax.set(xlabel=plain(panel.labels.abscissa), ylabel=quantity)
     if panel.kind.across == "wave":
+        ax.set_xlabel("angular momentum $l$")
         ax.locator_params(axis="x", integer=True)

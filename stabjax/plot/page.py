@@ -4,53 +4,68 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stabjax.analysis.curves import curves, saved_curves
 from stabjax.base.checks import require
 from stabjax.inversion.driver import State
-from stabjax.inversion.result import Result, require_fit
+from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
-from stabjax.plot.canvas import new_figure
-from stabjax.plot.fits import draw_fit, draw_residuals, height_of, panels, places_of
-from stabjax.plot.potentials import potential, spin_orbit
+from stabjax.plot.canvas import legend, new_figure, with_unit
+from stabjax.plot.fits import Panel, draw_fit, draw_residuals, height_of, panels
+from stabjax.plot.potentials import draw_potential
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-PAGE = (10.0, 6.5)  # inches, with one observable
-_FURTHER_COLUMN = 4.5
+PAGE = (7.2, 4.8)  # inches, with one observable: the two columns of a journal
+_COLUMN, _NAMES, _RESIDUALS = 3.6, 1.2, 1.4  # inches
 
 
 def report(result: Result, figure: Any = None, *, band: bool = True) -> "Figure":
-    """One page with the potential, the fit, its residuals and the index. Returns the figure.
+    """One page with the potential, the fit and its residuals. Returns the figure.
 
-    Each observable has a column. A figure of the size `PAGE` grows to hold them, and many energies.
+    Each observable has a column, but a single value is quoted under the others. A figure of the
+    size `PAGE` grows to hold many observables and energies.
     """
-    require_fit(result, "plot")
-    figure, places = figure or new_figure(PAGE), places_of(result)
-    columns = panels(result, places, (curves if band else saved_curves)(result, places))
-    width = PAGE[0] + _FURTHER_COLUMN * (len(columns) - 1)
-    lower = PAGE[1] / 3
-    upper = max(2 * lower + result.space.has_spin_orbit, *map(height_of, columns))
+    every = panels(result, None, None, band)
+    columns = [panel for panel in every if sum(len(one.x) for one in panel.series) > 1] or every
+    figure = figure or new_figure(PAGE)
+    width = sum(_COLUMN + _NAMES * bool(height_of(panel)) for panel in columns)
+    upper = max(PAGE[1] - _RESIDUALS + result.space.has_spin_orbit, *map(height_of, columns))
     if hasattr(figure, "set_size_inches") and tuple(figure.get_size_inches()) == PAGE:
-        figure.set_size_inches(width, upper + lower)
+        figure.set_size_inches(PAGE[0] - _COLUMN + width, upper + _RESIDUALS)
 
-    grid = figure.add_gridspec(2, 1 + len(columns), height_ratios=(upper, lower))
-    if result.space.has_spin_orbit:
-        central, rest = grid[0, 0].subgridspec(2, 1, height_ratios=(5, 3))
-        above = potential(result, figure.add_subplot(central))
-        below = spin_orbit(result, figure.add_subplot(rest))
-        below.set_xlim(above.get_xlim())
-        below.get_legend().remove()
-        above.set_xlabel("")
-    else:
-        potential(result, figure.add_subplot(grid[0, 0]))
-    fits = [figure.add_subplot(grid[0, n]) for n in range(1, 1 + len(columns))]
-    index(result, figure.add_subplot(grid[1, 0]))
-    for n, (panel, ax) in enumerate(zip(columns, fits, strict=True), 1):
-        draw_fit(panel, ax)
-        draw_residuals(panel, figure.add_subplot(grid[1, n], sharex=ax))
+    heights = upper - _RESIDUALS, _RESIDUALS, _RESIDUALS
+    grid = figure.add_gridspec(3, 1 + len(columns), height_ratios=heights)
+    # The parts of a potential differ too much in size to share an axis.
+    parts = ["imaginary"] * result.space.absorbs + ["spin-orbit"] * result.space.has_spin_orbit
+    tops = [figure.add_subplot(grid[: 3 - len(parts), 0])]
+    draw_potential(result, tops[0], "real" if result.space.absorbs else None)
+    for row, part in enumerate(parts, 3 - len(parts)):
+        ax = draw_potential(result, figure.add_subplot(grid[row, 0]), part)
+        ax.set_xlim(tops[0].get_xlim())
+        if any(line.get_linestyle() == "--" for line in ax.lines):
+            ax.set_title("dashed: imaginary part", size="small", loc="right")
+    for n, panel in enumerate(columns, 1):
+        tops.append(draw_fit(panel, figure.add_subplot(grid[:2, n])))
+        draw_residuals(result, panel, figure.add_subplot(grid[2, n], sharex=tops[n]))
+    for ax in figure.axes:
+        if ax.get_gridspec() is grid and not ax.get_subplotspec().is_last_row():
+            ax.set(xlabel="")
+            ax.tick_params(labelbottom=False)
+    if lone := [_quoted(panel) for panel in every if all(panel is not one for one in columns)]:
+        figure.supxlabel("\n".join(lone), size="medium")
+    figure.align_ylabels()
+    figure.canvas.figure.draw_without_rendering()  # so that the legends suit the final layout
+    for ax in tops:
+        legend(ax)
     return figure
+
+
+def _quoted(panel: Panel) -> str:
+    (one,) = panel.series
+    name = with_unit(f"{panel.title or one.label}, {panel.labels.quantity}", panel.labels.unit)
+    error = f" ± {one.error[0]:.2g}".removesuffix(" ± nan")
+    return f"{name}: data {one.observed[0]:.4g}{error}, fit {one.curve.lines[0, 0]:.4g}"
 
 
 def index(result: Solution | State, ax: "Axes | None" = None) -> "Axes":
@@ -65,5 +80,4 @@ def index(result: Solution | State, ax: "Axes | None" = None) -> "Axes":
     ax.axhline(result.settings.tolerance, color="0.4", ls=":", label="tolerance")
     ax.set(xlabel="round", ylabel="stability index D", xlim=(0.5, result.rounds + 0.5))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    ax.legend(fontsize="small")
-    return ax
+    return legend(ax)

@@ -10,7 +10,7 @@ from stabjax.analysis.curves import misfit_grid
 from stabjax.base.checks import InputError, require, whole
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result, require_fit
-from stabjax.plot.canvas import MOST_FAMILIES, axes_for, new_figure, parameter_label, plain
+from stabjax.plot.canvas import MOST_FAMILIES, axes_for, new_figure, plain, unit_of, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,8 +79,8 @@ def misfit_map(
     values = np.maximum(misfit_grid(result, axes), 1e-30)
     mesh = ax.pcolormesh(axes[x], axes[y], values.T, norm="log", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="misfit Φ" if result.chi2 is None else "χ²")
-    ax.plot(result.parameters[x], result.parameters[y], "r+", ms=10, label="best fit")
-    ax.set(xlabel=parameter_label(result, x), ylabel=parameter_label(result, y))
+    ax.plot(result.parameters[x], result.parameters[y], "wP", mec="k", ms=8, label="best fit")
+    ax.set(xlabel=_label(result, x), ylabel=_label(result, y))
     ax.legend(fontsize="small")
     return ax
 
@@ -151,7 +151,8 @@ def _chosen(known: list[str], names: Sequence[str] | None) -> list[str]:
 
 
 def _label(source: Any, name: str) -> str:
-    return parameter_label(source, name) if isinstance(source, Result) else plain(name)
+    unit = unit_of(source, source.space.dimension(name)) if isinstance(source, Result) else None
+    return with_unit(name, unit)
 
 
 def _explain(figure: "Figure", draws: Posterior, weights: np.ndarray, colours: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import stabjax as sj
+from stabjax.base.page import percent
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
@@ -29,12 +30,59 @@ def with_data(result, data):
     return dataclasses.replace(result, data=tuple(data), fit=fit, normalization=(None,) * len(fit))
 
 
-def test_the_report_carries_units_and_the_verdict(measured):
-    result = measured
-    potential, fit, index, _ = sj.plot.report(result, Figure()).axes
-    assert (potential.get_xlabel(), potential.get_ylabel()) == ("r (fm)", "U (MeV)")
-    assert result.verdict in potential.get_title() and "mb/sr" in fit.get_ylabel()
-    assert len(index.lines[0].get_xdata()) == result.rounds
+def test_the_report_carries_units_the_uncertainty_and_any_caveat(measured):
+    result = dataclasses.replace(measured, caveats=("poor fit",))
+    *potentials, fit, _ = sj.plot.report(result, Figure()).axes
+    assert potentials[-1].get_xlabel() == "r (fm)" and "Rutherford" in fit.get_ylabel()
+    assert all(ax.get_ylabel().endswith("U (MeV)") for ax in potentials)
+    assert potentials[0].get_title() == f"poor fit; uncertainty {percent(result.uncertainty)}"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(REFERENCE.glob("result-format-[23]*.json")), ids=lambda p: p.stem
+)
+def test_each_legend_is_inside_its_axes_and_above_every_curve(path):
+    figure = sj.plot.report(sj.load(path), Figure(sj.plot.PAGE, layout="constrained"), band=False)
+    figure.draw_without_rendering()
+    keyed = [ax for ax in figure.axes if ax.get_legend()]
+    assert len(keyed) > 1
+    for ax in keyed:
+        box = ax.get_legend().get_window_extent()
+        assert ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max)
+        assert ax.transData.transform(ax.dataLim.max)[1] < box.y0
+
+
+@pytest.mark.parametrize(("projectile", "name"), [("alpha", "Rutherford"), ("16O", "Mott")])
+def test_charged_nuclei_are_drawn_as_the_ratio_that_the_solver_gives(measured, projectile, name):
+    pair, angles = sj.Collision(projectile, "16O", 30.0), np.arange(20.0, 100.0, 10.0)
+    well = sj.WoodsSaxon(50.0, 5.0, 0.6, 10.0)
+    values = np.asarray(sj.cross_section(well, angles, pair))
+    ratios = sj.rutherford_ratio(well, angles, pair)
+    result = with_data(measured, [sj.CrossSections(angles, values, pair, error=values / 10)])
+    ax = sj.plot.fit(result, Figure().subplots(), band=False)
+    points, _, (bars,) = ax.containers[0].lines
+    assert name in ax.get_ylabel()
+    assert_allclose([points.get_ydata(), line(ax, "fit").get_ydata()], [ratios] * 2, rtol=1e-6)
+    assert_allclose(np.array(bars.get_segments())[:, 1, 1], 1.1 * ratios, rtol=1e-6)
+    ax = sj.plot.fit(result, Figure().subplots(), observable="cross_section", band=False)
+    assert_allclose(line(ax, "fit").get_ydata(), values)
+
+
+def test_a_single_value_is_quoted_and_gets_no_panel(measured):
+    total = sj.IntegralCrossSection(400.0, sj.Collision("p", "12C", 20.0), error=9.0)
+    alone, beside = (
+        sj.plot.report(with_data(measured, data), Figure(), band=False)
+        for data in (measured.data, [*measured.data, total])
+    )
+    assert len(alone.axes) == len(beside.axes)
+    assert beside.get_supxlabel() == "p + ¹²C, reaction cross section (mb): data 400 ± 9, fit 400"
+
+
+def test_the_rows_of_a_batch_grow_lighter_and_have_a_key():
+    wells = sj.Layers([[3.0], [4.0], [5.0]], [[-8.0], [-6.0], [-4.0]])
+    ax = sj.plot.potential(wells, Figure().subplots())
+    greys = [np.dot(one.get_color()[:3], [0.3, 0.6, 0.1]) for one in ax.lines]
+    assert np.diff(greys).min() > 0.2 and ax.figure.axes[1].get_ylabel() == "row"
 
 
 def test_the_map_is_lowest_at_the_truth(space, measure):
@@ -49,17 +97,18 @@ def test_the_map_is_lowest_at_the_truth(space, measure):
 
 
 def test_the_fit_is_a_smooth_curve_within_its_band(measured):
-    (data,), ax = measured.data, sj.plot.fit(measured, Figure().subplots())
-    angles, values = line(ax, "fit").get_data()
+    (data,), ax = measured.data, Figure().subplots()
+    sj.plot.fit(measured, ax, observable="cross_section")
+    angles, values = line(ax, f"fit × {measured.normalization[0]:#.3g}").get_data()
     assert len(angles) > 5 * len(data.angles)
     assert_allclose(np.interp(data.angles, angles, values), measured.fit[0], rtol=0.02)
-    (band,) = (one for one in ax.collections if one.get_label().startswith("within"))
+    (band,) = (one for one in ax.collections if one.get_label().endswith("band"))
     assert band.get_paths()[0].contains_points(np.c_[angles, values][1:-1]).all()
 
 
 def test_without_the_users_function_the_saved_fit_is_drawn():
     result = sj.load(REFERENCE / "result-format-1-smooth.json")
-    _, ax, *_ = sj.plot.report(result, Figure()).axes
+    *_, ax, _ = sj.plot.report(result, Figure()).axes
     assert_allclose(line(ax, "fit").get_ydata(), result.fit[0])
 
 
@@ -73,7 +122,7 @@ def test_each_observable_has_a_panel_and_each_j_a_series(measured):
         sj.PhaseShifts([0.1, 0.2, 0.3], protons, l=[0, 1, 1], j=[0.5, 0.5, 1.5], error=0.1),
     )
     figure = sj.plot.report(with_data(measured, data), Figure(sj.plot.PAGE), band=False)
-    cross, power, reaction, shifts = figure.axes[1:5]
+    cross, power, reaction, shifts = figure.axes[-8::2]
     assert (cross.get_yscale(), power.get_yscale()) == ("log", "linear")
     assert_allclose(line(reaction, "fit").get_xydata(), [[20, 400], [40, 300]])
     up, down = (series.lines[0].get_xydata() for series in shifts.containers)
