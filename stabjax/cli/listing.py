@@ -5,6 +5,7 @@ The readers are imported only where they are used. They bring JAX, which a searc
 
 import os
 from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -61,13 +62,14 @@ def _search(folder: str, notes: bool, flags: dict[str, Any]) -> None:
 
 _HEADINGS = ("subentry", "first author", "collision", "energy", "points", "holds")
 _MOST_ENERGIES = 8  # of one subentry, each on a line of its own
+_KIND = attrgetter("subentry", "title", "observables", "refusal")
 
 
 def _print_contents(file: str, notes: bool, flags: dict[str, Any]) -> None:
     from stabjax.files.reader import contents
 
     items = contents(file, observables="all", relativistic="auto", **flags)
-    rows = [row for _, group in groupby(items, _kind) for row in _rows(list(group), file, notes)]
+    rows = [row for _, group in groupby(items, _KIND) for row in _rows(list(group), file, notes)]
     cells = [_HEADINGS, *(row for row, _ in rows)]
     shown = [column for column in range(len(_HEADINGS)) if any(row[column] for row in cells[1:])]
     widths = [max(len(row[column]) for row in cells) for column in range(len(_HEADINGS))]
@@ -75,10 +77,6 @@ def _print_contents(file: str, notes: bool, flags: dict[str, Any]) -> None:
         click.echo("  ".join(row[column].ljust(widths[column]) for column in shown).rstrip())
         for line in below:
             click.echo(f"    {line}")
-
-
-def _kind(item: "Item") -> tuple[Any, ...]:
-    return item.subentry, item.title, item.observables, item.refusal
 
 
 def _rows(items: list["Item"], file: str, notes: bool) -> list[tuple[tuple[str, ...], list[str]]]:

@@ -238,7 +238,9 @@ def contents(path: str | os.PathLike[str], **arguments: Any) -> list[Item]:
     file = File.at(pick.path)
     blocks = blocks_of(file, options)
     if not blocks or _names_a_part(options):
-        groups = [(chosen[0].label, chosen) for chosen in _selections(file, blocks, options)]
+        each = [replace(options, subentry=(name,)) for name in options.subentry or ()] or [options]
+        selections = [_select(file.name, blocks, own) for own in each]
+        groups = [(chosen[0].label, chosen) for chosen in selections]
     else:
         labels = dict.fromkeys(block.label for block in blocks)
         groups = [(label, [b for b in blocks if b.label == label]) for label in labels]
@@ -258,11 +260,6 @@ def contents(path: str | os.PathLike[str], **arguments: Any) -> list[Item]:
         leads = outcomes[0].block.observable == "cross_section"
         items += _items(label, outcomes if leads else own)
     return _with_labels(items)
-
-
-def _selections(file: File, blocks: list[Block], options: ReadOptions) -> Iterator[list[Block]]:
-    for name in options.subentry or [None]:
-        yield _select(file.name, blocks, replace(options, subentry=(name,) if name else None))
 
 
 def _outcomes_of_group(
