@@ -75,7 +75,7 @@ def forecast(result: Result, sets: Sequence[Data], budget: int) -> list[Forecast
 def of_draws(result: Result, sets: Sequence[Data], draws: np.ndarray) -> list[np.ndarray]:
     """For each data set, what each family's best fit and then each of the draws predicts."""
     forecaster = Forecaster.of(result, sets, draws)
-    with doing("predicting for each draw"):
+    with doing("predicting from the posterior's samples"):
         values = forecaster.at(np.vstack([forecaster.leaders, draws])).quantities
     tables = zip(sets, forecaster.by_set(values), strict=True)
     return [np.exp(table) if observable_of(one).logarithmic else table for one, table in tables]
@@ -83,7 +83,7 @@ def of_draws(result: Result, sets: Sequence[Data], draws: np.ndarray) -> list[np
 
 def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     """Without an estimate of the noise, it holds only the families' best points."""
-    with doing("profiling the predictions"):
+    with doing("finding the range of the predictions"):
         forecaster, allowed = Forecaster.of(result, sets), len(result.allowed_families)
         points = forecaster.leaders
         values = np.asarray(forecaster.at(points).quantities)

@@ -182,7 +182,7 @@ def _concluded(state: State, key: tuple[int, ...] | None) -> Solution:
     if was_drafted:
         problem = problem.refined(promising(objective, memory))
         objective = problem.objective(settings)
-    with doing("judging the fits"):
+    with doing("estimating the uncertainty"):
         verdict, minimizers, history = on_the_host(
             judge(objective, settings, memory, was_drafted=was_drafted)
         )

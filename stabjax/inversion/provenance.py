@@ -125,7 +125,7 @@ def _valleys(result: Result, data_set: int) -> list[Valley | None]:
     sets = result._weighted
     data = (sets[data_set], *sets[:data_set], *sets[data_set + 1 :])
     try:
-        with jax.enable_x64(True), doing("profiling the fits"):
+        with jax.enable_x64(True), doing("finding the range of good fits"):
             problem = ScatteringProblem(data, result.space).with_prior(result.prior).refined(near)
             objective = problem.objective(result.settings)
             if result.prior:  # whose derived values are those of the result's own first data set

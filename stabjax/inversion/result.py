@@ -349,13 +349,13 @@ class Result(Solution):
             return {}
         # That module makes a problem of a result, so it stands above this one.
         derived_again = pkgutil.resolve_name("stabjax.inversion.provenance:derived_again")
-        with doing("profiling the derived values"):
+        with doing("finding the ranges of volume integrals and radii"):
             return overall(derived_again(self, data_set)[: len(self.allowed_families)])
 
     def complete(self) -> Self:
         if not self.space.is_smooth and not self.space.absorbs:
             return self  # whose values need no program and no function, so they can wait
-        with doing("computing the derived values"):
+        with doing("computing volume integrals and radii"):
             _ = self.derived, self.without_prior and self.without_prior.derived
         return self
 

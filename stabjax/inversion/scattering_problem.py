@@ -194,7 +194,7 @@ class ScatteringProblem(AbstractProblem):
         sets = as_data_sets(data)
         require_space(space)
         check(sets, space)
-        with doing("choosing the grid"):
+        with doing("choosing the radial step and partial waves"):
             space = space.adapted(sets)
         assign(self, data=sets, space=space, prior=None, _tails=_digest_of_tails(space))
         assign(self, _traced_space=space.with_traced_functions())
@@ -202,7 +202,7 @@ class ScatteringProblem(AbstractProblem):
         return self._choose_grids(draft=may_draft and near is None and has_draft(sets, space))
 
     def _choose_grids(self, *, draft: bool) -> list[EnergyGroup]:
-        with doing("choosing the grid"):
+        with doing("choosing the radial step and partial waves"):
             groups = energy_groups(self.data, self._traced_space, near=self._near, draft=draft)
         reach = np.array([reach_of(group) for group in groups]) if draft else None
         assign(self, _reach=reach, _warnings=() if draft else _said(groups))
@@ -276,7 +276,7 @@ class ScatteringProblem(AbstractProblem):
         return problem, assembly.readout(dict(enumerate(others, len(self.data))), points, residuals)
 
     def _converged(self, sets: Sequence[Data], near: Points | None) -> list[EnergyGroup]:
-        with doing("choosing the grid"):
+        with doing("choosing the radial step and partial waves"):
             groups = energy_groups(sets, self._traced_space, near=near)
         for place, reach in enumerate(() if self._reach is None else self._reach):
             groups[place] = reaching(groups[place], reach, self.space.grid)

@@ -181,7 +181,7 @@ def with_the_prior(plan: Plan, stage: Stage) -> Stage:
 
 
 def judged(plan: Plan, stage: Stage) -> Findings:
-    with doing("judging the fits"):
+    with doing("estimating the uncertainty"):
         found = judge(stage.objective, plan.settings, stage.memory, was_drafted=plan.is_drafted)
     misses = None
     if stage.errors is not None:
