@@ -4,10 +4,11 @@ BIN := $(VENV)/bin
 
 # Another interpreter needs an environment of its own: make test PYTHON=python3.13 VENV=.venv/3.13
 # TESTS picks files or folders: make test-slow TESTS=tests/batches
-.PHONY: demo test test-slow lint docs launches
+.PHONY: demo test test-slow lint docs tutorials launches
 
+# FLAGS adds to the command. The README's figure is: make demo FLAGS="--plot docs/figures/demo.png"
 demo: $(VENV)/with-plot
-	$(BIN)/stabjax invert examples/well-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0
+	$(BIN)/stabjax invert examples/well-k4.csv --k 4 --layers 2 --radius 10 --values=-20:0 $(FLAGS)
 
 test: $(VENV)/with-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(TESTS)
@@ -22,6 +23,10 @@ lint: $(VENV)/with-dev
 
 docs: $(VENV)/with-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
+# The notebooks keep their output, which the manual shows. Refresh it when a report or figure changes.
+tutorials: $(VENV)/with-dev
+	$(BIN)/python docs/run_tutorials.py examples/*.ipynb
 
 # XLA's CUDA compiler needs no GPU. It has its own environment, or every program would look for one.
 launches: $(VENV)/with-dev
