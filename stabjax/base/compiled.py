@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from stabjax.base.checks import is_traced
+from stabjax.base.checks import InputError, is_traced
 from stabjax.base.tuning.tracing import is_tracing, sees_every_transformation
 from stabjax.base.tuning.xla import cpu_options
 
@@ -85,6 +85,16 @@ def only_if(condition: ArrayLike, step: Callable[[T], T], state: T) -> T:
     return step(state) if condition else state
 
 
+def cpu_device(purpose: str) -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise InputError(
+            f"{purpose} needs JAX's CPU backend, which JAX_PLATFORMS leaves out; add it, as in "
+            "JAX_PLATFORMS=cuda,cpu."
+        ) from None
+
+
 def call_host(function: Callable[..., T], *arguments: PyTree, like: PyTree) -> T:
     """A NumPy function of arrays that may be traced. Its outputs have the shapes of `like`.
 
@@ -96,6 +106,7 @@ def call_host(function: Callable[..., T], *arguments: PyTree, like: PyTree) -> T
 
     if not is_traced(arguments):
         return with_numpy(*arguments)
+    cpu_device("fitting errors in a batch or under jit")
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), like)
     constants = jax.lax.stop_gradient(arguments)
     return jax.pure_callback(with_numpy, shapes, *constants, vmap_method="sequential")

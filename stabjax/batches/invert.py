@@ -55,14 +55,16 @@ def invert_batch(
             together; or a list with what `invert` takes for each row, in any sizes.
         space: One for all rows, or a list with one for each.
         chunk_size: Rows on the devices at a time. By default it is 256 for each core of a CPU and
-            1,024 for each accelerator, or 32 and 256 for potentials that need a mesh.
+            1,024 for each accelerator, or 32 and 256 for potentials that need a mesh. An
+            accelerator gets fewer if it has under 10 GB, or if there are over four parameters.
         checkpoint: A folder that keeps each finished chunk. The same call again does only what is
             left, and any other call is refused.
     """
     require_x64()
     rows = Rows.of(keys, data, space, method, tolerance, Options.of(add_error, error_model, prior))
     if chunk_size is None:
-        chunk_size = usual_chunk_size(any(one.is_smooth or one.tail for one in rows.spaces))
+        is_costly = any(one.is_smooth or one.tail for one in rows.spaces)
+        chunk_size = usual_chunk_size(is_costly, max(len(one.names) for one in rows.spaces))
     size = whole("chunk_size", chunk_size, 1, 100_000)
     with counting(progress, total=len(rows), unit="row") as advance, doing("inverting the batch"):
         folder = None if checkpoint is None else Checkpoint(checkpoint, rows)

@@ -46,6 +46,7 @@ T = TypeVar("T")
 # Rows of a chunk for each core or accelerator: for a quick model, and for one on a mesh. An
 # accelerator's are not tuned. It runs a quarter of them side by side.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (256, 32), (1024, 256)
+_USUAL_MEMORY, _USUAL_UNKNOWNS = 10**10, 4  # bytes and parameters, which that chunk is for
 _CPU_BLOCK = (8, 1)
 _SCREENED_BLOCK = 16  # rows of one matrix product
 # A shared sample has so many times the points that its rounds would have drawn for one row, for a
@@ -62,9 +63,14 @@ def _devices() -> Devices:
     return () if is_a_cpu(default_platform()) else local_devices()
 
 
-def usual_chunk_size(is_costly: bool) -> int:
-    rows = (_CPU_CHUNK if is_a_cpu(default_platform()) else _ACCELERATOR_CHUNK)[is_costly]
-    return rows * (len(_devices()) or (cores() if is_a_cpu(default_platform()) else 1))
+def usual_chunk_size(is_costly: bool, unknowns: int = _USUAL_UNKNOWNS) -> int:
+    """On an accelerator it suits the memory. A verdict's grows as the square of the unknowns."""
+    if is_a_cpu(default_platform()):
+        return _CPU_CHUNK[is_costly] * (len(_devices()) or cores())
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    share = min(memory / _USUAL_MEMORY * min(_USUAL_UNKNOWNS / unknowns, 1) ** 2, 1)
+    rows = max(_ACCELERATOR_CHUNK[is_costly] * 2.0 ** np.floor(np.log2(share)), 4)
+    return int(rows) * max(len(_devices()), 1)
 
 
 def can_share_a_program(rows: Rows) -> bool:

@@ -44,6 +44,7 @@ from stabjax.uncertainty.verdict import Status
 
 # Rows between two saves on a CPU. A smooth potential takes far longer to find than layers.
 _LAYERED_CHUNK, _SMOOTH_CHUNK = 64, 8
+_MOST_OPTICAL_PARAMETERS = 13
 # Ends the fingerprint of a result that is saved after its search, and before what follows from it.
 _SEARCHED = ", searched"
 
@@ -179,7 +180,8 @@ def batch(
 def _default_chunk_size(job: Job) -> int:
     if jax.default_backend() == "cpu":
         return _LAYERED_CHUNK if isinstance(job.space, LayerSpace) else _SMOOTH_CHUNK
-    return usual_chunk_size(not isinstance(job.space, LayerSpace))
+    unknowns = len(job.space.names) if job.space else _MOST_OPTICAL_PARAMETERS
+    return usual_chunk_size(not isinstance(job.space, LayerSpace), unknowns)
 
 
 def _entries(source: Source, reader: _Reader, job: Job) -> list[_Entry]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 import stabjax as sj
+from stabjax.base.compiled import cpu_device
 from stabjax.base.page import Table, as_text
 from stabjax.base.progress import doing
 from stabjax.base.rows import cores
@@ -19,7 +20,7 @@ from stabjax.cli.runtime import set_up_jax
 _POTENTIALS, _WAVE_NUMBER, _LMAX, _ERROR = 5000, 2.5, 30, 0.01
 _REPEATS = 5  # of a call that takes milliseconds
 # Another order of rounding moves a value by far less than this share of the largest.
-_ROUNDING = 1e-7
+_ROUNDING, _SINGLE = 1e-7, 1e-4
 # It may lead a search elsewhere, so some rows may differ by more than a tenth of their errors.
 _SAME_FIT, _FEW_ROWS = 0.1, 0.03
 
@@ -57,7 +58,7 @@ def gpu(rows: int, sizes: tuple[int, ...]) -> int:
       stabjax gpu > report.txt
     """
     set_up_jax()
-    own, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
+    own, cpu = jax.local_devices()[0], cpu_device("the comparison with the CPU")
     click.echo(
         f"stabjax {sj.__version__}, JAX {jax.__version__}, Python {platform.python_version()}; "
         f"{own.device_kind} beside {cores()} cores of {platform.machine()}."
@@ -110,7 +111,7 @@ def _checks(rows: int) -> list[_Check]:
     layers = _random_layers(_POTENTIALS)
     alphas, angles = sj.Collision("alpha", "40Ca", 30.0), np.linspace(10, 170, 100)
     optical = np.array([150, 4.8, 0.6, 20, 5.0, 0.6]) * np.linspace(0.95, 1.05, 256)[:, None]
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.default_device(cpu_device("the comparison with the CPU")):
         grid = sj.converged_grid(sj.WoodsSaxon(*optical.T), alphas, angles=angles)
 
     def shifts(point: jax.Array) -> jax.Array:
@@ -126,12 +127,19 @@ def _checks(rows: int) -> list[_Check]:
         mapped = jax.jit(jax.vmap(function))
         return _Check(name, lambda: mapped(points), _largest_share, _ROUNDING)
 
+    def in_single() -> jax.Array:
+        with jax.enable_x64(False):
+            return sj.phase_shifts(sj.Layers(*np.split(layers, 2, axis=1)), _WAVE_NUMBER, _LMAX)
+
     return [
         of_values(f"shifts of {len(layers):,} layered potentials", shifts, layers),
         of_values("their Jacobians", jax.jacfwd(shifts), layers),
         of_values(f"{len(optical)} Woods-Saxon cross sections", logarithms, optical),
         of_values("their Jacobians", jax.jacfwd(logarithms), optical),
+        _Check("the shifts in single precision", in_single, _usual_difference, _SINGLE),
         _inversions(rows, rows),
+        _inversions(rows, rows, error=None),
+        _optical_inversions(max(rows // 8, 1)),
     ]
 
 
@@ -142,11 +150,12 @@ def _random_layers(count: int) -> np.ndarray:
     )
 
 
-def _inversions(count: int, chunk_size: int) -> _Check:
+def _inversions(count: int, chunk_size: int, error: float | None = _ERROR) -> _Check:
+    """Noisy data is searched in single precision, and exact data in double."""
     points, keys = _random_layers(count), jax.random.split(jax.random.key(0), count)
     delta = sj.phase_shifts(sj.Layers(points[:, :2], points[:, 2:]), _WAVE_NUMBER, _LMAX)
     data = sj.PhaseShifts(
-        np.random.default_rng(1).normal(delta, _ERROR), _WAVE_NUMBER, error=_ERROR
+        np.random.default_rng(1).normal(delta, error or 0), _WAVE_NUMBER, error=error
     )
 
     def run() -> sj.Estimate:
@@ -154,8 +163,32 @@ def _inversions(count: int, chunk_size: int) -> _Check:
         return sj.invert_batch(keys, data, space, chunk_size=chunk_size).estimate
 
     return _Check(
-        f"{count:,} noisy two-layer inversions", run, _share_of_rows, _FEW_ROWS, repeats=1
+        f"{count:,} {'noisy' if error else 'exact'} two-layer inversions",
+        run,
+        _share_of_rows,
+        _FEW_ROWS,
+        repeats=1,
     )
+
+
+def _optical_inversions(count: int) -> _Check:
+    neutrons, angles = sj.Collision("n", "40Ca", 14.0), np.linspace(10, 160, 31)
+    wells = sj.WoodsSaxon(np.linspace(42, 52, count), 4.1, 0.65, 6.0)
+    exact = np.asarray(sj.cross_section(wells, angles, neutrons))
+    noisy = exact * np.random.default_rng(2).normal(1, 0.03, exact.shape)
+    data = sj.CrossSections(angles, noisy, neutrons, error=0.03 * exact)
+
+    def run() -> sj.Estimate:
+        space = sj.WoodsSaxonSpace(V=(35, 60), R=(3.5, 4.8), a=(0.5, 0.8), W=(3, 12))
+        keys = jax.random.split(jax.random.key(0), count)
+        return sj.invert_batch(keys, data, space, "gradient").estimate
+
+    return _Check(f"{count:,} Woods-Saxon inversions", run, _share_of_rows, _FEW_ROWS, repeats=1)
+
+
+def _usual_difference(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The median potential's, since a sharp resonance magnifies rounding."""
+    return float(np.nan_to_num(np.median(abs(ours - theirs).max(axis=1)), nan=np.inf))
 
 
 def _largest_share(ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -168,6 +201,7 @@ def _largest_share(ours: np.ndarray, theirs: np.ndarray) -> float:
 def _share_of_rows(ours: sj.Estimate, theirs: sj.Estimate) -> float:
     """Those whose fit or verdict differs."""
     is_near = (
-        abs(ours.point - theirs.point) <= _SAME_FIT * np.column_stack([*theirs.errors.values()])
+        abs(ours.point - theirs.point)
+        <= _SAME_FIT * np.column_stack([*theirs.errors.values()]) + _SINGLE
     ).all(axis=1)
     return float(np.mean(~is_near | (ours.stable != theirs.stable)))

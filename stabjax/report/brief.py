@@ -64,6 +64,8 @@ def _what_is_known(report: PotentialReport) -> Section:
         return []
     if not result.space.parametric or (lines and not is_determined(result.derived["Jv"])):
         lines += known_radii(result)
+    if lines and report.collisions[1:]:
+        lines.append(f"Those are of {report.collisions[0]}.")
     return [*lines]
 
 
@@ -73,10 +75,12 @@ def _what_is_known(report: PotentialReport) -> Section:
 def _cell(family: Any, name: str) -> str:
     """A value with its error, or with its range where the error would mislead."""
     value, doubt = family.parameters[name], family.unreliable.get(name)
-    if doubt in (UNUSED, UNDETERMINED):
+    if doubt == UNUSED:
         return doubt
     if doubt and doubt != REDUCED and (ends := family.ranges[name])[1] > ends[0]:
         return f"{rounded(value, (ends[1] - ends[0]) / 2)[0]} ({span(*ends)})"
+    if doubt == UNDETERMINED:
+        return f"{value:.3g}, {doubt}"
     error = family.errors and family.errors[name]
     return f"{value:#.5g}" if not error or error < _EXACT * abs(value) else with_error(value, error)
 

@@ -93,7 +93,7 @@ class PotentialReport(Report):
         heads = {
             "Determined": by_data,
             "Determined only with the prior": by_prior,
-            "The data alone allows": left,
+            "The data allows" if self.alone is self.solution else "The data alone allows": left,
         }
         return [f"{head}: {', '.join(texts)}." for head, texts in heads.items() if texts]
 

@@ -153,7 +153,9 @@ def _reduction(shared: tuple[Objective, Scalar], start: Point) -> tuple[Minimize
         # 4. Make the adjustment that changes the cost least, if by under epsilon_r of it.
         cost, others = fits.cost[0], fits.cost[1:]
         changes = jnp.where(applies & jnp.isfinite(others), jnp.abs(others - cost), jnp.inf)
-        choice = jnp.argmin(jnp.append(threshold * jnp.maximum(cost, objective.floor), changes))
+        # A chi2 under 1 is all noise, and no reason to keep a layer.
+        least = jnp.where(objective.has_errors, 1.0, objective.floor)
+        choice = jnp.argmin(jnp.append(threshold * jnp.maximum(cost, least), changes))
         # 5. Repeat, unless Q_0 has stayed as it was.
         passes_left = jnp.where(choice == 0, 0, passes_left - 1)
         return candidates[choice], take(fits, choice), evaluations + 1 + applies.sum(), passes_left

@@ -23,7 +23,7 @@ _FLOORS, _POWERS = (
 _UNUSUAL = 1.0
 # The gain in log likelihood that shows noise to grow with the data: two standard deviations.
 _EVIDENT = 2.0
-# Directions of the parameters that move the data by less than this share of the most move nothing.
+# A parameter adds nothing if the earlier ones can mimic all but this share of what it does.
 _DEPENDENT = 1e-9
 # The same for the leverage, as a share of the total curvature.
 _LEAST_CURVATURE = 1e-13
@@ -56,10 +56,10 @@ def _by_leverage(
 ) -> Noise:
     """Each residual counts by its pull on the fit. This assumes nothing of where the noise is."""
     freedom = objective.significance.freedom
-    left, strengths, _ = jnp.linalg.svd(jacobian, full_matrices=False)
-    squares = strengths**2
+    damping = jnp.sqrt(_LEAST_CURVATURE * jnp.sum(jacobian**2) + 1e-150)
     # The hat matrix, from the data to their fit, is basis @ basis.T.
-    basis = left * jnp.sqrt(squares / (squares + _LEAST_CURVATURE * squares.sum() + 1e-150))
+    damped = jnp.vstack([jacobian, damping * np.eye(jacobian.shape[1])])
+    basis = _orthonormal(damped)[0][: len(jacobian)]
     leverage = jnp.clip(jnp.sum(basis**2, axis=1), 0.0, 1 - 1e-4)
     weights = leverage / (1 - leverage)
     total = jnp.maximum(jnp.sum(leverage), 1e-300)
@@ -98,7 +98,7 @@ def _growing_with_the_data(
     stand_ins = jnp.diag(jnp.append(1.0 * is_spare, 0.0)) + np.zeros((len(shapes), 1, 1))
     weighted = jnp.column_stack([basis, counted * residuals]) / jnp.sqrt(shapes)[..., None]
     # The last length is that of what a refit leaves.
-    lengths = jax.vmap(_lengths)(jnp.concatenate([weighted, stand_ins], axis=1))
+    lengths = jax.vmap(_orthonormal)(jnp.concatenate([weighted, stand_ins], axis=1))[1]
     levels, volumes = lengths[:, -1] ** 2 / spare, jnp.log(lengths[:, :-1]).sum(axis=1)
     deviances = spare * jnp.log(levels) + jnp.log(shapes).sum(axis=1) + 2 * volumes
     likelihoods = -deviances / 2 - jnp.where(_POWERS[:, 0] == 1, 0.0, _UNUSUAL)
@@ -119,17 +119,28 @@ def _growing_with_the_data(
 def _span(jacobian: Jacobian) -> tuple[Float[Array, "residuals columns"], Bool[Array, " columns"]]:
     """Orthonormal changes of the data that the parameters can make, and which columns stay 0."""
     lengths: Scalar = jnp.linalg.norm(jacobian, axis=0)
-    left, strengths, _ = jnp.linalg.svd(jacobian / (lengths + 1e-300), full_matrices=False)
-    is_spare = strengths <= _DEPENDENT * strengths[0]
-    return jnp.where(is_spare, 0.0, left), is_spare
+    basis, left = _orthonormal(jacobian / (lengths + 1e-300), _DEPENDENT)
+    return basis, left <= _DEPENDENT
 
 
-def _lengths(table: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
-    """Of each column, less its part along the earlier ones, by modified Gram-Schmidt."""
+def _orthonormal(
+    table: Float[Array, "rows columns"], least: float = 1e-150
+) -> tuple[Float[Array, "rows columns"], Float[Array, " columns"]]:
+    """Each column less its part along the earlier ones, by modified Gram-Schmidt; and its length.
 
-    def project_out(table: Array, index: Array) -> tuple[Array, Array]:
-        products = jnp.sum(table[:, index, None] * table, axis=0)
-        inverse = jnp.where(products[index] > 1e-300, 1 / products[index], 0.0)
-        return table - table[:, index, None] * (products * inverse), jnp.sqrt(products[index])
+    A column that is left no longer than `least` becomes 0. A GPU would take a decomposition of
+    LAPACK's kind one row of a batch at a time.
+    """
 
-    return lax.scan(project_out, table, jnp.arange(table.shape[1]))[1]
+    def project_out(table: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        square = jnp.sum(table[:, index] ** 2)
+        is_long = square > least**2
+        length = jnp.sqrt(jnp.where(is_long, square, 1.0))
+        unit = is_long * table[:, index] / length
+        return table - unit[:, None] * jnp.sum(unit[:, None] * table, axis=0), (
+            unit,
+            is_long * length,
+        )
+
+    units, lengths = lax.scan(project_out, table, jnp.arange(table.shape[1]))[1]
+    return units.T, lengths

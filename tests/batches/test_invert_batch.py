@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import types
 import zipfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stabjax as sj
-from stabjax.batches import invert
+from stabjax.batches import invert, side_by_side
 from stabjax.search import screening
 from stabjax.search.objective import fits_at
 
@@ -240,6 +241,16 @@ def test_two_processes_give_the_results_of_one_device():
     assert [one["devices"] for one in (alone, *together)] == [1, 2, 2]
     for one in together:
         assert_allclose(one["rows"], alone["rows"], rtol=1e-9)
+
+
+def test_an_accelerators_chunk_suits_its_memory_and_the_unknowns(monkeypatch):
+    def rows(gigabytes, unknowns):
+        card = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
+        monkeypatch.setattr(jax, "local_devices", lambda: [card])
+        return side_by_side.usual_chunk_size(False, unknowns)
+
+    monkeypatch.setattr(side_by_side, "default_platform", lambda: "gpu")
+    assert [rows(60, 4), rows(6, 4), rows(60, 16), rows(12, 16)] == [1024, 512, 256, 64]
 
 
 def test_the_kernel_and_a_round_lower_for_cuda_without_a_callback(space):

@@ -1,5 +1,6 @@
 """With no GPU, the CPU stands in for one."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -9,7 +10,7 @@ from stabjax.cli import gpu
 @pytest.mark.slow
 def test_the_report_has_every_check_and_a_chunk_size(run):
     status, out, _ = run("gpu --rows 2")
-    assert status == 0 and out.count(", within ") == 5
+    assert status == 0 and out.count(", within ") == 8
     assert "finds no GPU" in out and "chunk_size=2" in out and "agrees with the CPU" in out
 
 
@@ -21,3 +22,14 @@ def test_a_device_that_disagrees_fails(run, monkeypatch, wrong):
     monkeypatch.setattr(gpu, "_inversions", lambda count, size: check)
     status, out, _ = run("gpu")
     assert status == 1 and "OVER 1e-07" in out and "DISAGREES" in out
+
+
+def test_without_a_cpu_backend_it_names_the_setting(run, monkeypatch):
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+        return jax.devices()
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    status, _, err = run("gpu")
+    assert status == 2 and "JAX_PLATFORMS=cuda,cpu" in err

@@ -59,7 +59,7 @@ def test_a_derived_error_is_within_its_range_at_a_bound():
     )
     result = sj.invert(KEY, neutrons("40Ca", 14.0), space)
     assert all(one.error <= one.high - one.low for one in result.derived.values())
-    assert "not determined" in str(result)
+    assert "not determined *" in result.details()
 
 
 @pytest.mark.slow

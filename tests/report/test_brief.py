@@ -33,6 +33,11 @@ def test_the_demo_says_one_layer_in_a_hundred_words(demo):
     assert "q2" in demo.details() and "misfit" in demo.details()
 
 
+def test_a_layer_that_lowers_chi2_by_next_to_nothing_is_not_shown(examples, space):
+    result = sj.invert(KEY, sj.read(examples / "table1-k1.csv", k=1, add_error="2%"), space)
+    assert len(result.potential.radii) == 1 and "not needed" in str(result)
+
+
 def test_every_kind_of_result_is_short_and_plain_and_warns_once(saved):
     for result in saved:
         text = str(result)

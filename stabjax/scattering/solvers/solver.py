@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from stabjax.base.checks import MAX_LAYER_WAVES, MAX_STEPS, is_traced, require
+from stabjax.base.compiled import cpu_device
 from stabjax.base.pytree import pytree, replace, static
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
@@ -189,6 +190,7 @@ def _at_a_traced_k(k: jax.Array, build_at: Callable[[float], Solver], grid: Grid
             return [blank * np.nan if blank.dtype == float else blank for blank in blanks]
         return [*map(np.asarray, jax.tree.leaves(build_at(float(k))))]
 
+    cpu_device("a mesh for a traced k")
     known = jax.lax.stop_gradient(k)
     arrays = jax.pure_callback(on_the_host, blanks, known, vmap_method="sequential")
     return replace(jax.tree.unflatten(structure, arrays), stretch=k / known)
