@@ -94,10 +94,10 @@ def of_a_study(study: "Study") -> list[Section]:
     what = "key" if study.whole_searches else "start"
     limit = f", with a budget of {study.budget:,} evaluations" if study.budget else ""
     head = f"{counted(len(study.methods), 'method')} on {counted(problems, 'problem')}"
-    needed = study.evaluations_to(TAU)
+    needed, solved = study.evaluations_to(TAU), study.solved()
     columns = {
         "method": study.methods,
-        "solved": [_share(np.isfinite(counts)) for counts in needed.values()],
+        "solved": map(_share, solved.values()),
         "evaluations to solve": map(_median, needed.values()),
         "values": map(_median, study.values.values()),
         "gradients": map(_median, study.gradients.values()),
@@ -112,16 +112,34 @@ def of_a_study(study: "Study") -> list[Section]:
         ]
     columns["compiling"] = [f"{one.sum():.2f} s" for one in study.compile_seconds.values()]
     columns["running"] = [f"{one.sum():.3f} s" for one in study.run_seconds.values()]
+    truths = np.broadcast_to(study.truth_costs, problems)
+    by_problem = [
+        ["problem", *study.problems],
+        ["best cost reached", *(f"{cost:.5g}" for cost in study.reached)],
+        ["truth's cost", *(f"{cost:.5g}" if cost < np.inf else "-" for cost in truths)],
+        *([f"solved by {name}", *map(_share, flags)] for name, flags in solved.items()),
+    ]
+    headings, *rows = zip(*by_problem, strict=True)
     return [
         [f"{head}, from {counted(starts, what)} each{limit}"],
         [Table(list(columns), list(zip(*columns.values(), strict=True)))],
+        [Table(headings, rows), *_poor_fits(study)],
         [
             f"Solved is within {TAU:g} of the way from the first cost to the best that any method "
-            "reached.",
+            "reached, or to the truth's if that is lower.",
             "Counts are medians, those to solve over the solved alone. Times are totals.",
         ],
         [line for name in study.methods for line in _failures(name, study.failures[name], what)],
     ]
+
+
+def _poor_fits(study: Study) -> Section:
+    is_poor = study.reached > study.poor_costs
+    names = [*compress(study.problems, is_poor)]
+    line = f"The best cost is a poor fit on {counted(len(names), 'problem')}: {', '.join(names)}."
+    if np.any(is_poor & np.isinf(study.truth_costs)):
+        line += " A start may count as solved in a false minimum; give truths=, or more starts."
+    return [line] * bool(names)
 
 
 def _share(flags: np.ndarray) -> str:
@@ -172,6 +190,7 @@ def of_a_part(part: "StudyPart", contrasts: dict[str, tuple[str, str]]) -> list[
             "and the median that those took",
             Table(["method", "tuned to", *(f"{n} parameters" for n in sizes)], rows),
         ],
+        _poor_fits(study),
         [Table(["the gain from", "methods", "sooner / later", "factor", "sign test"], pairs)],
         [line for name in study.methods for line in _failures(name, study.failures[name], "start")],
     ]

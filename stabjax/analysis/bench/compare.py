@@ -24,21 +24,36 @@ from stabjax.base.checks import (
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import Array, replace
 from stabjax.base.tuning.tracing import is_tracing
+from stabjax.inversion.data.base import as_real
 from stabjax.inversion.driver import conclude, init, one_key, step
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
+from stabjax.scattering.observables.functions import _observe
 from stabjax.scattering.potentials.norms import Potential, distance, norm
 from stabjax.search.descent import KeyWords, is_ours
 from stabjax.search.domain import Point, Points
 from stabjax.search.irrs import random_batch
-from stabjax.search.local.on_host import GRADIENT, JACOBIAN, HostMethod, Tally, is_outside
+from stabjax.search.likelihood import sum_of_squares
+from stabjax.search.local.adapters import CMAES, Optax, Optimistix
+from stabjax.search.local.levenberg_marquardt import LevenbergMarquardt
+from stabjax.search.local.model_based import ModelBased
+from stabjax.search.local.on_host import NO_BUDGET, HostMethod, Tally, is_outside
+from stabjax.search.local.powell import Powell
 from stabjax.search.local.stepwise import LocalMethod
 from stabjax.search.objective import Objective, fits_at, projected
 from stabjax.search.settings import IRRS, settings_for
+from stabjax.uncertainty.verdict import _LARGE_MISFIT, POOR_CHANCE
 
 Method = LocalMethod | IRRS | str
 Truth = ArrayLike | Potential | None
+
+# What an evaluation of each kind adds to a count of work, and last what no evaluation adds.
+_WORK = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [0, 0, 0, 0]])
+_AT_ONCE = 512  # starts, which bounds the memory of their logs
+# The setting that limits the work of each method.
+_LIMITS = dict.fromkeys([LevenbergMarquardt, ModelBased, Optax, Optimistix], "steps")
+_LIMITS |= {Powell: "sweeps", CMAES: "generations"}
 
 
 def compare_methods(
@@ -61,12 +76,12 @@ def compare_methods(
         methods: By name, either local methods, or whole searches: `IRRS` settings or their names.
         starts: How many, each with its own key; or, for local methods, the points themselves, as
             one (start, parameter) array for all problems or a list with one for each.
-        budget: The most evaluations from one start. A whole search ends with the round that
-            reaches it. A method that is neither `Stepwise` nor `OnHost` cannot be stopped, so its
-            later evaluations are left out but its time is that of them all.
+        budget: The most evaluations from one start. It replaces a local method's `steps`, `sweeps`
+            or `generations` if that has its default value. A whole search ends with the round
+            that reaches it.
         samples: Each start is the best of so many uniform points, as in the paper's search.
-        truths: For whole searches, each problem's true point or potential, by which verdicts are
-            judged. By default it is the best fit of any search.
+        truths: Each problem's true point or potential. A start must then fit as well as that does
+            to count as solved. Verdicts are judged by it, or else by the best fit of any search.
         progress: As in `invert`.
 
     Example:
@@ -79,13 +94,14 @@ def compare_methods(
     named, words = _named_problems(problems), one_key(key)
     require(not is_tracing(words, named), "a comparison runs on the host, and cannot be traced.")
     are_searches = _are_searches(methods)
-    budget = None if budget is None else whole("budget", budget, 1, 2**62)
+    budget = None if budget is None else whole("budget", budget, 1, NO_BUDGET)
     given = _given_starts(starts, len(named))
     count = len(given[0]) if given else whole("starts", starts, 1, MAX_STARTS)
     require(not (given and are_searches), "a whole search draws its own starts; give their number.")
+    truths = [None] * len(named) if truths is None else truths
     require(
-        truths is None or (are_searches and len(truths) == len(named)),
-        "truths judge the verdicts of whole searches; give one for each problem, or None.",
+        isinstance(truths, Sequence | Array) and len(truths) == len(named),
+        "truths must be a list with one point or potential for each problem.",
     )
     samples = whole("samples", samples, 1, MAX_SAMPLES // count)
 
@@ -95,15 +111,12 @@ def compare_methods(
             _Case.of(name, problem, words, n, count, samples, given[n] if given else None)
             for n, (name, problem) in enumerate(named.items())
         ]
+        truth_costs = np.array([*map(_cost_of_truth, cases, truths)])
         if are_searches:
-            known = [
-                case.checked(truth)
-                for case, truth in zip(cases, truths or [None] * len(cases), strict=True)
-            ]
-            runs = _whole_searches(cases, methods, known, budget, advance)
+            runs = _whole_searches(cases, methods, truths, budget, advance)
         else:
             runs = {
-                name: _descents(name, method, cases, budget, advance)  # type: ignore[arg-type]
+                name: [_descents(name, method, case, budget, advance) for case in cases]
                 for name, method in methods.items()
             }
     sizes = np.array([len(case.objective.lower) for case in cases])
@@ -111,7 +124,8 @@ def compare_methods(
     for table, case, size in zip(points, [] if are_searches else cases, sizes, strict=False):
         table[:, :size] = case.starts
     tables = {name: stacked(rows) for name, rows in runs.items()}
-    return Study(tuple(named), sizes, points, budget, are_searches, tables)
+    poor = np.array([_poor_cost(case.objective) for case in cases])
+    return Study(tuple(named), sizes, points, budget, are_searches, tables, truth_costs, poor)
 
 
 def _named_problems(problems: Any) -> dict[str, AbstractProblem]:
@@ -186,48 +200,60 @@ class _Case(NamedTuple):
     ) -> "_Case":
         objective = problem.objective(IRRS())
         domain, unknowns = objective.domain, len(objective.lower)
-        batch = np.asarray(random_batch(words, np.array(number), domain, size=count * samples))
         keys = np.random.default_rng([*words, number]).integers(
             2**32, size=(count, 2), dtype=np.uint32
         )
-        if given is not None:
+        if given is None:
+            batch = np.asarray(random_batch(words, np.array(number), domain, size=count * samples))
+        else:
             require(
                 given.shape[1] == unknowns and not is_outside(objective, given).any(),
                 f"starts for problem {name} must have its {unknowns} parameters, within its box.",
             )
             batch = np.asarray(projected(domain, given))
-        costs, batch = (
-            fits_at(objective, batch).cost.reshape(count, -1),
-            batch.reshape(count, -1, unknowns),
-        )
+        costs = fits_at(objective, batch).cost.reshape(count, -1)
+        batch = batch.reshape(count, -1, unknowns)
         best = np.arange(count), np.argmin(costs, axis=1)
         typical = np.median(costs[np.isfinite(costs)]) if np.isfinite(costs).any() else np.inf
         return cls(name, problem, objective, keys, batch[best], costs[best], typical)
 
-    def checked(self, truth: Truth) -> Truth:
-        if truth is None or isinstance(truth, Potential):
-            require(
-                truth is None or isinstance(self.problem, ScatteringProblem),
-                f"problem {self.name} has no potential; give its truth as a point.",
-            )
-            return truth
-        point, unknowns = finite("truths", truth), len(self.objective.lower)
+
+def _cost_of_truth(case: _Case, truth: Truth) -> float:
+    problem, objective, unknowns = case.problem, case.objective, len(case.objective.lower)
+    if truth is None:
+        return np.inf
+    if not isinstance(truth, Potential):
+        point = finite("truths", truth)
         require(
             point.shape == (unknowns,),
-            f"the truth of problem {self.name} must be a potential, or {unknowns} parameters.",
+            f"the truth of problem {case.name} must be a potential, or {unknowns} parameters.",
         )
-        return point
+        return float(fits_at(objective, point[None]).cost[0])
+    if not isinstance(problem, ScatteringProblem) or problem.prior or truth.batch_shape:
+        raise InputError(f"the truth of problem {case.name} cannot be this; give it as a point.")
+    # The potential may lie outside the space, so it is solved on a grid of its own.
+    predictions, filled = np.ones(objective.residual_count), 0
+    for one in problem.data:
+        k, spin = (None, None) if one.collision else (one.k, one.spin)
+        values = _observe(one.quantity(), truth, k, one.collision, problem.space.tail, None, spin)
+        own = np.append(as_real(values), 1.0)[one.places_among(len(one.observed))]
+        predictions[filled : (filled := filled + len(own))] = own
+    return float(sum_of_squares(objective.likelihood.residuals(predictions)))
+
+
+def _poor_cost(objective: Objective) -> float:
+    """The cost above which a verdict would call a fit poor."""
+    from scipy.special import chdtri
+
+    if objective.has_errors:
+        return chdtri(max(int(objective.significance.freedom), 1), POOR_CHANCE)
+    return _LARGE_MISFIT * float(objective.likelihood.size) if objective.size_is_data else np.inf
 
 
 @contextlib.contextmanager
-def _timing(methods: Sequence[object]) -> Iterator[np.ndarray]:
-    """Fills in the seconds of compiling and of running. Those of counting are neither."""
-
-    def clock() -> float:
-        counted = (one.seconds_counting for one in methods if isinstance(one, Counted))
-        return time.perf_counter() - sum(counted)
-
-    seconds, began, spans = np.zeros(2), clock(), []
+def _timing() -> Iterator[np.ndarray]:
+    """Fills in the seconds of compiling and of running."""
+    seconds, began, spans = np.zeros(2), time.perf_counter(), []
 
     def note(event: str, start_time: float, end_time: float, **_: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
@@ -241,7 +267,7 @@ def _timing(methods: Sequence[object]) -> Iterator[np.ndarray]:
     compiling, latest = 0.0, 0.0
     for start, end in sorted(spans):  # which lie within one another
         compiling, latest = compiling + max(end - max(start, latest), 0.0), max(latest, end)
-    seconds[:] = compiling, max(clock() - began - compiling, 0.0)
+    seconds[:] = compiling, max(time.perf_counter() - began - compiling, 0.0)
 
 
 def _run(
@@ -259,28 +285,33 @@ def _run(
 
 
 def _descents(
-    name: str,
-    method: LocalMethod,
-    cases: Sequence[_Case],
-    budget: int | None,
-    advance: Callable[[], None],
-) -> list[list[Run]]:
-    driven, rows = method if isinstance(method, HostMethod) else Counted(method), []
-    for case in cases:
-        row, descend, bounds = [], None, case.objective
-        for words, start, first in zip(case.keys, case.starts, case.first_costs, strict=True):
-            tally = Tally(budget)
-            with doing(f"{name}, on problem {case.name}"), _timing([driven]) as seconds:
-                descend = descend or driven.prepared(case.objective)
-                end = descend(words, bounds, start, tally)
-            kinds = np.array(tally.kinds, int)
-            each = np.column_stack([kinds >= 0, kinds == GRADIENT, kinds == JACOBIAN, 0 * kinds])
-            work = np.cumsum(np.vstack([np.zeros(4, int), each]), axis=0)
-            row.append(_run(np.array([first, *tally.costs]), work, end, tally.failure, seconds))
-            advance()
-        ends = projected(bounds.domain, np.array([run.point for run in row]))
-        rows.append([run._replace(point=end) for run, end in zip(row, ends, strict=True)])
-    return rows
+    name: str, method: Any, case: _Case, budget: int | None, advance: Callable[[int], None]
+) -> list[Run]:
+    method = method if budget is None else _without_its_default_limit(method)
+    driven = method if isinstance(method, HostMethod) else Counted(method)
+    objective, runs = case.objective, []
+    for first in range(0, len(case.starts), _AT_ONCE):
+        own = slice(first, first + _AT_ONCE)
+        rows = zip(case.keys[own], case.starts[own], strict=True)
+        tallies = [Tally(words, objective, start, budget) for words, start in rows]
+        with doing(f"{name}, on problem {case.name}"), _timing() as seconds:
+            driven.run(objective, tallies)
+        ends = projected(objective.domain, np.array([tally.point for tally in tallies]))
+        firsts, lasts = case.first_costs[own], fits_at(objective, ends).cost
+        for tally, start, end, last in zip(tallies, firsts, ends, lasts, strict=True):
+            # The end is one more entry, which takes no work: the method need not have evaluated it.
+            work = np.cumsum(_WORK[[-1, *tally.kinds, -1]], axis=0)
+            costs = np.array([start, *tally.costs, last])
+            runs.append(_run(costs, work, end, tally.failure, seconds / len(tallies)))
+        advance(len(tallies))
+    return runs
+
+
+def _without_its_default_limit(method: LocalMethod) -> LocalMethod:
+    for kind, limit in _LIMITS.items():
+        if isinstance(method, kind) and getattr(method, limit) == getattr(kind, limit):
+            return replace(method, **{limit: 2**31 - 1})
+    return method
 
 
 # Whole searches.
@@ -294,22 +325,12 @@ def _whole_searches(
     advance: Callable[[], None],
 ) -> dict[str, list[list[Run]]]:
     runs: dict[str, list[list[Run]]] = {name: [] for name in methods}
-    counters: dict[int, Counted] = {}
-
-    def counted(method: LocalMethod | None) -> LocalMethod | None:
-        """A test holds our own methods to the bench's counts, so they keep their batches."""
-        if method is None or is_ours(method) or isinstance(method, HostMethod):
-            return method
-        return counters.setdefault(id(method), Counted(method))
-
     for case, truth in zip(cases, truths, strict=True):
         found: dict[str, list[tuple[Run, Solution | None]]] = {name: [] for name in methods}
         for name, method in methods.items():
-            own = case.problem.settings(method)  # type: ignore[arg-type]
-            settings = replace(own, local=counted(own.local), refine=counted(own.refine))
             for words in case.keys:
                 with doing(f"{name}, on problem {case.name}"):
-                    found[name].append(_search(words, case, settings, budget))
+                    found[name].append(_search(words, case, method, budget))
                 advance()
         if truth is None:
             everything = (run for row in found.values() for run, _ in row)
@@ -319,13 +340,20 @@ def _whole_searches(
     return runs
 
 
+def _counted(method: LocalMethod | None) -> LocalMethod | None:
+    """Our own methods report the counts that the bench would find, so they run as they are."""
+    is_counted = method is None or is_ours(method) or isinstance(method, HostMethod)
+    return method if is_counted else Counted(method)  # type: ignore[arg-type]
+
+
 def _search(
-    words: KeyWords, case: _Case, settings: IRRS, budget: int | None
+    words: KeyWords, case: _Case, method: Any, budget: int | None
 ) -> tuple[Run, Solution | None]:
-    counters = {one for one in (settings.local, settings.refine) if isinstance(one, Counted)}
-    bests, gradients = [], [sum(one.gradients for one in counters)]
-    tally, solution = Tally(), None
-    with _timing([*counters]) as seconds:
+    own = case.problem.settings(method)
+    settings = replace(own, local=_counted(own.local), refine=_counted(own.refine))
+    counters = [one for one in (settings.local, settings.refine) if isinstance(one, Counted)]
+    bests, gradients, failure, solution = [], [0], "", None
+    with _timing() as seconds:
         state = init(case.problem, settings)
         try:
             while not state.done and state.history.evaluations.max(initial=0) < (budget or np.inf):
@@ -334,20 +362,16 @@ def _search(
                 gradients.append(sum(one.gradients for one in counters))
             solution = conclude(state)
         except InputError as error:
-            tally.fail(str(error).rstrip("."))
+            failure = str(error).rstrip(".")
     if solution is None:
-        nothing = (
-            np.array([case.typical_cost]),
-            np.zeros((1, 4), int),
-            case.objective.lower * np.nan,
-        )
-        return _run(*nothing, tally.failure, seconds), None
+        first, nowhere = np.array([case.typical_cost]), case.objective.lower * np.nan
+        return _run(first, np.zeros((1, 4), int), nowhere, failure, seconds), None
 
     # The verdict is one more entry, within the last round.
     during, last = state.history, solution.history[-1]
     evaluations = np.array([0, *during.evaluations, last.evaluations])
     derivatives = np.array([0, *during.derivative_evaluations, last.derivative_evaluations])
-    of_the_cost = np.append(gradients, gradients[-1]) - gradients[0]
+    of_the_cost = np.append(gradients, gradients[-1])
     rounds = np.minimum(np.arange(len(during) + 2), len(during))
     work = np.column_stack([evaluations, of_the_cost, derivatives - of_the_cost, rounds])
     costs = fits_at(case.objective, np.array([*bests, solution.point])).cost

@@ -40,7 +40,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 _RADIUS, _VALUES, _LMAX, _ERROR = 10.0, (-20.0, 0.0), 30, 0.01
 _LAYERS = (1, 2, 4, 10)
 _NEAR = 0.01  # of the box: how far a start lies from the truth, so that it is in the truth's valley
-_NEVER = 100_000  # steps, so that a method ends by its own test or by the budget
+_NEVER = 100_000  # evaluations, so that a solver ends by its own test or by the budget
 _REACHES = (0.01, 0.03, 0.1)
 _FEW_OPTICAL = 6  # parameters, beside all that the data can bear
 
@@ -90,16 +90,16 @@ def candidates() -> dict[str, dict[str, LocalMethod]]:
         return {f"reach {reach}": make(reach) for reach in _REACHES}
 
     return {
-        "Powell": by_reach(lambda reach: Powell(_NEVER, reach)),
-        "CMA-ES": by_reach(lambda reach: CMAES(_NEVER, reach)),
+        "Powell": by_reach(lambda reach: Powell(reach=reach)),
+        "CMA-ES": by_reach(lambda reach: CMAES(reach=reach)),
         "COBYQA": by_reach(lambda reach: OnHost(partial(_cobyqa, reach))),
-        "L-BFGS": {f"memory {n}": Optax(optax.lbfgs(memory_size=n), _NEVER) for n in (5, 10, 20)},
+        "L-BFGS": {f"memory {n}": Optax(optax.lbfgs(memory_size=n)) for n in (5, 10, 20)},
         "LM by differences": {
-            f"step {h:g}": LevenbergMarquardt(_NEVER, differences=h) for h in (1e-8, 1e-4, 3e-3)
+            f"step {h:g}": LevenbergMarquardt(differences=h) for h in (1e-8, 1e-4, 3e-3)
         },
-        "model-based": by_reach(lambda reach: ModelBased(_NEVER, reach)),
+        "model-based": by_reach(lambda reach: ModelBased(reach=reach)),
         "DFO-LS": by_reach(lambda reach: OnHost(partial(_dfols, reach))),
-        "LM": {f"damping {d:g}": LevenbergMarquardt(_NEVER, d) for d in (1e-5, 1e-3, 0.1)},
+        "LM": {f"damping {d:g}": LevenbergMarquardt(damping=d) for d in (1e-5, 1e-3, 0.1)},
     }
 
 
@@ -130,7 +130,8 @@ def parts(
 
     def study(cases: Sequence[_Example], methods: dict[str, LocalMethod]) -> Study:
         named = {f"{n}: {case.name}": case.problem for n, case in enumerate(cases)}
-        return compare_methods(key, named, methods, [case.starts for case in cases], budget)
+        _, _, starts, truths = zip(*cases, strict=True)
+        return compare_methods(key, named, methods, starts, budget, truths=truths)
 
     few = max(problems // 2, 1), max(starts // 2, 1)
     tuning = study(
@@ -161,6 +162,7 @@ class _Example(NamedTuple):
     name: str
     problem: AbstractProblem
     starts: Points
+    truth: Point
 
 
 def _well(random: np.random.Generator, starts: int, layers: int) -> tuple[Point, float, Points]:
@@ -179,7 +181,7 @@ def _layered(random: np.random.Generator, starts: int, layers: int) -> _Example:
     truth, k, near = _well(random, starts, layers)
     delta = random.normal(phase_shifts(Layers(*np.split(truth, 2)), k, _LMAX), _ERROR)
     problem = ScatteringProblem(PhaseShifts(delta, k, error=_ERROR), _space(layers))
-    return _Example(f"{2 * layers} parameters", problem, near)
+    return _Example(f"{2 * layers} parameters", problem, near, truth)
 
 
 def _rough(random: np.random.Generator, starts: int, roughness: Roughness) -> _Example:
@@ -190,7 +192,7 @@ def _rough(random: np.random.Generator, starts: int, roughness: Roughness) -> _E
     ripples = 1e6 * random.normal(size=(_LMAX + 1, len(truth)))
     space, arguments = _space(2), (delta, np.array(k), np.array(roughness), ripples)
     problem = Problem(_rough_residuals, space.lower, space.upper, args=arguments, error=1.0)
-    return _Example("4 parameters", problem, near)
+    return _Example("4 parameters", problem, near, truth)
 
 
 def _rough_residuals(

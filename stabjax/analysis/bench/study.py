@@ -68,6 +68,8 @@ class Study(Reported, Record):
             all NaN.
         budget: The most evaluations from one start, or None.
         whole_searches: Whether each "start" is a whole search with its own key.
+        truth_costs: For each problem, the cost of its truth; infinite if none was given.
+        poor_costs: For each problem, the cost above which a fit is poor; infinite if not known.
     """
 
     problems: tuple[str, ...]
@@ -76,6 +78,8 @@ class Study(Reported, Record):
     budget: int | None
     whole_searches: bool
     _runs: dict[str, Run]
+    truth_costs: Float[np.ndarray, " problem"] | float = np.inf
+    poor_costs: Float[np.ndarray, " problem"] | float = np.inf
 
     def _each(self, pick: Callable[[Run], T]) -> dict[str, T]:
         return {name: pick(runs) for name, runs in self._runs.items()}
@@ -127,7 +131,7 @@ class Study(Reported, Record):
 
     @property
     def run_seconds(self) -> dict[str, np.ndarray]:
-        """For each problem, the time of all its starts in turn, without compiling or counting."""
+        """For each problem, the time of all its starts, without compiling."""
         return self._each(lambda runs: runs.run_seconds.sum(axis=1))
 
     @property
@@ -141,9 +145,14 @@ class Study(Reported, Record):
         return self._each(lambda runs: np.where(runs.failure == "", runs.costs[..., -1], np.inf))
 
     @property
-    def best(self) -> Float[np.ndarray, " problem"]:
+    def reached(self) -> Float[np.ndarray, " problem"]:
         """For each problem, the least cost that any method reached."""
         return np.min([self.first_costs, *self.final_costs.values()], axis=(0, 2))
+
+    @property
+    def best(self) -> Float[np.ndarray, " problem"]:
+        """For each problem, the least cost that is known: that `reached`, or the truth's."""
+        return np.minimum(self.reached, self.truth_costs)
 
     @property
     def costs(self) -> dict[str, np.ndarray]:
@@ -175,6 +184,10 @@ class Study(Reported, Record):
         """
         work = self._until(tau, lambda runs: self._charged(runs.work, derivative_cost))
         return {name: np.maximum(counts, 1) for name, counts in work.items()}
+
+    def solved(self, tau: float = TAU) -> dict[str, np.ndarray]:
+        """Whether each start passed that test. `.mean(axis=1)` is the share for each problem."""
+        return {name: np.isfinite(counts) for name, counts in self.evaluations_to(tau).items()}
 
     def _until(self, tau: float, work: Callable[[Run], np.ndarray]) -> dict[str, ByStart]:
         require(0 <= constant("tau", tau) < 1, "tau is a share of the first cost; give 0 to 1.")
@@ -236,6 +249,7 @@ class Study(Reported, Record):
             "values": self.values,
             "gradients": self.gradients,
             "jacobians": self.jacobians,
+            "solved": self.solved(tau),
             "evaluations_to": self.evaluations_to(tau),
             "final_cost": self.final_costs,
             "compile_seconds": self._each(lambda runs: runs.compile_seconds),
@@ -252,5 +266,6 @@ class Study(Reported, Record):
             "start": start,
             "parameters": self.parameters[problem],
             "first_cost": self.first_costs[problem, start],
+            "best_cost": self.best[problem],
         } | {name: np.array([*arrays.values()]) for name, arrays in by_method.items()}
         return {name: column.ravel() for name, column in table.items()}

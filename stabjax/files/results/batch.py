@@ -55,14 +55,15 @@ def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 # A comparison of methods as such an archive.
 
 _KINDS = Run(*"fiifUffbb")  # type: ignore[arg-type]
+_BY_PROBLEM = ("truth_costs", "poor_costs")  # which format 3 lacks
 
 
 def write_study(study: Study, file: IO[bytes]) -> None:
     names = ("problems", "methods", "budget", "whole_searches")
     document = {"format_version": FORMAT_VERSION, "study": {n: getattr(study, n) for n in names}}
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        write_member(archive, "parameters", study.parameters)
-        write_member(archive, "starts", study.starts)
+        for name in ("parameters", "starts", *_BY_PROBLEM):
+            write_member(archive, name, getattr(study, name))
         for number, runs in enumerate(study._runs.values()):
             for name, array in runs._asdict().items():
                 write_member(archive, f"{number}/{name}", array)
@@ -72,8 +73,10 @@ def write_study(study: Study, file: IO[bytes]) -> None:
 def read_study(archive: zipfile.ZipFile, node: Node) -> Study:
     problems, methods = node["problems"].texts(), node["methods"].texts()
     parameters, starts = (read_member(archive, name) for name in ("parameters", "starts"))
+    costs = {n: read_member(archive, n) for n in _BY_PROBLEM if f"{n}.npy" in archive.namelist()}
     node.require(
         bool(methods)
+        and all(a.dtype == float and a.shape in ((), parameters.shape) for a in costs.values())
         and starts.ndim == 3
         and parameters.shape == starts.shape[:1] == (len(problems),),
         "does not suit its arrays",
@@ -87,7 +90,7 @@ def read_study(archive: zipfile.ZipFile, node: Node) -> Study:
             suits = array.dtype.kind == kind and array.shape == starts.shape[:2] + shape
             node.require(suits and np.size(array) > 0, f"has damaged arrays for {method!r:.40}")
     budget = node["budget"].optional(Node.count)
-    return Study(problems, parameters, starts, budget, node["whole_searches"].flag(), runs)
+    return Study(problems, parameters, starts, budget, node["whole_searches"].flag(), runs, **costs)
 
 
 def write_batch(results: Results, file: IO[bytes]) -> None:

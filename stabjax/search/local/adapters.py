@@ -5,7 +5,6 @@ then never meet a bound, where a projection would stall them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,14 +12,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, Int, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from stabjax.base.checks import load_extra, positive, require, whole
 from stabjax.base.pytree import Array, choose
 from stabjax.base.tuning.batching import in_turn
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Scalar
-from stabjax.search.local.stepwise import EXACT, Descent, Finished, Stepwise
+from stabjax.search.local.stepwise import EXACT, Descent, Stepwise
 from stabjax.search.objective import Objective
 
 if TYPE_CHECKING:
@@ -127,15 +126,8 @@ def _value_and_grad(loss: Any, angles: Point, search: Any) -> tuple[Scalar, Poin
     return value, grad, fresh
 
 
-class _OptimistixProgress(NamedTuple):
-    point: Point
-    angles: Point
-    inner: list[Array]  # the arrays of the solver's own state
-    steps: Int[Array, ""]
-
-
 @dataclass(frozen=True)
-class Optimistix(Stepwise):
+class Optimistix:
     """A solver of Optimistix, such as `optimistix.BFGS(1e-8, 1e-8)`, in the extra `optimistix`.
 
     It moves angles whose sines place the parameters in the box. In a search each step is reported
@@ -153,47 +145,8 @@ class Optimistix(Stepwise):
     def __post_init__(self) -> None:
         whole("steps", self.steps, 1, 10_000_000)
 
-    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _OptimistixProgress:
-        angles = angles_of(objective, start)
-        inner = [
-            leaf for leaf in jax.tree.leaves(self._first(objective, angles)[1]) if _is_array(leaf)
-        ]
-        return _OptimistixProgress(start, angles, inner, jnp.int64(0))
-
-    def advance(
-        self, objective: Objective, state: _OptimistixProgress
-    ) -> tuple[_OptimistixProgress, Finished]:
-        def step(
-            objective: Objective, state: _OptimistixProgress
-        ) -> tuple[_OptimistixProgress, Finished]:
-            # The solver's state also holds traced functions, which no loop can carry.
-            function, first = self._first(objective, state.angles)
-            (leaves, structure), arrays = jax.tree.flatten(first), iter(state.inner)
-            inner = jax.tree.unflatten(
-                structure, [next(arrays) if _is_array(leaf) else leaf for leaf in leaves]
-            )
-            unused: tuple[None, dict[str, Any]] = None, {}  # its arguments and options
-            angles, inner, _ = self.solver.step(function, state.angles, *unused, inner, frozenset())
-            ended, result = self.solver.terminate(function, angles, *unused, inner, frozenset())
-            kept = [leaf for leaf in jax.tree.leaves(inner) if _is_array(leaf)]
-            # A solver may answer with another point than its last, such as the best so far.
-            answer, *_ = self.solver.postprocess(
-                function, angles, None, *unused, inner, frozenset(), result
-            )
-            following = _OptimistixProgress(
-                point_at(objective, answer), angles, kept, state.steps + 1
-            )
-            return following, ended | (following.steps >= self.steps) | jnp.isnan(angles).any()
-
-        return in_turn(step, objective, state)  # since solvers call LAPACK
-
-    def outcome(self, state: _OptimistixProgress) -> Descent:
-        is_simplex = isinstance(self.solver, load_extra("optimistix", "optimistix").NelderMead)
-        return Descent(state.point, state.steps, state.steps * (not is_simplex))
-
-    def _first(self, objective: Objective, angles: Point) -> tuple[Callable[..., PyTree], PyTree]:
-        """The function that the solver is given, and its first state."""
-        library, equinox = (load_extra(name, "optimistix") for name in ("optimistix", "equinox"))
+    def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
+        library = load_extra("optimistix", "optimistix")
         is_minimiser = isinstance(self.solver, library.AbstractMinimiser)
         require(
             is_minimiser or isinstance(self.solver, library.AbstractLeastSquaresSolver),
@@ -201,19 +154,23 @@ class Optimistix(Stepwise):
             f"optimistix.BFGS(1e-8, 1e-8), and not {type(self.solver).__name__}.",
         )
 
-        def scaled(angles: Point, _: None) -> tuple[ArrayLike, None]:
-            point = point_at(objective, angles)
-            if is_minimiser:
-                return objective.cost(point) / objective.typical_cost, None
-            return objective.residuals(point) / jnp.sqrt(objective.typical_cost), None
+        def descend(objective: Objective, start: Point) -> Descent:
+            def scaled(angles: Point, _: None) -> Array:
+                point = point_at(objective, angles)
+                if is_minimiser:
+                    return objective.cost(point) / objective.typical_cost
+                return objective.residuals(point) / jnp.sqrt(objective.typical_cost)
 
-        function = equinox.filter_closure_convert(scaled, angles, None)
-        shapes = function.out_struct
-        return function, self.solver.init(function, angles, None, {}, *shapes, frozenset())
+            solve = library.minimise if is_minimiser else library.least_squares
+            first = angles_of(objective, start)
+            found = solve(scaled, self.solver, first, max_steps=self.steps, throw=False)
+            steps = found.stats["num_steps"]
+            derivatives = steps * (not isinstance(self.solver, library.NelderMead))
+            return Descent(point_at(objective, found.value), steps, derivatives)
 
-
-def _is_array(leaf: object) -> bool:
-    return hasattr(leaf, "dtype")
+        # Solvers call LAPACK. But `in_turn` would hide the marks of the bench's own objective.
+        run = partial(in_turn, descend) if type(objective) is Objective else descend
+        return run(objective, start)
 
 
 class _Generation(NamedTuple):

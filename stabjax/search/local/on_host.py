@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, UInt32
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from stabjax.base.checks import InputError, require
 from stabjax.base.compiled import jitted, on_the_host
@@ -20,55 +20,35 @@ from stabjax.search.objective import Jacobian, Objective
 NO_DERIVATIVE, GRADIENT, JACOBIAN = range(3)
 # A point is in the box to within this share of its width, which leaves room for differences.
 LEEWAY = 1e-6
+NO_BUDGET = 2**62
 
 
 class Tally:
-    """The cost and the kind of each evaluation, up to a budget, and why the descent failed."""
+    """One descent: the cost and the kind of each evaluation, its end, and why it failed."""
 
-    def __init__(self, budget: int | None = None) -> None:
-        self.budget = budget
+    def __init__(self, words: Array, bounds: Objective, start: Point, budget: int | None) -> None:
+        self.words, self.bounds, self.start, self.budget = words, bounds, start, budget or NO_BUDGET
         self.costs: list[float] = []
         self.kinds: list[int] = []
-        self.best, self.least = np.empty(0), np.inf
-        self.failure = ""
+        self.point, self.failure = start, ""  # the best so far, until the method names its end
 
-    @property
-    def is_spent(self) -> bool:
-        return self.budget is not None and len(self.costs) >= self.budget
-
-    def add(self, point: np.ndarray, cost: float, kind: int) -> None:
-        if not self.is_spent:
-            self.costs.append(cost)
-            self.kinds.append(kind)
-            if cost < self.least:
-                self.best, self.least = point.copy(), cost
-
-    def best_or(self, start: Point) -> Point:
-        return self.best if len(self.best) else start
-
-    def fail(self, reason: str) -> None:
-        self.failure = self.failure or reason
+    def end_at(self, point: Point) -> None:
+        self.check(point, "ended at")
+        if not self.failure:
+            self.point = point
 
     def fail_with(self, error: Exception) -> None:
-        self.fail(f"it raised {type(error).__name__}: {error}".strip().splitlines()[0])
+        self.failure = f"it raised {type(error).__name__}: {error}".strip().splitlines()[0]
 
-    def check_trial(self, bounds: Objective, point: np.ndarray) -> None:
-        """A line search may try NaN at a minimum, and recover. It is told that the cost is NaN."""
-        if is_outside(bounds, point).any() and not np.isnan(point).any():
-            self.check(bounds, point, "asked for")
-
-    def check(self, bounds: Objective, point: ArrayLike, verb: str) -> None:
+    def check(self, point: Point, verb: str) -> None:
         """Fail unless `point`, which the method "asked for" or "ended at", is in the box."""
-        point, names = np.asarray(point), bounds.domain.names
-        if point.shape != (len(names),) or point.dtype.kind not in "fiu":
-            self.fail(f"it {verb} {point!r:.60}, which is not a point of {len(names)} parameters")
-        elif (outside := is_outside(bounds, point)).any():
+        names, lower, upper = self.bounds.domain.names, self.bounds.lower, self.bounds.upper
+        if point.shape != (len(names),):
+            self.failure = f"it {verb} {point!r:.60}, which is not {len(names)} numbers"
+        elif (outside := is_outside(self.bounds, point)).any():
             n = int(np.argmax(outside))
-            box = f"outside the box, which runs from {bounds.lower[n]:g} to {bounds.upper[n]:g}"
-            self.fail(
-                f"it {verb} {names[n]} = "
-                + ("NaN" if np.isnan(point[n]) else f"{point[n]:g}, {box}")
-            )
+            box = f"{point[n]:g}, outside the box, which runs from {lower[n]:g} to {upper[n]:g}"
+            self.failure = f"it {verb} {names[n]} = {'NaN' if np.isnan(point[n]) else box}"
 
 
 def is_outside(bounds: Objective, point: Point) -> Point:
@@ -77,15 +57,11 @@ def is_outside(bounds: Objective, point: Point) -> Point:
     return ~((point >= bounds.lower - leeway) & (point <= bounds.upper + leeway))
 
 
-Words = UInt32[Array, " 2"]  # of a key
-# One descent: from a key, the bounds of the start's subspace and the start, to its end.
-Descend = Callable[[Words, Objective, Point, Tally], Point]
-
-
 class HostMethod:
-    """A local method that the host drives, one start after another. It cannot be traced."""
+    """A local method that the host drives. It cannot be traced."""
 
-    def prepared(self, objective: Objective) -> Descend:
+    def run(self, objective: Objective, tallies: list[Tally]) -> None:
+        """Make the descent of each tally, within its own bounds, and fill it in."""
         raise NotImplementedError
 
     def descents(
@@ -94,23 +70,20 @@ class HostMethod:
         """A start that fails stays where it was."""
         if is_tracing(objective, keys, starts):
             raise InputError(_CANNOT_BE_TRACED)
-        ends, work = np.array(starts), np.zeros((2, len(starts)), int)
         objective, keys, starts, origins = on_the_host((objective, keys, starts, origins))
-        descend, failures = self.prepared(objective), []
-        for n, (words, start, origin) in enumerate(zip(keys, starts, origins, strict=True)):
-            is_free, tally = objective.domain.free(origin), Tally()
-            lower, upper = np.where(is_free, [objective.lower, objective.upper], origin)
-            end = descend(words, replace(objective, lower=lower, upper=upper), start, tally)
-            work[:, n] = len(tally.kinds), np.count_nonzero(tally.kinds)
-            if tally.failure:
-                failures.append(tally.failure)
-            else:
-                ends[n] = end
+        box, tallies = [objective.lower, objective.upper], []
+        for words, start, origin in zip(keys, starts, origins, strict=True):
+            lower, upper = np.where(objective.domain.free(origin), box, origin)
+            tallies.append(Tally(words, replace(objective, lower=lower, upper=upper), start, None))
+        self.run(objective, tallies)
+        failures = [one.failure for one in tallies if one.failure]
         if len(failures) == len(starts):
             raise InputError(f"the local method failed from every start: {failures[0]}.")
         if failures:
             warnings.warn(f"the local method failed from some starts: {failures[0]}.", stacklevel=2)
-        return Descent(ends, *work)
+        ends = np.array([one.start if one.failure else one.point for one in tallies])
+        work = np.array([(len(one.kinds), np.count_nonzero(one.kinds)) for one in tallies])
+        return Descent(ends, *work.T)
 
     def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
         raise InputError(_CANNOT_BE_TRACED)
@@ -141,22 +114,16 @@ class OnHost(HostMethod):
             callable(self.solve), "OnHost takes a function solve(residuals, start, lower, upper)."
         )
 
-    def prepared(self, objective: Objective) -> Descend:
-        def descend(words: Words, bounds: Objective, start: Point, tally: Tally) -> Point:
-            residuals = _Residuals(bounds, tally)
-            box = (np.array(one)[residuals.is_free] for one in (start, bounds.lower, bounds.upper))
+    def run(self, objective: Objective, tallies: list[Tally]) -> None:
+        for tally in tallies:
+            residuals, bounds = _Residuals(tally), tally.bounds
+            box = (np.array(x)[residuals.free] for x in (tally.start, bounds.lower, bounds.upper))
             try:
-                end = residuals.whole(self.solve(residuals, *box), "ended at")
-                tally.check(bounds, end, "ended at")
-                if not tally.failure:
-                    return end
+                tally.end_at(residuals.whole(self.solve(residuals, *box), "ended at"))
             except _Stop:
                 pass
             except Exception as error:
                 tally.fail_with(error)
-            return tally.best_or(start)
-
-        return descend
 
 
 class _Stop(BaseException):
@@ -166,21 +133,21 @@ class _Stop(BaseException):
 class _Residuals:
     """The function that the solver is given."""
 
-    def __init__(self, objective: Objective, tally: Tally) -> None:
-        self._objective, self._tally, self._last = objective, tally, np.empty(0)
+    def __init__(self, tally: Tally) -> None:
+        self._tally, self._last, self._least, objective = tally, np.empty(0), np.inf, tally.bounds
         # The residuals of padding are 0 at any point. Those of a prior follow them.
         self._is_kept = np.ones(objective.residual_count, bool)
         self._is_kept[: len(objective.likelihood.scale)] = objective.likelihood.scale != 0
-        self.is_free = np.asarray(objective.upper > objective.lower)
+        self.free = np.asarray(objective.upper > objective.lower)
 
     def whole(self, free: ArrayLike, verb: str) -> np.ndarray:
         """With the frozen parameters."""
-        point, given = np.array(self._objective.lower), np.asarray(free)
-        if given.shape != (self.is_free.sum(),) or given.dtype.kind not in "fiu":
-            count = self.is_free.sum()
-            self._tally.fail(f"it {verb} {type(free).__name__} {given.shape}, not {count} numbers")
+        point, given = np.array(self._tally.bounds.lower), np.asarray(free)
+        if given.shape != (self.free.sum(),) or given.dtype.kind not in "fiu":
+            what = f"{type(free).__name__} {given.shape}"
+            self._tally.failure = f"it {verb} {what}, not {self.free.sum()} numbers"
             raise _Stop
-        point[self.is_free] = given
+        point[self.free] = given
         return point
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
@@ -191,21 +158,24 @@ class _Residuals:
         point, kinds = self.whole(x, "asked for"), self._tally.kinds
         if np.array_equal(point, self._last) and kinds[-1] == NO_DERIVATIVE:
             del kinds[-1], self._tally.costs[-1]
-        return self._evaluated(_linearized, point, JACOBIAN)[1][:, self.is_free]
+        return self._evaluated(_linearized, point, JACOBIAN)[1][:, self.free]
 
     def _evaluated(
         self, model: Callable[..., tuple], point: np.ndarray, kind: int
     ) -> list[np.ndarray]:
-        if not self._tally.is_spent:
-            self._tally.check_trial(self._objective, point)
-        if self._tally.is_spent or self._tally.failure:
+        tally = self._tally
+        if len(tally.costs) >= tally.budget:
             raise _Stop
-        admissible, *outputs = on_the_host(model(self._objective, point))
-        self._tally.add(
-            admissible,
-            float(np.nan_to_num(outputs[0] @ outputs[0], nan=np.inf, posinf=np.inf)),
-            kind,
-        )
+        if not np.isnan(point).any():  # a line search may try NaN at a minimum, and recover
+            tally.check(point, "asked for")
+        if tally.failure:
+            raise _Stop
+        admissible, *outputs = on_the_host(model(tally.bounds, point))
+        cost = float(np.nan_to_num(outputs[0] @ outputs[0], nan=np.inf, posinf=np.inf))
+        tally.costs.append(cost)
+        tally.kinds.append(kind)
+        if cost < self._least:
+            tally.point, self._least = admissible, cost
         self._last = point
         return [one[self._is_kept] for one in outputs]
 

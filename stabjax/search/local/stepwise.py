@@ -1,6 +1,6 @@
 """What a local method is: any callable, or a loop that shows its steps."""
 
-from typing import NamedTuple, Protocol, TypeGuard
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,8 +39,7 @@ class LocalMethod(Protocol):
 class Stepwise:
     """A local method as a loop over a state, which is any pytree of arrays.
 
-    `compare_methods` can then stop it at a budget. A subclass must be hashable, as a frozen
-    dataclass is.
+    A subclass must be hashable, as a frozen dataclass is.
     """
 
     def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> PyTree:
@@ -59,8 +58,3 @@ class Stepwise:
         first: PyTree = (self.begin(key, objective, jnp.asarray(start, float)), jnp.array(False))
         last, _ = lax.while_loop(lambda s: ~s[1], lambda s: self.advance(objective, s[0]), first)
         return self.outcome(last)
-
-
-def shows_its_steps(method: object) -> TypeGuard[Stepwise]:
-    """False for a subclass that is called in a way of its own."""
-    return isinstance(method, Stepwise) and type(method).__call__ is Stepwise.__call__
