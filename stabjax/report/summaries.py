@@ -135,11 +135,11 @@ def of_a_study(study: "Study") -> list[Section]:
 
 def _poor_fits(study: Study) -> Section:
     is_poor = study.reached > study.poor_costs
-    names = [*compress(study.problems, is_poor)]
-    line = f"The best cost is a poor fit on {counted(len(names), 'problem')}: {', '.join(names)}."
+    names = ", ".join(compress(study.problems, is_poor))
+    line = f"The best cost reached is a poor fit on these problems: {names}."
     if np.any(is_poor & np.isinf(study.truth_costs)):
         line += " A start may count as solved in a false minimum; give truths=, or more starts."
-    return [line] * bool(names)
+    return [line] if is_poor.any() else []
 
 
 def _share(flags: np.ndarray) -> str:

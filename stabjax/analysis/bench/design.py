@@ -37,7 +37,7 @@ from stabjax.search.local.stepwise import LocalMethod
 Function = Callable[[np.ndarray], np.ndarray]
 
 # The paper's box and waves, with errors that make the minimum's cost about the number of data.
-_RADIUS, _VALUES, _LMAX, _ERROR = 10.0, (-20.0, 0.0), 30, 0.01
+_BOX, _LMAX, _ERROR = (10.0, (-20.0, 0.0)), 30, 0.01
 _LAYERS = (1, 2, 4, 10)
 _NEAR = 0.01  # of the box: how far a start lies from the truth, so that it is in the truth's valley
 _NEVER = 100_000  # evaluations, so that a solver ends by its own test or by the budget
@@ -129,13 +129,13 @@ def parts(
     taus = {kind: _SMOOTH_TAU if kind == "layers" else _ROUGH_TAU for kind in kinds}
 
     def study(cases: Sequence[_Example], methods: dict[str, LocalMethod]) -> Study:
-        named = {f"{n}: {case.name}": case.problem for n, case in enumerate(cases)}
-        _, _, starts, truths = zip(*cases, strict=True)
+        named = {f"{n}: {len(one.truth)} parameters": one.problem for n, one in enumerate(cases)}
+        _, starts, truths = zip(*cases, strict=True)
         return compare_methods(key, named, methods, starts, budget, truths=truths)
 
     few = max(problems // 2, 1), max(starts // 2, 1)
     tuning = study(
-        [_rough(random, few[1], one) for one in kinds.values() for _ in range(few[0])],
+        [_example(random, few[1], 2, one) for one in kinds.values() for _ in range(few[0])],
         {f"{name}, {setting}": one for name in tried for setting, one in tried[name].items()},
     )
     for number, (kind, roughness) in enumerate(kinds.items()):
@@ -148,10 +148,10 @@ def parts(
         settings = {n: min(tried[n], key=lambda setting: score[f"{n}, {setting}"]) for n in tried}
         methods = {name: tried[name][setting] for name, setting in settings.items()}
         if kind != "layers":
-            cases = [_rough(random, starts, roughness) for _ in range(problems)]
+            cases = [_example(random, starts, 2, roughness) for _ in range(problems)]
             yield StudyPart(kind, study(cases, methods), taus[kind], settings)
             continue
-        cases = [_layered(random, starts, layers) for layers in _LAYERS for _ in range(problems)]
+        cases = [_example(random, starts, layers) for layers in _LAYERS for _ in range(problems)]
         yield StudyPart(kind, study(cases, methods), taus[kind], settings)
         if measured:
             optical = compare_methods(key, _optical(measured), methods, 2 * starts, budget)
@@ -159,40 +159,28 @@ def parts(
 
 
 class _Example(NamedTuple):
-    name: str
     problem: AbstractProblem
     starts: Points
     truth: Point
 
 
-def _well(random: np.random.Generator, starts: int, layers: int) -> tuple[Point, float, Points]:
-    """A potential whose layers are all seen, a wave number, and starts near it."""
+def _example(
+    random: np.random.Generator, starts: int, layers: int, roughness: Roughness | None = None
+) -> _Example:
+    """A potential whose layers are all seen, with starts near it."""
     radii = 1 + 7 * (np.arange(layers) + random.uniform(0.3, 1.0, layers)) / layers
-    truth, space = np.append(radii, random.uniform(-18, -1, layers)), _space(layers)
+    truth, space = np.append(radii, random.uniform(-18, -1, layers)), LayerSpace(layers, *_BOX)
     near = truth + _NEAR * space.width * random.normal(size=(starts, len(truth)))
-    return truth, random.uniform(1, 4), np.clip(near, space.lower, space.upper)
-
-
-def _space(layers: int) -> LayerSpace:
-    return LayerSpace(layers, _RADIUS, _VALUES)
-
-
-def _layered(random: np.random.Generator, starts: int, layers: int) -> _Example:
-    truth, k, near = _well(random, starts, layers)
+    near, k = np.clip(near, space.lower, space.upper), random.uniform(1, 4)
+    if roughness and roughness.step:
+        truth[:layers] = roughness.step * np.round(radii / roughness.step)
     delta = random.normal(phase_shifts(Layers(*np.split(truth, 2)), k, _LMAX), _ERROR)
-    problem = ScatteringProblem(PhaseShifts(delta, k, error=_ERROR), _space(layers))
-    return _Example(f"{2 * layers} parameters", problem, near, truth)
-
-
-def _rough(random: np.random.Generator, starts: int, roughness: Roughness) -> _Example:
-    truth, k, near = _well(random, starts, 2)
-    if roughness.step:
-        truth[:2] = roughness.step * np.round(truth[:2] / roughness.step)
-    delta = random.normal(phase_shifts(Layers(*np.split(truth, 2)), k, _LMAX), _ERROR)
+    if roughness is None:
+        return _Example(ScatteringProblem(PhaseShifts(delta, k, error=_ERROR), space), near, truth)
     ripples = 1e6 * random.normal(size=(_LMAX + 1, len(truth)))
-    space, arguments = _space(2), (delta, np.array(k), np.array(roughness), ripples)
+    arguments = delta, np.array(k), np.array(roughness), ripples
     problem = Problem(_rough_residuals, space.lower, space.upper, args=arguments, error=1.0)
-    return _Example("4 parameters", problem, near, truth)
+    return _Example(problem, near, truth)
 
 
 def _rough_residuals(

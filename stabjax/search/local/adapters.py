@@ -7,23 +7,20 @@ then never meet a bound, where a projection would stall them.
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from stabjax.base.checks import load_extra, positive, require, whole
 from stabjax.base.pytree import Array, choose
 from stabjax.base.tuning.batching import in_turn
 from stabjax.search.domain import Point
 from stabjax.search.likelihood import Scalar
-from stabjax.search.local.stepwise import EXACT, Descent, Stepwise
+from stabjax.search.local.stepwise import EXACT, Descent
 from stabjax.search.objective import Objective
-
-if TYPE_CHECKING:
-    from stabjax.search.local.optax_calls import Caller
 
 # A start is moved this far in from a bound, where the sine has no slope and it could never leave.
 _LARGEST_SINE = 1 - 2e-3
@@ -55,10 +52,11 @@ class _OptaxProgress(NamedTuple):
     best: tuple[Point, Scalar]
     steps: Array
     work: Array  # evaluations, and those of them with a gradient
+    goes_on: ArrayLike
 
 
 @dataclass(frozen=True)
-class Optax(Stepwise):
+class Optax:
     """Up to `steps` steps of `optimizer`, such as `optax.adam(0.01)` or `optax.lbfgs()`.
 
     The optimiser moves angles whose sines place the parameters in the box. It therefore never
@@ -77,42 +75,38 @@ class Optax(Stepwise):
         whole("steps", self.steps, 1, 10_000_000)
         positive("tolerance", self.tolerance)
 
-    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _OptaxProgress:
-        parameters, inner = self._caller(len(start)).init(angles_of(objective, start))
-        best = (start, jnp.array(jnp.inf))
-        return _OptaxProgress(parameters, inner, best, jnp.array(0), jnp.zeros(2, int))
+    def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
+        # optax is slow to import, and most runs never need it.
+        from stabjax.search.local.optax_calls import Caller
 
-    def advance(self, objective: Objective, state: _OptaxProgress) -> tuple[_OptaxProgress, Array]:
-        caller = self._caller(len(objective.lower))
+        caller = Caller.of(self.optimizer, len(start))
         size = objective.typical_cost  # optimisers expect a loss of order 1
 
         def loss(angles: Point) -> Scalar:
             return objective.cost(point_at(objective, angles)) / size
 
-        angles = caller.angles(state.parameters)
-        value, grad, fresh = _value_and_grad(loss, angles, caller.final_search(state.inner))
-        parameters, inner = caller.step(state.parameters, state.inner, value, grad, loss)
+        def advance(state: _OptaxProgress) -> _OptaxProgress:
+            angles = caller.angles(state.parameters)
+            value, grad, fresh = _value_and_grad(loss, angles, caller.final_search(state.inner))
+            parameters, inner = caller.step(state.parameters, state.inner, value, grad, loss)
 
-        step = jnp.max(jnp.abs(caller.angles(parameters) - angles))
-        stuck = jnp.max(jnp.abs(grad)) <= _FLAT * value
-        if (search := caller.final_search(inner)) is not None:
-            stuck |= search.info.num_linesearch_steps > 1
-        exact = value * size < EXACT * objective.floor
-        converged = ((step <= self.tolerance) & stuck) | exact | ~jnp.isfinite(step)
+            step = jnp.max(jnp.abs(caller.angles(parameters) - angles))
+            stuck = jnp.max(jnp.abs(grad)) <= _FLAT * value
+            if (search := caller.final_search(inner)) is not None:
+                stuck |= search.info.num_linesearch_steps > 1
+            exact = value * size < EXACT * objective.floor
+            converged = ((step <= self.tolerance) & stuck) | exact | ~jnp.isfinite(step)
 
-        best = choose(value < state.best[1], (point_at(objective, angles), value), state.best)
-        work = state.work + fresh + caller.work(inner)
-        following = _OptaxProgress(parameters, inner, best, state.steps + 1, work)
-        return following, converged | (state.steps >= self.steps)
+            best = choose(value < state.best[1], (point_at(objective, angles), value), state.best)
+            work = state.work + fresh + caller.work(inner)
+            goes_on = ~converged & (state.steps < self.steps)
+            return _OptaxProgress(parameters, inner, best, state.steps + 1, work, goes_on)
 
-    def outcome(self, state: _OptaxProgress) -> Descent:
-        return Descent(state.best[0], *state.work)
-
-    def _caller(self, count: int) -> "Caller":
-        # optax is slow to import, and most runs never need it.
-        from stabjax.search.local.optax_calls import Caller
-
-        return Caller.of(self.optimizer, count)
+        parameters, inner = caller.init(angles_of(objective, start))
+        best = jnp.asarray(start, float), jnp.array(jnp.inf)
+        first = _OptaxProgress(parameters, inner, best, jnp.array(0), jnp.zeros(2, int), True)
+        last = lax.while_loop(lambda state: state.goes_on, advance, first)
+        return Descent(last.best[0], *last.work)
 
 
 def _value_and_grad(loss: Any, angles: Point, search: Any) -> tuple[Scalar, Point, Array]:
@@ -177,10 +171,11 @@ class _Generation(NamedTuple):
     key: PRNGKeyArray
     gaussian: Any  # evosax's state
     best: tuple[Point, Scalar]
+    goes_on: ArrayLike
 
 
 @dataclass(frozen=True)
-class CMAES(Stepwise):
+class CMAES:
     """CMA-ES (Hansen, arXiv:1604.00772), which needs no derivatives. It is in the extra `cma`.
 
     Each generation draws `population` points from a Gaussian, by default 4 + 3 ln n of them for n
@@ -201,40 +196,32 @@ class CMAES(Stepwise):
             whole("population", self.population, 4, 100_000)
         positive("tolerance", self.tolerance)
 
-    def begin(self, key: PRNGKeyArray, objective: Objective, start: Point) -> _Generation:
-        strategy, constants = self._strategy(len(start))
+    def __call__(self, key: PRNGKeyArray, objective: Objective, start: Point) -> Descent:
+        population = int(self.population or 4 + 3 * math.log(len(start)))
+        strategy = load_extra("evosax.algorithms", "cma").CMA_ES(population, jnp.zeros(len(start)))
+        constants = strategy.default_params.replace(std_init=jnp.asarray(self.reach, float))
+
+        def advance(state: _Generation) -> _Generation:
+            generation = state.gaussian.generation_counter
+            key, asking, telling = jax.random.split(state.key, 3)
+            draws, gaussian = strategy.ask(asking, _rescaled(state.gaussian), constants)
+            # The start is one of the first generation, so that the end is never worse.
+            draws = draws.at[0].set(jnp.where(generation == 0, gaussian.mean, draws[0]))
+            points = jax.vmap(partial(_folded, objective))(draws)
+            costs = jax.vmap(objective.cost)(points)
+            gaussian, _ = strategy.tell(telling, draws, costs, gaussian, constants)
+
+            point, cost = points[jnp.argmin(costs)], jnp.min(costs)
+            level = jnp.isfinite(cost) & (jnp.max(costs) <= (1 + self.tolerance) * cost)
+            converged = level | (cost < EXACT * objective.floor) | ~jnp.isfinite(gaussian.std)
+            best = choose(cost < state.best[1], (point, cost), state.best)
+            goes_on = ~converged & (generation + 1 < self.generations)
+            return _Generation(key, gaussian, best, goes_on)
+
         gaussian = strategy.init(key, _unfolded(objective, start), constants)
-        return _Generation(key, gaussian, (start, jnp.array(jnp.inf)))
-
-    def advance(self, objective: Objective, state: _Generation) -> tuple[_Generation, Array]:
-        strategy, constants = self._strategy(len(objective.lower))
-        generation = state.gaussian.generation_counter
-        key, asking, telling = jax.random.split(state.key, 3)
-        draws, gaussian = strategy.ask(asking, _rescaled(state.gaussian), constants)
-        # The start is one of the first generation, so that the end is never worse.
-        draws = draws.at[0].set(jnp.where(generation == 0, gaussian.mean, draws[0]))
-        points = jax.vmap(partial(_folded, objective))(draws)
-        costs = jax.vmap(objective.cost)(points)
-        gaussian, _ = strategy.tell(telling, draws, costs, gaussian, constants)
-
-        point, cost = points[jnp.argmin(costs)], jnp.min(costs)
-        level = jnp.isfinite(cost) & (jnp.max(costs) <= (1 + self.tolerance) * cost)
-        converged = level | (cost < EXACT * objective.floor) | ~jnp.isfinite(gaussian.std)
-        best = choose(cost < state.best[1], (point, cost), state.best)
-        return _Generation(key, gaussian, best), converged | (generation + 1 >= self.generations)
-
-    def outcome(self, state: _Generation) -> Descent:
-        point, _ = state.best
-        return Descent(point, state.gaussian.generation_counter * self._population(len(point)))
-
-    def _population(self, count: int) -> int:
-        return int(self.population or 4 + 3 * math.log(count))
-
-    def _strategy(self, count: int) -> tuple[Any, Any]:
-        """evosax's algorithm for `count` parameters, and its constants."""
-        algorithm = load_extra("evosax.algorithms", "cma").CMA_ES
-        strategy = algorithm(self._population(count), jnp.zeros(count))
-        return strategy, strategy.default_params.replace(std_init=jnp.asarray(self.reach, float))
+        first = _Generation(key, gaussian, (jnp.asarray(start, float), jnp.array(jnp.inf)), True)
+        last = lax.while_loop(lambda state: state.goes_on, advance, first)
+        return Descent(last.best[0], last.gaussian.generation_counter * population)
 
 
 def _folded(objective: Objective, draw: Point) -> Point:

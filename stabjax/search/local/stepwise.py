@@ -1,4 +1,4 @@
-"""What a local method is: any callable, or a loop that shows its steps."""
+"""What a local method is: any callable, or a loop that is given by its steps."""
 
 from typing import NamedTuple, Protocol
 

@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax import lax
+from jax.scipy.sparse.linalg import cg
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import optimize, stats
 
 import stabjax as sj
 from stabjax.analysis.bench.study import Run, stacked
@@ -27,6 +31,7 @@ def rosenbrock(x, centre):
 PROBLEMS = [
     sj.Problem(rosenbrock, [-2, -2], [2, 2], args=(np.array(c),), error=1.0) for c in (1.0, -0.5)
 ]
+BOWL = sj.Problem(lambda x: x - np.array([0.3, 0.6]), [0, 0], [1, 1])
 MINIMA = np.array([[1.0, 1.0], [-0.5, 0.25]])
 
 
@@ -95,11 +100,10 @@ def test_optimistix_takes_the_steps_that_it_takes_alone(study):
     def cost(angles, _):
         return jnp.sum(rosenbrock(2 * jnp.sin(angles), 1.0) ** 2) / size
 
-    alone = optimistix.minimise(
-        cost, optimistix.BFGS(1e-10, 1e-10), np.arcsin(study.starts[0, 0] / 2)
-    )
-    assert_allclose(study.points["bfgs"][0, 0], 2 * np.sin(alone.value), atol=1e-8)
-    assert abs(study.evaluations["bfgs"][0, 0] - alone.stats["num_steps"]) <= 2  # by rounding
+    for n, start in enumerate(study.starts[0]):  # which do not wait for one another
+        alone = optimistix.minimise(cost, optimistix.BFGS(1e-10, 1e-10), np.arcsin(start / 2))
+        assert_allclose(study.points["bfgs"][0, n], 2 * np.sin(alone.value), atol=1e-8)
+        assert abs(study.evaluations["bfgs"][0, n] - alone.stats["num_steps"]) <= 2  # by rounding
 
 
 def test_the_bench_counts_and_keeps_the_kinds_apart(study):
@@ -132,11 +136,140 @@ def test_our_own_methods_report_what_the_bench_counts(method):
     assert study.values["own"] == study.evaluations["own"] == own.evaluations
 
 
-def test_a_budget_stops_a_method_that_never_ends():
-    methods = {"jax": Endless(), "numpy": sj.OnHost(endless), "plain": liar}
-    study = sj.compare_methods(KEY, PROBLEMS, methods, starts=2, budget=6)
+def test_each_start_is_counted_through_its_own_loops_and_branches():
+    def method(key, objective, start):
+        """A value in each test of a loop that steps left, and a gradient in each of its passes."""
+
+        def step(x):
+            return x + 0 * jax.grad(objective.cost)(x) - np.array([0.25, 0.0])
+
+        x = lax.while_loop(lambda x: (objective.cost(x) >= 0) & (x[0] > 0), step, start)
+        x = lax.cond(x[1] > 0, lambda: x + 0 * jax.jit(objective.linearize)(x)[0], lambda: x)
+        _, costs = lax.scan(lambda x, y: (x, objective.cost(x + y)), x, jnp.zeros((3, 2)))
+        return sj.Descent(x + 0 * costs.sum())
+
+    starts = np.random.default_rng(0).uniform(-1, 2, (600, 2))  # more than run at once
+    study = sj.compare_methods(KEY, PROBLEMS[0], {"own": method}, starts)
+    passes = np.maximum(np.ceil(starts[:, 0] / 0.25), 0)
+    assert_array_equal(study.gradients["own"][0], passes)
+    assert_array_equal(study.values["own"][0], passes + 1 + 3)
+    assert_array_equal(study.jacobians["own"][0], starts[:, 1] > 0)
+    assert_allclose(study.points["own"][0, :, 0], starts[:, 0] - 0.25 * passes)
+
+
+def test_evaluations_within_conjugate_gradients_are_counted():
+    def newton(key, objective, start):
+        slope = jax.grad(objective.cost)
+        step, _ = cg(lambda v: jax.jvp(slope, (start,), (v,))[1], slope(start))
+        return sj.Descent(start - step)
+
+    study = sj.compare_methods(KEY, BOWL, {"newton": newton}, [[0.9, 0.1]])
+    assert_allclose(study.points["newton"][0, 0], [0.3, 0.6])
+    assert study.gradients["newton"] == 3  # the slope, the first residual, and one iteration
+
+
+def test_a_method_is_known_by_what_it_does_now():
+    ends = []
+
+    def method(key, objective, start):
+        return sj.Descent(jnp.full(2, ends[-1]))
+
+    for end in (0.2, 0.4):
+        ends.append(end)
+        assert_allclose(sj.compare_methods(KEY, BOWL, {"own": method}, 1).points["own"], end)
+
+
+@pytest.mark.parametrize("budget", [6, 10_000])  # the second is longer than a log is at first
+def test_a_budget_stops_a_method_that_never_ends(budget):
+    def plain(key, objective, start):
+        return Endless()(key, objective, start)
+
+    methods = {"steps": Endless(), "plain": plain}
+    methods |= {"numpy": sj.OnHost(endless), "no loop": liar} if budget < 7 else {}
+    study = sj.compare_methods(KEY, PROBLEMS, methods, starts=2, budget=budget)
     for name in methods:
-        assert np.all(study.evaluations[name] == 6) and not study.failed[name].any()
+        assert np.all(study.evaluations[name] == budget) and not study.failed[name].any()
+
+
+def test_a_budget_replaces_a_default_limit_but_not_the_users():
+    slow = optax.adam(1e-5)
+    methods = {"default": sj.Optax(slow), "own": sj.Optax(slow, steps=29)}
+    valley = sj.Problem(lambda x: jnp.append(1e4 * (x[1] - x[0] ** 2), 1 - x[0]), [-2, -2], [2, 2])
+    methods["lm"] = sj.LevenbergMarquardt(differences=True)
+    spent = sj.compare_methods(KEY, valley, methods, [[-1.2, 1.44]], budget=300).evaluations
+    assert {name: count.item() for name, count in spent.items()} == {
+        "default": 300,
+        "own": 30,
+        "lm": 300,
+    }
+
+
+def test_a_method_is_credited_with_the_point_where_it_ends():
+    """One step of Gauss and Newton solves a linear problem, and uses up this budget."""
+
+    def in_numpy(residuals, start, lower, upper):
+        here = residuals(start)
+        return start - np.linalg.solve(residuals.jacobian(start), here)
+
+    def in_jax(key, objective, start):
+        here, jacobian = objective.linearize(start)
+        return sj.Descent(start - jacobian.T @ here)
+
+    methods = {"numpy": sj.OnHost(in_numpy), "jax": in_jax}
+    study = sj.compare_methods(KEY, BOWL, methods, [[0.9, 0.1]], budget=1)
+    for name in methods:
+        assert study.final_costs[name] < 1e-20
+        assert study.evaluations[name] == study.evaluations_to(1e-6)[name] == 1
+
+
+def two_valleys(x):
+    """chi2 is 0 at x = 1. It has a false minimum of 839 at x = -1/2 - sqrt(1/8)."""
+    return jnp.append(30 * (x**2 - 1), 15 * (x - 1))
+
+
+def test_a_false_minimum_is_named_and_with_the_truth_is_not_solved():
+    problem, lm = sj.Problem(two_valleys, [-2], [2], error=1.0), {"lm": sj.LevenbergMarquardt()}
+    problems, starts = {"left": problem, "both": problem}, [[[-1.5], [-1.2]], [[-1.5], [1.5]]]
+    blind = sj.compare_methods(KEY, problems, lm, starts)
+    false = np.sum(two_valleys(np.array([-0.5 - 0.125**0.5])) ** 2)
+    assert_allclose(blind.reached, [false, 0], atol=1e-3)
+    assert_allclose(blind.poor_costs, stats.chi2.isf(1e-3, 1))
+    assert "poor fit on these problems: left. A start may" in str(blind)
+    assert f"{false:.5g}" in str(blind)
+
+    study = sj.compare_methods(KEY, problems, lm, starts, truths=np.ones((2, 1)))
+    assert_array_equal(study.solved()["lm"], [[False, False], [False, True]])
+    shares = pd.DataFrame(study.columns()).groupby("problem").solved.mean()
+    assert shares.to_dict() == {"left": 0.0, "both": 0.5}
+
+
+def test_a_true_potential_has_the_chi2_of_the_noise_even_outside_the_space():
+    truth, noise = sj.Layers([1.0, 2.0], [-3.0, -1.0]), np.random.default_rng(0).normal(size=(2, 9))
+    data = [
+        sj.PhaseShifts(sj.phase_shifts(truth, k, 8) + 0.01 * own, k, error=0.01)
+        for k, own in zip((1.0, 2.0), noise, strict=True)
+    ]
+    problem = sj.ScatteringProblem(data, sj.LayerSpace(1, 1.5, (-5.0, 0.0)))
+    stay = {"stay": sj.OnHost(lambda residuals, start, lower, upper: start)}
+    study = sj.compare_methods(KEY, problem, stay, 1, truths=[truth])
+    assert_allclose(study.best, np.sum(noise**2))
+
+
+def test_the_bench_needs_no_cpu_backend(monkeypatch):
+    """JAX's callbacks need one, and under JAX_PLATFORMS=cuda there is none."""
+    from jax._src import xla_bridge
+
+    def local_devices(process_index=None, backend=None, real=xla_bridge.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu.")
+        return real(process_index, backend)
+
+    monkeypatch.setattr(xla_bridge, "local_devices", local_devices)
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    methods = {"ours": sj.LevenbergMarquardt(), "theirs": sj.Optimistix(solver)}
+    for ends in sj.compare_methods(KEY, BOWL, methods, [[0.9, 0.1]]).points.values():
+        assert_allclose(ends[0, 0], [0.3, 0.6], atol=1e-6)
 
 
 def test_a_method_that_fails_fails_that_start_alone():
@@ -150,6 +283,9 @@ def test_a_method_that_fails_fails_that_start_alone():
         "not 2 numbers": sj.OnHost(lambda *_: None),
         "ended at x1 = NaN": lambda key, objective, x: sj.Descent(x * jnp.nan),
         "ended at x1 = -3, outside": lambda key, objective, x: sj.Descent(objective.lower - 1),
+        "asked for x2 = 2.5": lambda key, objective, x: sj.Descent(
+            x + objective.cost(x.at[1].set(2.5))
+        ),
         "must return sj.Descent": lambda key, objective, x: x,
         "a minimiser or a least-squares solver": sj.Optimistix(optimistix.Newton(1e-8, 1e-8)),
     }
@@ -159,6 +295,14 @@ def test_a_method_that_fails_fails_that_start_alone():
         assert np.isinf(study.evaluations_to(0.5)[reason][0, 0])
     assert_allclose(study.points["ZeroDivisionError"][0, 1], [1, 1], atol=1e-6)
     assert list(study.failed["ZeroDivisionError"][0]) == [True, False]
+
+
+def test_an_error_at_run_time_fails_that_start_alone():
+    def method(key, objective, start):
+        return sj.Descent(equinox.error_if(start, start[0] > 0.5, "too far right"))
+
+    study = sj.compare_methods(KEY, BOWL, {"own": method}, [[0.9, 0.1], [0.1, 0.1]])
+    assert list(study.failed["own"][0]) == [True, False]
 
 
 @given(
@@ -215,6 +359,7 @@ def test_whole_searches_are_judged_against_the_truth():
         return sj.IRRS(samples=100, starts=8, minimizers=2, local=method)
 
     methods = {"lm": search(sj.LevenbergMarquardt()), "scipy": search(sj.OnHost(least_squares))}
+    methods["wrapped"] = search(lambda *task: sj.Descent(sj.LevenbergMarquardt()(*task).point))
     truths = [MINIMA[0], MINIMA[0]]  # the second is not that problem's
     precise = [
         sj.Problem(rosenbrock, [-2, -2], [2, 2], args=(np.array(c),), error=1e-3)
@@ -241,6 +386,14 @@ def test_whole_searches_are_judged_against_the_truth():
 def test_bad_arguments_are_refused_before_any_run(arguments, message):
     with pytest.raises(sj.InputError, match=message):
         sj.compare_methods(KEY, *arguments)
+
+
+@pytest.mark.parametrize(
+    "truths", [MINIMA[:1], MINIMA[0], [sj.Layers([1.0], [-1.0])] * 2, {"0": 1.0, "1": 1.0}]
+)
+def test_truths_that_do_not_suit_the_problems_are_refused(truths):
+    with pytest.raises(sj.InputError, match="truth"):
+        sj.compare_methods(KEY, PROBLEMS, {"a": sj.Powell()}, 1, truths=truths)
 
 
 @pytest.mark.slow
