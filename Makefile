@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 # Another interpreter needs an environment of its own: make test PYTHON=python3.13 VENV=.venv/3.13
 # TESTS picks files or folders: make test-slow TESTS=tests/batches
-.PHONY: demo test test-slow lint docs tutorials launches
+.PHONY: demo test test-slow lint docs tutorials paper launches
 
 # FLAGS adds to the command. The README's figure is: make demo FLAGS="--plot docs/figures/demo.png"
 demo: $(VENV)/with-plot
@@ -27,6 +27,10 @@ docs: $(VENV)/with-docs
 # The notebooks keep their output, which the manual shows. Refresh it when a report or figure changes.
 tutorials: $(VENV)/with-dev
 	$(BIN)/python docs/run_tutorials.py examples/*.ipynb
+
+# Our Tables 2 to 4 beside the paper's.
+paper: $(VENV)/with-experiments
+	$(BIN)/python experiments/paper_tables.py
 
 # XLA's CUDA compiler needs no GPU. It has its own environment, or every program would look for one.
 launches: $(VENV)/with-dev

@@ -4,6 +4,7 @@ import stabjax.plot as plot
 from stabjax.analysis.bench.compare import compare_methods
 from stabjax.analysis.bench.study import Study
 from stabjax.analysis.comparison import compare_with_global
+from stabjax.analysis.misfit import misfit
 from stabjax.analysis.posterior.sampling import sample
 from stabjax.analysis.prediction import predict
 from stabjax.analysis.suggestion import suggest
@@ -132,6 +133,7 @@ __all__ = [
     "invert",
     "invert_batch",
     "load",
+    "misfit",
     "norm",
     "optical_space",
     "phase_shifts",

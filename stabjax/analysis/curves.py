@@ -13,6 +13,7 @@ from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
+from stabjax.inversion.solution import BoxSolution
 from stabjax.scattering.collision import Collision
 from stabjax.search.objective import fits_at, projected
 
@@ -86,9 +87,10 @@ def point_charges(collision: Collision, angles: np.ndarray) -> np.ndarray:
     return scale * (direct**2 + crossed**2 + mixed * direct * crossed)
 
 
-def misfit_grid(result: Result, axes: dict[str, np.ndarray]) -> np.ndarray:
+def misfit_grid(result: Result | BoxSolution, axes: dict[str, np.ndarray]) -> np.ndarray:
     """chi2, or else the misfit, on a grid of some parameters. NaN outside the space."""
-    objective = problem_of(result).objective(result.settings)
+    problem = problem_of(result) if isinstance(result, Result) else result.own_problem()
+    objective = problem.objective(result.settings)
     grids = np.meshgrid(*axes.values(), indexing="ij")
     points = result.point + np.zeros((*grids[0].shape, 1))
     for name, grid in zip(axes, grids, strict=True):

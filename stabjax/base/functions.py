@@ -41,7 +41,7 @@ class TracedFunction:
         self.__wrapped__, self._traces = function, traces  # kept, so that no address is used again
         self.digest = hashlib.sha256(repr(self._described(traces)).encode()).hexdigest()
 
-    @property
+    @functools.cached_property
     def lasting_digest(self) -> str:
         """Without the addresses of callbacks, so that another process gets the same."""
         text = re.sub(r"0x[0-9a-f]+", "", repr(self._described(self._traces)))

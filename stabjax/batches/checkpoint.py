@@ -15,11 +15,12 @@ import numpy as np
 from stabjax.base.checks import InputError, require
 from stabjax.base.functions import TracedFunction, contents_of, is_fixed
 from stabjax.base.pytree import replace
+from stabjax.batches.problems import Problems
 from stabjax.batches.rows import Rows
 from stabjax.files.atomic import write_atomically
 from stabjax.files.results import inputs
 from stabjax.files.results.storage import load, save
-from stabjax.inversion.batch import Part, Results, Single
+from stabjax.inversion.batch import BoxStack, Part, Results, Single
 from stabjax.inversion.data.base import BY_ROW, Row
 from stabjax.inversion.problem import Problem
 from stabjax.inversion.spaces.base import Space
@@ -36,7 +37,7 @@ _MANIFEST, _CHUNK = "checkpoint.json", re.compile(r"rows-(\d+)-(\d+)\.npz")
 class Checkpoint:
     """Under `jax.distributed` every process must see the folder, and the first writes to it."""
 
-    def __init__(self, folder: str | os.PathLike[str], rows: Rows) -> None:
+    def __init__(self, folder: str | os.PathLike[str], rows: Rows | Problems) -> None:
         require(isinstance(folder, str | os.PathLike), "checkpoint is the path of a folder.")
         self._folder, self._rows = Path(folder), rows
         require(not self._folder.is_file(), f"{folder} is a file; give checkpoint a folder.")
@@ -79,6 +80,13 @@ class Checkpoint:
 
     def _live(self, part: Part, row: int, spaces: dict[object, Space]) -> Part:
         """With the caller's own functions, of which a file holds only the names."""
+        if isinstance(self._rows, Problems) or isinstance(part, BoxStack):
+            own = {"settings": self._rows.settings}
+            return (
+                Single(replace(part.own, **own))
+                if isinstance(part, Single)
+                else replace(part, **own)
+            )
         space, data, settings = self._rows.space(row), self._rows.data(row), self._rows.settings
         if is_fixed(jax.tree.structure(settings)):  # the saved ones say what a name meant then
             settings = part.own.settings if isinstance(part, Single) else part.settings
@@ -96,13 +104,20 @@ class Checkpoint:
             save(results, self._folder / f"rows-{numbers[0]}-{numbers[-1]}.npz")
 
 
-def _fingerprint(rows: Rows) -> str:
+def _fingerprint(rows: Rows | Problems) -> str:
     """All that decides a result, and so not the size of a chunk or the source of the data."""
     digest = hashlib.sha256(rows.keys.tobytes())
+    methods = rows.settings.local, rows.settings.refine
 
     def add(document: object) -> None:
         digest.update(json.dumps(document, sort_keys=True).encode())
 
+    if isinstance(rows, Problems):
+        add([inputs.write_settings(rows.settings), *map(_what_it_does, methods)])
+        for problem in rows.frozen:
+            add([problem.box.names, [one and one.lasting_digest for one in problem.functions]])
+            digest.update(b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(problem)))
+        return digest.hexdigest()
     for one in rows.stacked:
         for array in (getattr(one, name) for name in BY_ROW if getattr(one, name) is not None):
             for part in np.array_split(array, len(array) // 1024 + 1):  # it may be a broadcast
@@ -115,7 +130,7 @@ def _fingerprint(rows: Rows) -> str:
     adds_error, model, _ = rows.options
     errors = inputs.write_error_model(model) if isinstance(model, tuple) else model
     add([inputs.settings_for_a_fingerprint(rows.settings), adds_error, errors, _prior(rows)])
-    for method in (rows.settings.local, rows.settings.refine):
+    for method in methods:
         digest.update(_what_it_does(method).encode())
     return digest.hexdigest()
 

@@ -3,39 +3,42 @@
 import contextlib
 import os
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from stabjax.base.checks import InputError, require_x64, whole
+from stabjax.base.checks import InputError, is_traced, require, require_x64, whole
 from stabjax.base.compiled import on_the_host
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import stacked
 from stabjax.base.rows import on_all_processes
 from stabjax.batches.checkpoint import Checkpoint
+from stabjax.batches.problems import Problems
 from stabjax.batches.rows import Rows
 from stabjax.batches.side_by_side import (
     are_coarse,
     can_share_a_program,
     side_by_side,
-    usual_chunk_size,
 )
 from stabjax.inversion.batch import Part, Results, Stack
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.driver import NO_FINITE_VALUE
+from stabjax.inversion.estimate import method_beside_a_problem
 from stabjax.inversion.findings import Findings, Packed
 from stabjax.inversion.invert import found_on_the_host
 from stabjax.inversion.options import GivenErrors, Options
 from stabjax.inversion.priors.systematics import GivenPrior
+from stabjax.inversion.problem import AbstractProblem, Problem
 from stabjax.inversion.scattering_problem import DataSets, ScatteringProblem
 from stabjax.inversion.spaces.base import Space
-from stabjax.search.settings import IRRS
+from stabjax.search.settings import IRRS, settings_for
 
 
 def invert_batch(
     keys: PRNGKeyArray,
-    data: Data | Sequence[DataSets],
-    space: Space | Sequence[Space],
+    data: Data | Sequence[DataSets] | Problem | Sequence[AbstractProblem],
+    space: Space | Sequence[Space] | str | IRRS | None = None,
     method: str | IRRS = "hybrid",
     *,
     tolerance: float | None = None,
@@ -47,6 +50,9 @@ def invert_batch(
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Results:
     """`invert` for each row of `data` with its own key, on all devices of all processes.
+
+    `invert_batch(keys, problems, method)` does the same for `solve`. It takes a list of problems,
+    or one with leading axes, as `jax.vmap` makes it.
 
     A row that `invert` would refuse has the status `FAILED`, and the reason as its warning.
 
@@ -61,10 +67,12 @@ def invert_batch(
             left, and any other call is refused.
     """
     require_x64()
-    rows = Rows.of(keys, data, space, method, tolerance, Options.of(add_error, error_model, prior))
-    if chunk_size is None:
-        is_costly = any(one.is_smooth or one.tail for one in rows.spaces)
-        chunk_size = usual_chunk_size(is_costly, max(len(one.names) for one in rows.spaces))
+    require(
+        not is_traced((keys, data, space)),
+        "a batch of results cannot be traced; use jax.vmap of estimate.",
+    )
+    rows = _rows(keys, data, space, method, tolerance, Options.of(add_error, error_model, prior))
+    chunk_size = rows.usual_chunk_size if chunk_size is None else chunk_size
     size = whole("chunk_size", chunk_size, 1, 100_000)
     with counting(progress, total=len(rows), unit="row") as advance, doing("inverting the batch"):
         folder = None if checkpoint is None else Checkpoint(checkpoint, rows)
@@ -78,6 +86,28 @@ def invert_batch(
     return Results._joined([done[numbers] for numbers in sorted(done, key=min)]).reshape(rows.shape)
 
 
+def _rows(
+    keys: PRNGKeyArray,
+    data: Any,
+    space: Any,
+    method: str | IRRS,
+    tolerance: float | None,
+    options: Options,
+) -> Rows | Problems:
+    entries = data if isinstance(data, list | tuple) else [data]
+    if not any(isinstance(one, AbstractProblem) for one in entries):
+        return Rows.of(keys, data, space, method, tolerance, options)
+    method = method_beside_a_problem(space, method, options)
+    if all(isinstance(one, Problem) for one in entries):
+        return Problems.of(keys, data, settings_for(method, tolerance))
+    require(
+        all(isinstance(one, ScatteringProblem) and one.prior is None for one in entries),
+        "the rows must be all Problems, or all ScatteringProblems without a prior.",
+    )
+    data, spaces = [one.data for one in entries], [one.space for one in entries]
+    return Rows.of(keys, data, spaces, method, tolerance, options)
+
+
 def _chunks(count: int, done: list[range], size: int) -> Iterator[range]:
     """The rows that are left."""
     for start, stop in zip(
@@ -86,8 +116,10 @@ def _chunks(count: int, done: list[range], size: int) -> Iterator[range]:
         yield from (range(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def _inverted(rows: Rows, numbers: range, chunk_size: int) -> Results:
+def _inverted(rows: Rows | Problems, numbers: range, chunk_size: int) -> Results:
     """Side by side where the rows allow it, and otherwise each as `invert` would."""
+    if isinstance(rows, Problems):
+        return rows.solved(numbers, chunk_size)
     apart: dict[int, Part] = dict(rows.refusals(numbers))
     sound = np.setdiff1d(np.arange(numbers.start, numbers.stop), [*apart]).astype(int)
     is_rough = are_coarse(rows, sound) if can_share_a_program(rows) else np.zeros(len(sound), bool)
@@ -140,6 +172,6 @@ def _one_by_one(rows: Rows, numbers: list[int]) -> dict[int, Part]:
         )
         keys, data, summary, found = stacked([(rows.keys[row], rows.data(row), summary, found)])
         parts[row] = Stack(
-            keys, data, space, rows.settings, prior, summary, Packed.of(found.slim(space))
+            keys, data, space, rows.settings, prior, summary, Packed.of(found.slim(space.is_smooth))
         )
     return parts

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import PRNGKeyArray, UInt32
 
-from stabjax.base.checks import InputError, is_traced, require
+from stabjax.base.checks import InputError, require
+from stabjax.batches.mapped import usual_chunk_size
 from stabjax.inversion.batch import Single
 from stabjax.inversion.data.base import Data, Row
 from stabjax.inversion.data.measured import NormalizedData
@@ -40,10 +41,6 @@ class Rows:
         tolerance: float | None,
         options: Options,
     ) -> Self:
-        require(
-            not is_traced((keys, data, space)),
-            "a batch of results cannot be traced; use jax.vmap of estimate.",
-        )
         stacked, listed = _stacked_or_listed(data)
         shape = stacked[0].batch_shape if stacked else (len(listed),)
         count, stacked = math.prod(shape), tuple(one.flattened() for one in stacked)
@@ -54,14 +51,7 @@ class Rows:
         )
         for one in spaces:
             require_space(one)
-        words = np.array(
-            [*map(key_data, keys)] if isinstance(keys, list | tuple) else key_data(keys)
-        )
-        require(
-            words.shape in ((count, 2), (*shape, 2)),
-            f"{count} rows need one key each; pass jax.random.split(key, {count}).",
-        )
-        words = words.reshape(count, 2)
+        words = keys_of_rows(keys, shape)
         frozen = {id(one): one for one in spaces}
         frozen = {number: one.frozen() for number, one in frozen.items()}
         spaces = [frozen[id(one)] for one in spaces]
@@ -71,6 +61,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @property
+    def usual_chunk_size(self) -> int:
+        is_costly = any(one.is_smooth or one.tail for one in self.spaces)
+        return usual_chunk_size(is_costly, max(len(one.names) for one in self.spaces))
 
     def data(self, row: int) -> Row:
         return tuple(one.row(row) for one in self.stacked) or self.listed[row]
@@ -112,6 +107,16 @@ class Rows:
                 with np.errstate(divide="ignore"):
                     shares += np.mean(np.abs(one.observed) / one.error, axis=1)
         return int(numbers[np.argmax(shares)])
+
+
+def keys_of_rows(keys: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[np.ndarray, "rows 2"]:
+    count = math.prod(shape)
+    words = np.array([*map(key_data, keys)] if isinstance(keys, list | tuple) else key_data(keys))
+    require(
+        words.shape in ((count, 2), (*shape, 2)),
+        f"{count} rows need one key each; pass jax.random.split(key, {count}).",
+    )
+    return words.reshape(count, 2)
 
 
 def _are_plainly_sound(data: Data) -> np.ndarray:

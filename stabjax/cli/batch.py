@@ -21,7 +21,7 @@ import jax
 from stabjax.base.checks import InputError, require
 from stabjax.base.page import counted
 from stabjax.base.progress import counting
-from stabjax.batches.side_by_side import usual_chunk_size
+from stabjax.batches.mapped import usual_chunk_size
 from stabjax.cli import options
 from stabjax.cli.destinations import check_destinations
 from stabjax.cli.job import Job
@@ -30,7 +30,7 @@ from stabjax.files.atomic import write_atomically
 from stabjax.files.options import Pick
 from stabjax.files.reader import FEWEST_POINTS, Item
 from stabjax.files.results import inputs
-from stabjax.files.results.document import write_result
+from stabjax.files.results.document import write_solution
 from stabjax.files.results.storage import from_document, load_result, read_document, to_json
 from stabjax.files.text import listed
 from stabjax.inversion.batch import Results
@@ -77,7 +77,9 @@ class _Entry:
 
     def store(self, result: Result, is_finished: bool) -> None:
         mark = self.fingerprint + ("" if is_finished else _SEARCHED)
-        write_atomically(self.path, to_json(write_result(result) | {"fingerprint": mark}).encode())
+        write_atomically(
+            self.path, to_json(write_solution(result) | {"fingerprint": mark}).encode()
+        )
 
     def resume(self) -> None:
         """Take up the result in its file, if that is whole and of the same data and settings."""

@@ -18,7 +18,7 @@ from stabjax.cli.job import Job
 from stabjax.cli.runtime import set_up_jax
 from stabjax.files.atomic import write_atomically
 from stabjax.files.overwriting import refuse_to_replace_data
-from stabjax.files.results.document import write_result
+from stabjax.files.results.document import write_solution
 from stabjax.files.results.storage import SIGNATURE, load_result, save, to_json
 from stabjax.inversion.result import Result
 
@@ -132,7 +132,7 @@ def _print(result: Result, as_json: bool, details: bool) -> None:
     if not as_json:
         click.echo(result.details() if details else str(result))
         return
-    click.echo(to_json(write_result(result)).rstrip())
+    click.echo(to_json(write_solution(result)).rstrip())
     said = [f"Read {one.source}" for one in result.data if one.source]
     for line in said + [f"Warning: {warning}" for warning in result.warnings]:
         click.echo(line, err=True)

@@ -14,12 +14,15 @@ from jaxtyping import Int, UInt32
 from stabjax.base.checks import InputError, Numbers, require
 from stabjax.base.page import Reported
 from stabjax.base.pytree import joined, take
+from stabjax.inversion.box import Box
 from stabjax.inversion.data.base import Row, places_of_rows
+from stabjax.inversion.driver import NO_FINITE_VALUE
 from stabjax.inversion.estimate import Estimate
 from stabjax.inversion.findings import Packed, Summary
 from stabjax.inversion.presentation import result_of
 from stabjax.inversion.priors.marginals import Prior
 from stabjax.inversion.result import DERIVED, Result
+from stabjax.inversion.solution import BoxSolution, solution_of
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.search.memory import History
@@ -61,35 +64,64 @@ class Stack:
 
 
 @dataclass(frozen=True, eq=False)
-class Single:
-    """A row that is a `Result` already: one that failed, or one that a user has listed."""
+class BoxStack:
+    """Rows of a `Problem`. Their arrays have a leading axis, the bounds of `space` too."""
 
-    own: Result
+    keys: UInt32[np.ndarray, "rows 2"]
+    space: Box
+    settings: IRRS
+    summary: Summary
+    findings: Packed
+
+    data = ()
+
+    def result(self, row: int) -> BoxSolution:
+        found, box, key = self.findings.row(row), take(self.space, row), self.keys[row]
+        if self.summary.failed[row]:
+            return BoxSolution(**_of_a_failure(key, self.settings, NO_FINITE_VALUE), space=box)
+        search = found.history[: int(found.rounds)], found.minimizers, tuple(key.tolist())
+        with jax.enable_x64(True):
+            solution = solution_of(found.verdict, box, self.settings, *search)
+        return BoxSolution(**vars(solution), space=box, residuals=found.verdict.residuals)
+
+    def taking(self, rows: np.ndarray) -> Self:
+        keys, space, summary = take((self.keys, self.space, self.summary), rows)
+        return type(self)(keys, space, self.settings, summary, self.findings.taking(rows))
+
+
+def _of_a_failure(key: np.ndarray, settings: IRRS, reason: object) -> dict[str, Any]:
+    return {
+        "status": Status.FAILED,
+        "settings": settings,
+        "warnings": (str(reason),),
+        "parameters": {},
+        "history": History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int)),
+        "key": tuple(key.tolist()),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Single:
+    """A row that is a result already: one that failed, or one that a user has listed."""
+
+    own: Result | BoxSolution
 
     @classmethod
     def failed(
-        cls, key: np.ndarray, data: Row, space: Space, settings: IRRS, error: InputError
+        cls, key: np.ndarray, data: Row, space: Space | Box, settings: IRRS, error: InputError
     ) -> Self:
-        return cls(
-            Result(
-                status=Status.FAILED,
-                settings=settings,
-                warnings=(str(error),),
-                parameters={},
-                history=History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int)),
-                key=tuple(key.tolist()),
-                data=data,
-                space=space,
-            )
-        )
+        fields = _of_a_failure(key, settings, error)
+        if isinstance(space, Box):
+            return cls(BoxSolution(**fields, space=space))
+        return cls(Result(**fields, data=data, space=space))
 
     @property
-    def space(self) -> Space:
+    def space(self) -> Space | Box:
         return self.own.space
 
     @property
     def data(self) -> Row:
-        return self.own.data
+        return self.own.data if isinstance(self.own, Result) else ()
 
     @property
     def summary(self) -> Summary:
@@ -123,14 +155,14 @@ class Single:
             )
         return jax.tree.map(lambda array: np.asarray(array)[None], found)
 
-    def result(self, row: int) -> Result:
+    def result(self, row: int) -> Result | BoxSolution:
         return self.own
 
     def taking(self, rows: np.ndarray) -> Self:
         return self
 
 
-Part = Stack | Single
+Part = Stack | BoxStack | Single
 # For each row of a batch, its part and its row in that.
 Places = Int[np.ndarray, "*rows 2"]
 
@@ -140,13 +172,13 @@ class Results(Reported, Sequence[Result]):
 
     `estimate` has their numbers as arrays. An integer gives one `Result`, and a slice, a mask or an
     array of integers gives `Results`. Rows that were given along several axes keep that `shape`,
-    and are indexed as an array is.
+    and are indexed as an array is. The rows of `Problem`s are `Solution`s.
     """
 
     def __init__(self, rows: Iterable[Result]) -> None:
         self._parts: tuple[Part, ...] = tuple(map(Single, rows))
         self._places: Places = np.outer(np.arange(len(self._parts)), [1, 0])
-        self._asked: dict[tuple[int, int], Result] = {}  # which keep their derived values
+        self._asked: dict[tuple[int, int], Any] = {}  # which keep their derived values
 
     @classmethod
     def _of(cls, parts: Iterable[Part], places: Places) -> Self:
@@ -261,7 +293,7 @@ class Results(Reported, Sequence[Result]):
         return columns
 
 
-def _among(names: tuple[str, ...], space: Space, summary: Summary) -> Summary:
+def _among(names: tuple[str, ...], space: Space | Box, summary: Summary) -> Summary:
     """With a column for each of these parameters."""
     if space.names == names:
         return summary
@@ -276,8 +308,10 @@ def _among(names: tuple[str, ...], space: Space, summary: Summary) -> Summary:
     return jax.tree.map(spread, summary)
 
 
-def _potentials(spaces: Sequence[Space], summaries: Sequence[Summary]) -> Potential | None:
+def _potentials(spaces: Sequence[Any], summaries: Sequence[Summary]) -> Potential | None:
     """A row that has failed may have a space that never met its data, and borrows another's."""
+    if any(isinstance(space, Box) for space in spaces):
+        return None
     sound = [space for space, one in zip(spaces, summaries, strict=True) if not one.failed.all()]
     try:
         with jax.enable_x64(True):
@@ -314,9 +348,9 @@ def _cells(row: Result | None, names: Sequence[str], derived: bool) -> dict[str,
         )
     cells |= {f"{name} error": errors.get(name, np.nan) for name in names}
     cells["unreliable"] = row and ", ".join(row.unreliable)
-    cells |= {"freedom": row and row.freedom, "added_error": row and row.added_error}
+    cells |= {"freedom": row and row.freedom, "added_error": getattr(row, "added_error", None)}
     for name in DERIVED if derived else ():
-        one = row.derived.get(name) if row and row.parameters else None
+        one = row.derived.get(name) if isinstance(row, Result) else None
         heading = f"derived {name}" if name in cells else name
         cells |= {
             heading: one.value if one else np.nan,

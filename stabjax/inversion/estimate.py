@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -18,11 +19,12 @@ from stabjax.base.tuning.derivatives import without_a_derivative
 from stabjax.base.tuning.tracing import is_tracing
 from stabjax.inversion.applicability import model_warnings
 from stabjax.inversion.data.base import Row, for_data
-from stabjax.inversion.driver import one_key
+from stabjax.inversion.driver import NO_FINITE_VALUE, one_key
 from stabjax.inversion.findings import Summary
 from stabjax.inversion.invert import found_on_the_host
 from stabjax.inversion.options import GivenErrors, Options, Plan, as_fitted
 from stabjax.inversion.priors.systematics import GivenPrior
+from stabjax.inversion.problem import AbstractProblem, Problem
 from stabjax.inversion.scattering_problem import (
     DataSets,
     ScatteringProblem,
@@ -52,7 +54,7 @@ class Estimate:
         reliable: False where that error may mislead, as at a bound. Quote the range then.
         low: The least value of each among the fits within the noise, at 95% for all at once.
         high: The greatest.
-        potential: The best fit. Layers that are not needed have the radius 0.
+        potential: The best fit; None for a `Problem`. Layers that are not needed have the radius 0.
         point: The parameters as one vector, in the order of `names`.
         covariance: That vector's.
         chi2: None if the data has no errors.
@@ -104,8 +106,8 @@ class Estimate:
 
 def estimate(
     key: PRNGKeyArray,
-    data: DataSets,
-    space: Space,
+    data: DataSets | AbstractProblem,
+    space: Space | str | IRRS | None = None,
     method: str | IRRS = "hybrid",
     *,
     tolerance: float | None = None,
@@ -114,6 +116,8 @@ def estimate(
     prior: GivenPrior = None,
 ) -> Estimate:
     """`invert` as a pure function, for `jit`, `vmap`, `scan`, `shard_map`, `jvp` and `grad`.
+
+    `estimate(key, problem, method)` does the same for `solve`.
 
     The best fit, its errors, covariance, chi2 and misfit are differentiable in the data, its errors
     and k. A fitted error model counts as a constant. `uncertainty`, `index`, `low` and `high` have
@@ -124,9 +128,16 @@ def estimate(
     needs its own `grid=` if k or its bounds are traced.
     """
     require_x64()
-    sets, words = as_data_sets(data), one_key(key)
-    require_space(space)
-    settings, options = space.settings(method, tolerance), Options.of(add_error, error_model, prior)
+    words, options = one_key(key), Options.of(add_error, error_model, prior)
+    if isinstance(data, AbstractProblem):
+        method, space = method_beside_a_problem(space, method, options), None
+    if isinstance(data, ScatteringProblem):
+        options, space = options._replace(prior=data.prior), data.space
+        data = data.data
+    elif isinstance(data, Problem):
+        return _of_a_problem(words, data, data.settings(method, tolerance))
+    sets, space = as_data_sets(data), require_space(space)  # type: ignore[arg-type]
+    settings = space.settings(method, tolerance)
     require(
         options.error_model is None
         or not is_traced([getattr(one, "angles", None) for one in sets]),
@@ -154,7 +165,33 @@ def estimate(
     )
 
 
-def _traced(key: KeyWords, data: Row, problem: ScatteringProblem, plan: Plan) -> Summary:
+def method_beside_a_problem(third: object, method: str | IRRS, options: Options) -> str | IRRS:
+    """A problem holds its data and its space, so the method may come in the place of the space."""
+    require(
+        isinstance(third, str | IRRS | None) and not any(options),
+        "a problem already holds its bounds and its errors; give only a method beside it.",
+    )
+    return third or method  # type: ignore[return-value]
+
+
+def _of_a_problem(key: KeyWords, problem: Problem, settings: IRRS) -> Estimate:
+    problem, plan = problem.frozen(), Plan(settings)
+    require(
+        np.ndim(problem.box.lower) == 1, "these are several problems; use vmap or invert_batch."
+    )
+    if is_tracing(key, problem, settings):
+        summary = _traced(key, (), problem, plan)
+    else:
+        objective = problem.objective(settings)
+        with doing("searching"):
+            plan = Plan(with_traced_methods(settings, objective))
+            summary = jax.device_get(_inverted(plan, key, (), objective)[0])
+        require(not summary.failed, NO_FINITE_VALUE)
+    found = Estimate.of(summary, problem.box.names, problem.box.by_name, None, problem.has_errors)
+    return jax.tree.map(jnp.asarray, found)
+
+
+def _traced(key: KeyWords, data: Row, problem: AbstractProblem, plan: Plan) -> Summary:
     objective = problem.search_objective(plan.settings)
     plan = replace(plan, settings=with_traced_methods(plan.settings, objective))
     constants = lax.stop_gradient((plan, key, unlabelled(data, plan), objective))
@@ -165,7 +202,8 @@ def _traced(key: KeyWords, data: Row, problem: ScatteringProblem, plan: Plan) ->
         lambda a: jnp.where(summary.failed, lax.stop_gradient(a), a) if is_traced(a) else a,
         (data, objective),
     )
-    objective = for_data(objective, as_fitted(data, *errors), plan.settings.periodic)
+    if data:
+        objective = for_data(objective, as_fitted(data, *errors), plan.settings.periodic)
     objective = objective if plan.prior is None else plan.prior.added_to(objective)
     best = BestFit(*(getattr(summary, name) for name in BestFit._fields))
     others = {name: getattr(summary, name) for name in ("uncertainty", "index", "low", "high")}

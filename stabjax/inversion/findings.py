@@ -98,7 +98,7 @@ class Findings:
         stable = self.verdict.stable & (paper_rule | ~self.has_excused_errors)
         return stable if self.alone is None else stable & self.alone.is_stable(paper_rule)
 
-    def slim(self, space: Space) -> "Findings":
+    def slim(self, keeps_the_band: bool) -> "Findings":
         """Those of a batch, in NumPy, with zeros for what no result reads; see `Packed`.
 
         The band of layers needs no function of a user's, so it is left to `with_its_band`.
@@ -116,12 +116,15 @@ class Findings:
             leaders=only(is_read, verdict.leaders),
             good=np.take_along_axis(verdict.good, order[..., None], axis=1),
             origins=np.take_along_axis(verdict.origins, order, axis=1),
-            band=verdict.band if space.is_smooth else None,
+            band=verdict.band if keeps_the_band else None,
             jacobian=only(verdict.poor_fit, verdict.jacobian),
         )
         history = jax.tree.map(lambda array: array[:, :most], self.history)
         return replace(
-            self, verdict=verdict, history=history, alone=self.alone and self.alone.slim(space)
+            self,
+            verdict=verdict,
+            history=history,
+            alone=self.alone and self.alone.slim(keeps_the_band),
         )
 
     def with_its_band(self, space: Space) -> "Findings":

@@ -30,13 +30,13 @@ class Plan:
     """The settings and the `Options` for some data, as a search takes them."""
 
     settings: IRRS
-    adds_error: bool = static()
-    fits_errors: bool = static()
-    errors: tuple[Errors, ...] | None  # that were given
-    prior: PriorTerms | None
-    usual: Points | None  # likely fits
-    # From the global potential and all that the data allows, there is no more to wait for.
-    knows_enough: bool = static()
+    adds_error: bool = static(default=False)
+    fits_errors: bool = static(default=False)
+    errors: tuple[Errors, ...] | None = None  # that were given
+    prior: PriorTerms | None = None
+    usual: Points | None = None  # likely fits
+    # Skip the extra rounds: the search starts from a global potential and every fit of the data.
+    knows_enough: bool = static(default=False)
     is_drafted: bool = static(default=False)  # whether the rounds run on a coarse grid
     is_rough: bool = static(default=False)  # whether they solve layers in single precision
 

@@ -1,20 +1,25 @@
 """Inverse problems: the general kind, and what the search asks of any kind."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
-from stabjax.base.checks import InputError, finite, positive, require, require_x64
+from stabjax.base.checks import finite, is_traced, positive, require, require_x64
 from stabjax.base.compiled import jitted
-from stabjax.base.functions import traced_once
+from stabjax.base.functions import TracedFunction, traced_once
 from stabjax.base.pytree import Array, assign, joined, pytree, replace, static
 from stabjax.base.rows import Blocks
-from stabjax.inversion.solution import Solution
-from stabjax.search.domain import Domain, Flag, Point, Points
+from stabjax.base.slopes import completed
+from stabjax.inversion.box import Box, MeasuredBox
+from stabjax.inversion.solution import BoxSolution, Solution
+from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Likelihood, Residuals, Scalar
 from stabjax.search.objective import BlockSizes, Model, Objective, fits_at
 from stabjax.search.settings import IRRS, settings_for
@@ -22,10 +27,6 @@ from stabjax.uncertainty.verdict import Verdict
 
 # Residuals in one block of points, which bounds the memory.
 _BLOCK = 2**16
-# A parameter is measured against at least this share of its box. For one that may have either sign,
-# 0 is an ordinary value.
-_LEAST_SIZE, _SIZE_OF_ZERO = 1e-6, 0.01
-_PLAINLY_DISTINCT = 0.05  # a separation; see `search.additions`
 
 
 class AbstractProblem:
@@ -66,78 +67,57 @@ class AbstractProblem:
 
 
 @pytree
-class _Box(Domain):
-    measure: Callable[[Point], Scalar] | None = static()
-    metric: Callable[[Point, Point], Scalar] | None = static()
-    reduction: Callable[[Point], Array] | None = static()
+class _Residuals:
+    """The user's function as it was when it was traced, with real values.
 
-    @property
-    def _is_plain(self) -> bool:
-        return self.measure is None and self.metric is None
+    The arrays that it read then are among its `arrays`, after those of `args`. So other data
+    compiles nothing, and has a derivative, even if the function closes over it.
+    """
 
-    def norm(self, point: Point) -> Scalar:
-        return jnp.ones(()) if self._is_plain else (self.measure or jnp.linalg.norm)(point)
+    function: TracedFunction = static()
+    arrays: tuple[Array, ...]
+    shape: tuple[int, ...] = static()  # of what the user's function returns
+    is_complex: bool = static()
+    calls_the_host: bool = static()
 
-    def distance(self, first: Point, second: Point) -> Scalar:
-        """By default the largest change of a parameter, as a share of its own size."""
-        if not self._is_plain:
-            return self.metric(first, second) if self.metric else self.norm(first - second)
-        takes_both_signs = self.lower * self.upper < 0
-        least = self.width * jnp.where(takes_both_signs, _SIZE_OF_ZERO, _LEAST_SIZE)
-        sizes = jnp.maximum(jnp.maximum(jnp.abs(first), jnp.abs(second)), least)
-        return jnp.max(jnp.abs(first - second) / sizes)
+    @classmethod
+    def of(cls, function: Callable[..., Array], box: MeasuredBox, args: PyTree) -> Self:
+        def of_a_point(point: Point, args: PyTree) -> Array:
+            return jnp.asarray(function(box.shape.unflattened(point), *args))
 
-    def separations(self, points: Points) -> Float[Array, "count count"]:
-        """A small parameter tells two solutions apart, but only the box shows which are far."""
-        shares = super().separations(points)
-        if not self._is_plain:
-            return shares
-        across = jnp.mean(((points[:, None] - points) / self.width) ** 2, axis=-1) ** 0.5
-        return jnp.maximum(jnp.minimum(shares, _PLAINLY_DISTINCT), across)
+        trace, like = jax.make_jaxpr(of_a_point, return_shape=True)(box.lower, args)
+        program, count = trace.jaxpr, len(jax.tree.leaves(args))
 
-    def leaves_open(self, spans: Point) -> Flag:
-        return self._is_plain & jnp.any(spans > self.width / 2)
+        def real_values(point: Point, lower: Point, upper: Point, *arrays: Array) -> Residuals:
+            values = jnp.ravel(
+                jax.core.eval_jaxpr(program, arrays[count:], point, *arrays[:count])[0]
+            )
+            return jnp.append(values.real, values.imag) if jnp.iscomplexobj(values) else values
 
-    @property
-    def simplifies(self) -> bool:
-        return self.reduction is not None
-
-    def simplifications(self, point: Point) -> tuple[Array, Array]:
-        if self.reduction is None:
-            return super().simplifications(point)
-        candidates = jax.vmap(self.project)(jnp.atleast_2d(jnp.asarray(self.reduction(point))))
-        return candidates, jnp.any(candidates != point, axis=1)
-
-    def with_traced_functions(self) -> Self:
-        point = np.ones(len(self.names))
-        return replace(
-            self,
-            measure=traced_once(self.measure, self.norm, point),
-            metric=traced_once(self.metric, self.distance, point, point),
-            reduction=traced_once(self.reduction, self.simplifications, point),
+        constants = (
+            c if is_traced(c) or isinstance(c, jax.Array) else np.array(c) for c in trace.consts
         )
+        arrays = *jax.tree.leaves(args), *constants
+        likes = tuple(map(_like, (box.lower, box.lower, box.lower, *arrays)))
+        traced = traced_once(
+            real_values, lambda x, *a: real_values(x, *lax.stop_gradient(a)), *likes
+        )
+        traced = _completed(traced, likes)
+        return cls(traced, arrays, like.shape, like.dtype.kind == "c", "callback" in str(program))
 
 
-@pytree
-class _Function:
-    function: Callable[..., Array] = static()
-    args: tuple[PyTree, ...]
-
-    def __call__(self, point: Point) -> Inexact[Array, "..."]:
-        return jnp.asarray(self.function(point, *self.args))
-
-    def with_traced_functions(self, unknowns: int) -> Self:
-        def use(point: Point, args: tuple[PyTree, ...]) -> Array:
-            return replace(self, args=args)(point)
-
-        return replace(self, function=traced_once(self.function, use, np.ones(unknowns), self.args))
+def _like(array: Array) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-@pytree
-class _AsReal:
-    def __call__(self, values: Inexact[Array, "..."]) -> Residuals:
-        values = jnp.ravel(values)
-        return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
+@functools.lru_cache(64)
+def _completed(function: TracedFunction, likes: tuple[jax.ShapeDtypeStruct, ...]) -> TracedFunction:
+    return replace(function, __wrapped__=completed(function.__wrapped__, *likes))
+
+
+def _residuals_at(residuals: _Residuals, lower: Point, upper: Point, point: Point) -> Residuals:
+    return residuals.function(point, *lax.stop_gradient((lower, upper)), *residuals.arrays)
 
 
 @pytree
@@ -145,56 +125,96 @@ class Problem(AbstractProblem):
     """Find the parameters x between `lower` and `upper` that make `residuals(x, *args)` small.
 
     Args:
-        residuals: A JAX function that gives the model less the data, for one vector x.
+        residuals: A JAX function that gives the model less the data, for one x. It is
+            differentiated forward, or else in reverse, or else by differences.
+        lower, upper: Two lists, or two pytrees such as dicts of arrays, and x has their form. One
+            number may stand for all the bounds of an array. A `point` is x as one vector, in the
+            order of `jax.flatten_util.ravel_pytree`.
         args: Arrays for `residuals`. New ones of the same shapes compile nothing.
         error: The standard error of each residual. Without it, the noise is estimated.
         observed: The data, whose size makes the misfit the paper's Phi. Without it, the misfit is
             relative to that of a typical point of the box.
-        names: One for each parameter.
-        norm: The size of a vector x. Without it or a `distance`, each parameter is measured against
+        names: One for each parameter, if the bounds are lists.
+        norm: The size of an x. Without it or a `distance`, each parameter is measured against
             its own size, and the uncertainty is that of the worst.
-        distance: Between two vectors; `norm(a - b)` by default. Give one that is 0 between two
+        distance: Between two of them; `norm(a - b)` by default. Give one that is 0 between two
             descriptions of one solution. The norm is then Euclidean by default.
         reduction: Gives simpler versions of x, one a row. One replaces x, before and after the
             local search, if it hardly changes the fit.
     """
 
-    _function: _Function
-    _box: _Box
+    _function: Callable[..., Array] | None = static()  # None once it is frozen
+    _args: tuple[PyTree, ...]
+    _frozen: _Residuals | None
+    _box: MeasuredBox
     _error: Float[Array, "..."] | None
     _observed: Inexact[Array, " data"] | None
 
     def __init__(
         self,
         residuals: Callable[..., Array],
-        lower: ArrayLike | Sequence[float],
-        upper: ArrayLike | Sequence[float],
+        lower: PyTree,
+        upper: PyTree,
         *,
         args: Sequence[PyTree] = (),
         error: ArrayLike | Sequence[float] | None = None,
         observed: ArrayLike | Sequence[complex] | None = None,
         names: Sequence[str] | None = None,
-        norm: Callable[[Point], Scalar] | None = None,
-        distance: Callable[[Point, Point], Scalar] | None = None,
-        reduction: Callable[[Point], Array] | None = None,
+        norm: Callable[[PyTree], Scalar] | None = None,
+        distance: Callable[[PyTree, PyTree], Scalar] | None = None,
+        reduction: Callable[[PyTree], PyTree] | None = None,
     ) -> None:
         require_x64()
-        low, high = finite("lower", lower), finite("upper", upper)
-        if low.ndim != 1 or low.shape != high.shape or not len(low):
-            raise InputError("lower and upper must be two lists with one bound for each parameter.")
-        require(low < high, "each lower bound must be below its upper one, but {:g} is not.", low)
-        names = tuple(f"x{n + 1}" for n in range(len(low))) if names is None else tuple(names)
-        require(len(set(names)) == len(names) == len(low), "give each parameter its own name.")
+        box = MeasuredBox.between(lower, upper, names)
         require(isinstance(args, tuple | list), "args must be a tuple, such as (data,).")
         data = None if observed is None else finite("observed", observed, complex_ok=True).ravel()
-        assign(self, _function=_Function(residuals, tuple(args)), _observed=data)
-        assign(self, _box=_Box(low, high, names, norm, distance, reduction))
+        assign(self, _function=residuals, _args=tuple(args), _frozen=None, _observed=data)
+        assign(self, _box=replace(box, measure=norm, metric=distance, reduction=reduction))
         assign(self, _error=None if error is None else positive("error", error))
-        self._likelihood()  # for its checks
+        frozen = self.frozen()
+        frozen._likelihood()  # for its checks
+        if is_traced(frozen._residuals.arrays[len(jax.tree.leaves(args)) :]):
+            assign(self, **vars(frozen))  # traced arrays must be leaves, or they would escape
+
+    def frozen(self) -> Self:
+        """With its functions as they are now. Such problems can be stacked if they do the same."""
+        box = self._box.with_traced_functions()
+        return replace(self, _function=None, _args=(), _frozen=self._residuals, _box=box)
+
+    def frozen_like(self, frozen: Self) -> Self:
+        """The same without tracing, given a problem of the same `signature` that is frozen."""
+        if self._frozen:
+            return self
+        own = jax.tree.leaves(self._args)
+        residuals = replace(frozen._frozen, arrays=(*own, *frozen._residuals.arrays[len(own) :]))
+        box = replace(frozen._box, lower=self._box.lower, upper=self._box.upper)
+        return replace(self, _function=None, _args=(), _frozen=residuals, _box=box)
+
+    @property
+    def _residuals(self) -> _Residuals:
+        return self._frozen or _Residuals.of(self._function, self._box, self._args)  # type: ignore[arg-type]
+
+    @property
+    def box(self) -> Box:
+        return Box.of(self._box)
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """Each of the user's, or None."""
+        return self._residuals.function, self._box.measure, self._box.metric, self._box.reduction
+
+    @property
+    def has_errors(self) -> bool:
+        return self._error is not None
+
+    @property
+    def calls_the_host(self) -> bool:
+        """Whether it runs other code through a callback, which may not be safe on threads."""
+        return self._residuals.calls_the_host
 
     def _likelihood(self) -> Likelihood:
-        shape = jax.eval_shape(lambda call, point: call(point), self._function, self._box.lower)
-        parts = 2 if shape.dtype.kind == "c" else 1
+        shape = jax.ShapeDtypeStruct(self._residuals.shape, float)
+        parts = 1 + self._residuals.is_complex
         weights, ones = np.ones(shape.shape), np.ones(parts * shape.size)
         if self._error is not None:
             require(
@@ -214,8 +234,10 @@ class Problem(AbstractProblem):
         return Likelihood(0 * ones, ones, weights, ones > 0, size, signal)
 
     def objective(self, settings: IRRS) -> Objective:
-        box, likelihood = self._box.with_traced_functions(), self._likelihood()
-        model = Model(self._function.with_traced_functions(len(box.names)), _AsReal())
+        frozen = self.frozen()
+        box, likelihood = frozen._box, frozen._likelihood()
+        solve = Partial(_residuals_at, frozen._residuals, box.lower, box.upper)
+        model = Model(solve, Partial(jnp.ravel))
         count, unknowns = len(likelihood.weights), len(box.names)
         values, descents = (
             int(np.clip(_BLOCK // (count * n), 1, most)) for n, most in ((1, 256), (unknowns, 16))
@@ -227,15 +249,19 @@ class Problem(AbstractProblem):
             box.upper,
             model,
             likelihood,
-            has_errors=np.array(self._error is not None),
+            has_errors=np.array(self.has_errors),
             blocks=BlockSizes(Blocks(values), Blocks(descents)),  # no threads for others' code
             size_is_data=self._observed is not None,
         )
         if self._observed is not None:
             return objective
         shares = np.random.default_rng(0).uniform(size=(16, unknowns))
-        size = _least_positive(fits_at(objective, box.lower + box.width * shares).misfit)
+        constant = lax.stop_gradient((objective, box.lower + box.width * shares))
+        size = _least_positive(fits_at(*constant).misfit)
         return replace(objective, likelihood=replace(likelihood, size=size))
+
+    def present(self, solution: Solution, verdict: Verdict) -> Solution:
+        return BoxSolution(**vars(solution), space=self.box, residuals=np.array(verdict.residuals))
 
 
 @jitted

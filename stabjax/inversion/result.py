@@ -385,8 +385,12 @@ def as_poor(result: Result, warnings: Sequence[str]) -> Result:
     )
 
 
-def require_fit(result: Result, purpose: str) -> None:
-    require(isinstance(result, Result), f"give one Result to {purpose}; index a batch first.")
+def require_fit(result: Solution, purpose: str, *, of_any_problem: bool = False) -> None:
+    require(isinstance(result, Solution), f"give one Result to {purpose}; index a batch first.")
+    require(
+        of_any_problem or isinstance(result, Result),
+        f"the solution of a Problem has no potential or scattering data to {purpose}.",
+    )
     require(
         result.status != Status.FAILED, f"this result failed, so there is nothing to {purpose}."
     )

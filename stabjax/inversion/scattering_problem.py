@@ -128,8 +128,10 @@ def as_data_sets(data: DataSets) -> tuple[Data, ...]:
     return with_common_scale_errors(without_repeats(sets))
 
 
-def require_space(space: object) -> None:
-    require(isinstance(space, Space), "give a space of potentials, such as a LayerSpace.")
+def require_space(space: object) -> Space:
+    if not isinstance(space, Space):
+        raise InputError("give a space of potentials, such as a LayerSpace.")
+    return space
 
 
 @pytree

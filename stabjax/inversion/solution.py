@@ -8,9 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from stabjax.base.checks import require
 from stabjax.base.compiled import on_the_host
 from stabjax.base.page import Reported, as_text
 from stabjax.base.pytree import Lazy, Record
+from stabjax.inversion.box import Box
 from stabjax.inversion.posterior import Posterior
 from stabjax.search.domain import Domain, Points
 from stabjax.search.memory import History
@@ -146,6 +148,7 @@ class Solution(Reported, _Fit):
         key: The data of the PRNG key; `jax.random.wrap_key_data` makes it a key again.
         posterior: What `sample` gave, once attached with `dataclasses.replace`.
         notes: Lines to print at the end of the report.
+        residuals: Those of a `Problem` at the best fit, over their errors, as one real vector.
         problem: What was solved. It is neither compared, saved nor pickled.
     """
 
@@ -202,6 +205,14 @@ class Solution(Reported, _Fit):
         """The whole report: every family, range and correlation, the errors and what was read."""
         return as_text(self._report().sections())
 
+    def own_problem(self) -> Any:
+        require(
+            self.problem is not None,
+            "this solution has lost its problem, as one from a file or a batch has; give it back "
+            "with dataclasses.replace(solution, problem=problem).",
+        )
+        return self.problem.current()
+
     def _report(self) -> Any:
         return pkgutil.resolve_name("stabjax.report:of_a_solution")(self)  # see `Reported`
 
@@ -211,6 +222,14 @@ class Solution(Reported, _Fit):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"problem": None}  # it may hold a lambda
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BoxSolution(Solution):
+    """That of a `Problem`."""
+
+    space: Box
+    residuals: np.ndarray | None = None
 
 
 def solution_of(

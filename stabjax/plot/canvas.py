@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from stabjax.base.checks import InputError
 from stabjax.inversion.result import Result, require_fit
+from stabjax.inversion.solution import BoxSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +25,8 @@ def new_figure(size: tuple[float, float] | None = None) -> "Figure":
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def axes_for(result: Result, ax: "Axes | None") -> "Axes":
-    require_fit(result, "plot")
+def axes_for(result: Result | BoxSolution, ax: "Axes | None") -> "Axes":
+    require_fit(result, "plot", of_any_problem=True)
     return new_figure().subplots() if ax is None else ax
 
 

@@ -10,7 +10,18 @@ from stabjax.analysis.curves import FitCurve, curves, point_charges, saved_curve
 from stabjax.analysis.observables import Observable, beam_of, describe, observable_named
 from stabjax.base.checks import require
 from stabjax.inversion.result import Result, require_fit
-from stabjax.plot.canvas import BAND, MARKERS, RAISED, legend, new_figure, plain, typeset, with_unit
+from stabjax.inversion.solution import BoxSolution
+from stabjax.plot.canvas import (
+    BAND,
+    MARKERS,
+    RAISED,
+    axes_for,
+    legend,
+    new_figure,
+    plain,
+    typeset,
+    with_unit,
+)
 from stabjax.scattering.collision import NUCLEAR
 
 if TYPE_CHECKING:
@@ -157,8 +168,17 @@ def fit(
     return axes[0]
 
 
-def residuals(result: Result, ax: "Axes | None" = None, *, observable: str | None = None) -> Any:
+def residuals(
+    result: Result | BoxSolution, ax: "Axes | None" = None, *, observable: str | None = None
+) -> Any:
     """The data less the fit, in standard errors where the data has them. Panels are as in `fit`."""
+    if isinstance(result, BoxSolution):
+        ax = axes_for(result, ax)
+        ax.axhline(0.0, color="0.6", lw=0.8)
+        ax.plot(np.negative(result.residuals), **_style(0))  # type: ignore[arg-type]
+        label = "data − fit" if result.chi2 is None else "(data − fit) / error"
+        ax.set(xlabel="number of the residual", ylabel=label)
+        return ax
     chosen = panels(result, ax, observable, band=False)
     axes = _axes(ax, len(chosen))
     for panel, one in zip(chosen, axes, strict=False):

@@ -7,9 +7,10 @@ import numpy as np
 from stabjax.base.checks import require
 from stabjax.inversion.driver import State
 from stabjax.inversion.result import Result
-from stabjax.inversion.solution import Solution
+from stabjax.inversion.solution import BoxSolution, Solution
 from stabjax.plot.canvas import legend, new_figure, with_unit
-from stabjax.plot.fits import Panel, draw_fit, draw_residuals, height_of, panels
+from stabjax.plot.fits import Panel, draw_fit, draw_residuals, height_of, panels, residuals
+from stabjax.plot.parameters import correlations
 from stabjax.plot.potentials import draw_potential
 
 if TYPE_CHECKING:
@@ -20,12 +21,15 @@ PAGE = (7.2, 4.8)  # inches, with one observable: the two columns of a journal
 _COLUMN, _NAMES, _RESIDUALS = 3.6, 1.2, 1.4  # inches
 
 
-def report(result: Result, figure: Any = None, *, band: bool = True) -> "Figure":
+def report(result: Result | BoxSolution, figure: Any = None, *, band: bool = True) -> "Figure":
     """One page with the potential, the fit and its residuals. Returns the figure.
 
     Each observable has a column, but a single value is quoted under the others. A figure of the
-    size `PAGE` grows to hold many observables and energies.
+    size `PAGE` grows to hold many observables and energies. The solution of a `Problem` has its
+    residuals, its index and its correlations.
     """
+    if isinstance(result, BoxSolution):
+        return _page_of_a_problem(result, figure or new_figure(PAGE))
     every = panels(result, None, None, band)
     columns = [panel for panel in every if sum(len(one.x) for one in panel.series) > 1] or every
     figure = figure or new_figure(PAGE)
@@ -58,6 +62,16 @@ def report(result: Result, figure: Any = None, *, band: bool = True) -> "Figure"
     figure.canvas.figure.draw_without_rendering()  # so that the legends suit the final layout
     for ax in tops:
         legend(ax)
+    return figure
+
+
+def _page_of_a_problem(solution: BoxSolution, figure: "Figure") -> "Figure":
+    has_correlations = solution.covariance is not None and len(solution.parameters) > 1
+    axes = figure.subplot_mosaic("rr;ic" if has_correlations else "r;i")
+    residuals(solution, axes["r"])
+    index(solution, axes["i"])
+    if has_correlations:
+        correlations(solution, axes["c"])
     return figure
 
 

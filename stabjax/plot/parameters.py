@@ -10,6 +10,7 @@ from stabjax.analysis.curves import misfit_grid
 from stabjax.base.checks import InputError, require, whole
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result, require_fit
+from stabjax.inversion.solution import BoxSolution
 from stabjax.plot.canvas import MOST_FAMILIES, axes_for, new_figure, plain, unit_of, with_unit
 
 if TYPE_CHECKING:
@@ -20,9 +21,11 @@ if TYPE_CHECKING:
 _MOST_NUMBERED = 14
 
 
-def correlations(result: Result, ax: "Axes | None" = None, *, family: int = 1) -> "Axes":
+def correlations(
+    result: Result | BoxSolution, ax: "Axes | None" = None, *, family: int = 1
+) -> "Axes":
     """The correlations of the parameters in one family, counting from 1 as the report does."""
-    require_fit(result, "plot")
+    require_fit(result, "plot", of_any_problem=True)
     chosen = result.families[whole("family", family, 1, len(result.families)) - 1]
     matrix = chosen.correlations
     if matrix is None:
@@ -59,7 +62,7 @@ def correlations(result: Result, ax: "Axes | None" = None, *, family: int = 1) -
 
 
 def misfit_map(
-    result: Result,
+    result: Result | BoxSolution,
     x: str,
     y: str,
     ax: "Axes | None" = None,

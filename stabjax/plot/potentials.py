@@ -54,6 +54,7 @@ def potential(
     """
     if isinstance(result, Potential):
         return legend(_plain(result, new_figure().subplots() if ax is None else ax, collision))
+    require_fit(result, "plot")
     return legend(draw_potential(result, axes_for(result, ax), None, collision))
 
 

@@ -110,7 +110,13 @@ METHODS: dict[str, dict[str, Any]] = {
     },
     "powell": {},
     "gradient": {**_WITH_DERIVATIVES, "local": LevenbergMarquardt()},
-    "paper": {"offspring": 0.0, "periodic": False, "paper_rule": True},
+    # The paper's line search may span the box. One that stays near needs twice the rounds.
+    "paper": {
+        "local": Powell(reach=1.0, points=24),
+        "offspring": 0.0,
+        "periodic": False,
+        "paper_rule": True,
+    },
 }
 
 # A smooth potential has fewer and wider valleys than layers, and costs more to evaluate.

@@ -43,7 +43,7 @@ _CLEARLY_BETTER = 6.6
 # A fit is poor if the stated errors would give so large a chi2 less often than this.
 POOR_CHANCE = 1e-3
 # Without errors, a misfit above this is more likely a wrong model than noise.
-_LARGE_MISFIT = 0.05
+LARGE_MISFIT = 0.05
 # For so many degrees of freedom the chi2 of that chance is tabulated. Beyond them Wilson and
 # Hilferty's formula has it to 0.03%.
 _TABULATED = 200
@@ -340,7 +340,7 @@ def _is_poor(objective: Objective, best: Linear) -> Bool[Array, ""]:
     is_unlikely = objective.chi2_of(best.residuals) > jnp.where(
         freedom <= _TABULATED, exactly, roughly
     )
-    is_large = (objective.misfit(best.residuals) > _LARGE_MISFIT) & objective.size_is_data
+    is_large = (objective.misfit(best.residuals) > LARGE_MISFIT) & objective.size_is_data
     return jnp.where(objective.has_errors, is_unlikely, is_large)
 
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stabjax as sj
-from stabjax.batches import invert, side_by_side
+from stabjax.batches import invert, mapped
 from stabjax.search import screening
 from stabjax.search.objective import fits_at
 
@@ -247,9 +247,9 @@ def test_an_accelerators_chunk_suits_its_memory_and_the_unknowns(monkeypatch):
     def rows(gigabytes, unknowns):
         card = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
         monkeypatch.setattr(jax, "local_devices", lambda: [card])
-        return side_by_side.usual_chunk_size(False, unknowns)
+        return mapped.usual_chunk_size(False, unknowns)
 
-    monkeypatch.setattr(side_by_side, "default_platform", lambda: "gpu")
+    monkeypatch.setattr(mapped, "default_platform", lambda: "gpu")
     assert [rows(60, 4), rows(6, 4), rows(60, 16), rows(12, 16)] == [1024, 512, 256, 64]
 
 

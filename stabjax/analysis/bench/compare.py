@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from stabjax.analysis.bench.counting import Counted
 from stabjax.analysis.bench.study import Run, Study, stacked
+from stabjax.analysis.misfit import predictions_of
 from stabjax.base.checks import (
     MAX_SAMPLES,
     MAX_STARTS,
@@ -24,12 +25,10 @@ from stabjax.base.checks import (
 from stabjax.base.progress import counting, doing
 from stabjax.base.pytree import Array, replace
 from stabjax.base.tuning.tracing import is_tracing
-from stabjax.inversion.data.base import as_real
 from stabjax.inversion.driver import conclude, init, one_key, step
 from stabjax.inversion.problem import AbstractProblem
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.inversion.solution import Solution
-from stabjax.scattering.observables.functions import _observe
 from stabjax.scattering.potentials.norms import Potential, distance, norm
 from stabjax.search.descent import KeyWords, is_ours
 from stabjax.search.domain import Point, Points
@@ -43,7 +42,7 @@ from stabjax.search.local.powell import Powell
 from stabjax.search.local.stepwise import LocalMethod
 from stabjax.search.objective import Objective, fits_at, projected
 from stabjax.search.settings import IRRS, settings_for
-from stabjax.uncertainty.verdict import _LARGE_MISFIT, POOR_CHANCE
+from stabjax.uncertainty.verdict import LARGE_MISFIT, POOR_CHANCE
 
 Method = LocalMethod | IRRS | str
 Truth = ArrayLike | Potential | None
@@ -231,13 +230,8 @@ def _cost_of_truth(case: _Case, truth: Truth) -> float:
         return float(fits_at(objective, point[None]).cost[0])
     if not isinstance(problem, ScatteringProblem) or problem.prior or truth.batch_shape:
         raise InputError(f"the truth of problem {case.name} cannot be this; give it as a point.")
-    # The potential may lie outside the space, so it is solved on a grid of its own.
-    predictions, filled = np.ones(objective.residual_count), 0
-    for one in problem.data:
-        k, spin = (None, None) if one.collision else (one.k, one.spin)
-        values = _observe(one.quantity(), truth, k, one.collision, problem.space.tail, None, spin)
-        own = np.append(as_real(values), 1.0)[one.places_among(len(one.observed))]
-        predictions[filled : (filled := filled + len(own))] = own
+    own = predictions_of(truth, problem.data, problem.space.tail)
+    predictions = np.pad(own, (0, objective.residual_count - len(own)), constant_values=1.0)
     return float(sum_of_squares(objective.likelihood.residuals(predictions)))
 
 
@@ -247,7 +241,7 @@ def _poor_cost(objective: Objective) -> float:
 
     if objective.has_errors:
         return chdtri(max(int(objective.significance.freedom), 1), POOR_CHANCE)
-    return _LARGE_MISFIT * float(objective.likelihood.size) if objective.size_is_data else np.inf
+    return LARGE_MISFIT * float(objective.likelihood.size) if objective.size_is_data else np.inf
 
 
 @contextlib.contextmanager

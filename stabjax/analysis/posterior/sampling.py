@@ -134,12 +134,7 @@ def _check(bits: Any, result: Solution) -> None:
 def _problem(result: Solution) -> AbstractProblem:
     if isinstance(result, Result):
         return problem_of(result).with_prior(None)  # the target has the prior
-    if result.problem is None:
-        raise InputError(
-            "this solution has lost its problem; give it back with "
-            "dataclasses.replace(solution, problem=problem)."
-        )
-    return result.problem.current()
+    return result.own_problem()
 
 
 def _objective(problem: AbstractProblem, result: Solution, near: Points) -> Objective:

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from stabjax.analysis.bench.study import Run, Study
-from stabjax.base.pytree import replace
+from stabjax.base.pytree import replace, take
 from stabjax.files.results import inputs
-from stabjax.files.results.document import FORMAT_VERSION, read_result, write_result
+from stabjax.files.results.document import FORMAT_VERSION, read_solution, write_solution
 from stabjax.files.results.node import Document, Functions, Node
-from stabjax.inversion.batch import Part, Results, Single, Stack
+from stabjax.inversion.batch import BoxStack, Part, Results, Single, Stack
 from stabjax.inversion.data.base import BY_ROW
 from stabjax.inversion.errors.model import Errors
 from stabjax.inversion.findings import Findings, Packed, Summary
@@ -100,28 +100,37 @@ def write_batch(results: Results, file: IO[bytes]) -> None:
         keep("places", results._places)
         parts = []
         for number, part in enumerate(results._parts):
-            parts.append(_write_stack(part) if isinstance(part, Stack) else write_result(part.own))
-            for name, array in _arrays(part).items() if isinstance(part, Stack) else ():
+            parts.append(
+                write_solution(part.own) if isinstance(part, Single) else _write_stack(part)
+            )
+            for name, array in () if isinstance(part, Single) else _arrays(part).items():
                 keep(f"{number}/{name}", array)
         archive.writestr(DOCUMENT, json.dumps({"format_version": FORMAT_VERSION, "parts": parts}))
 
 
-def _write_stack(stack: Stack) -> Document:
-    return {
+def _write_stack(stack: Stack | BoxStack) -> Document:
+    search = {
+        "settings": inputs.write_settings(stack.settings),
+        "findings": _described(stack.findings.shapes),
+    }
+    if isinstance(stack, BoxStack):
+        return search | {"box": inputs.write_box(take(stack.space, 0))}
+    return search | {
         "data": [inputs.write_data(one.row(0)) for one in stack.data],
         "space": inputs.write_space(stack.space),
-        "settings": inputs.write_settings(stack.settings),
         "prior": stack.prior and inputs.write_prior(stack.prior),
-        "findings": _described(stack.findings.shapes),
     }
 
 
-def _arrays(stack: Stack) -> dict[str, np.ndarray]:
+def _arrays(stack: Stack | BoxStack) -> dict[str, np.ndarray]:
     arrays = {
         "keys": stack.keys,
         "changes": stack.findings.changes,
         "values": stack.findings.values,
     }
+    if isinstance(stack, BoxStack):
+        bounds = {"lower": np.asarray(stack.space.lower), "upper": np.asarray(stack.space.upper)}
+        return arrays | bounds | stack.summary._asdict()
     for number, one in enumerate(stack.data):
         for name in (name for name in BY_ROW if getattr(one, name) is not None):
             array = getattr(one, name)
@@ -145,7 +154,7 @@ def read_batch(archive: zipfile.ZipFile, node: Node, functions: Functions) -> Re
     parts: list[Part] = [
         _read_stack(one, lambda name, n=number: array(f"{n}/{name}"), functions)  # type: ignore[misc]
         if "findings" in one.items()
-        else Single(read_result(one, functions))
+        else Single(read_solution(one, functions))
         for number, one in enumerate(node["parts"].rows())
     ]
     places, sizes = array("places"), np.array([len(part.summary.point) for part in parts], int)
@@ -159,31 +168,41 @@ def read_batch(archive: zipfile.ZipFile, node: Node, functions: Functions) -> Re
     return Results._of(parts, places)
 
 
-def _read_stack(node: Node, array: Callable[[str], np.ndarray], functions: Functions) -> Stack:
-    keys, space, data = array("keys"), inputs.read_space(node["space"], functions), []
+def _read_stack(node: Node, array: Callable[[str], np.ndarray], functions: Functions) -> Part:
+    keys, settings = array("keys"), inputs.read_settings(node["settings"], functions)
+    if "box" in node.items():
+        box = replace(inputs.read_box(node["box"]), lower=array("lower"), upper=array("upper"))
+        shape = len(keys), len(box.names)
+        node.require(box.lower.shape == box.upper.shape == shape, "does not suit its arrays")
+        return BoxStack(keys, box, settings, *_read_findings(node, array, *shape))
+    space, data = inputs.read_space(node["space"], functions), []
     for number, first in enumerate(map(inputs.read_data, node["data"].rows())):
         shapes = {n: np.shape(getattr(first, n)) for n in BY_ROW if getattr(first, n) is not None}
         rows = {
             n: np.broadcast_to(array(f"data{number}.{n}"), (len(keys), *shapes[n])) for n in shapes
         }
         data.append(replace(first, **rows))
+    prior, found = (
+        node["prior"].optional(inputs.read_prior, space),
+        _read_findings(node, array, len(keys), len(space.names)),
+    )
+    return Stack(keys, tuple(data), space, settings, prior, *found)
+
+
+def _read_findings(
+    node: Node, array: Callable[[str], np.ndarray], rows: int, unknowns: int
+) -> tuple[Summary, Packed]:
     findings = _rebuilt("findings", node["findings"])
     is_in_order = json.dumps(_described(findings)) == json.dumps(node["findings"].value)
     node["findings"].require(is_in_order, "must have its arrays in their order")
     packed = Packed.from_changes(findings, array("changes"), array("values"))
-    is_whole = packed.changes.shape == (len(keys), -(-sum(packed.widths) // 8))
+    is_whole = packed.changes.shape == (rows, -(-sum(packed.widths) // 8))
     is_whole &= packed.starts[-1] == len(packed.values)
     summary = Summary(*map(array, Summary._fields))
-    blank = Summary.of_a_failure(len(space.names))
-    is_whole &= all(
-        a.shape == (len(keys), *np.shape(b)) for a, b in zip(summary, blank, strict=True)
-    )
+    blank = Summary.of_a_failure(unknowns)
+    is_whole &= all(a.shape == (rows, *np.shape(b)) for a, b in zip(summary, blank, strict=True))
     node.require(is_whole, "does not suit its arrays")
-    settings, prior = (
-        inputs.read_settings(node["settings"], functions),
-        node["prior"].optional(inputs.read_prior, space),
-    )
-    return Stack(keys, tuple(data), space, settings, prior, summary, packed)
+    return summary, packed
 
 
 def _rebuilt(name: str, node: Node) -> Any:

@@ -1,13 +1,15 @@
-"""A `Result`, its families and its posterior, as plain lists and dictionaries, and back."""
+"""A solution, its families and its posterior, as plain lists and dictionaries, and back."""
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from stabjax.base.checks import MAX_FILE_SETS
 from stabjax.files.results import inputs
 from stabjax.files.results.node import Document, Functions, Node, write_array, write_size
 from stabjax.inversion.data.base import Data
@@ -23,10 +25,11 @@ from stabjax.inversion.result import (
     PotentialFamily,
     Result,
 )
-from stabjax.inversion.solution import NoiseLevel
+from stabjax.inversion.solution import BoxSolution, Family, NoiseLevel
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.collision import REDUCED
 from stabjax.scattering.potentials.layers import Layers
+from stabjax.search.domain import Domain
 from stabjax.search.memory import DISTINCT_SOLUTIONS, History
 from stabjax.uncertainty.valley import Valley
 from stabjax.uncertainty.verdict import Status
@@ -40,85 +43,142 @@ _BANDS = ("band", "spin_orbit_band")
 _SHARED = ("format_version", "potential_kind", "units", "data", "space", "settings", "seed")
 
 
-def write_result(result: Result) -> Document:
-    space, key = result.space, result.key
-    minimizers = () if result.minimizers is None else result.minimizers
+def write_solution(solution: Result | BoxSolution) -> Document:
+    """The verdict first, so that it is readable at the top of a file."""
+    key, history = solution.key, solution.history
+    own = _write_result(solution) if isinstance(solution, Result) else _write_for_a_box(solution)
     return {
         "format_version": FORMAT_VERSION,
+        **{name: own[name] for name in ("potential_kind", "units", "potential") if name in own},
+        "status": str(solution.status),
+        "caveats": list(solution.caveats),
+        "warnings": list(solution.warnings),
+        "meaning": solution.meaning,
+        "notes": list(solution.notes),
+        **{name: write_size(getattr(solution, name)) for name in _SIZES},
+        "chi2": solution.chi2,
+        "freedom": solution.freedom,
+        "noise": solution.noise and dataclasses.asdict(solution.noise),
+        "parameters": solution.parameters,
+        **write_errors(solution),
+        "rounds": solution.rounds,
+        "history": [
+            {name: write_array(getattr(history, name)[n]) for name in _HISTORY}
+            for n in range(solution.rounds)
+        ],
+        "families": [write_family(family, solution.space) for family in solution.families],
+        "posterior": solution.posterior and write_posterior(solution.posterior),
+        **own,
+        "settings": inputs.write_settings(solution.settings),
+        "seed": key and (key[0] << 32) + key[1],
+    }
+
+
+def _write_for_a_box(solution: BoxSolution) -> Document:
+    return {
+        "minimizers": write_array(solution.minimizers),
+        "residuals": write_array(solution.residuals),
+        "box": inputs.write_box(solution.space),
+    }
+
+
+def _write_result(result: Result) -> Document:
+    space, minimizers = result.space, () if result.minimizers is None else result.minimizers
+    return {
         "potential_kind": space.kind,
         "units": dataclasses.asdict(result.units or REDUCED),
         "potential": result.potential and space.saved_potential(result.potential),
-        "status": str(result.status),
-        "caveats": list(result.caveats),
-        "warnings": list(result.warnings),
-        "meaning": result.meaning,
-        "notes": list(result.notes),
-        **{name: write_size(getattr(result, name)) for name in _SIZES},
-        "chi2": result.chi2,
         "chi2_by_set": result.chi2_by_set,
         "chi2_stated": result.chi2_stated,
-        "freedom": result.freedom,
         "normalization": list(result.normalization),
         "added_error": float(result.added_error),
         "error_model": result.error_model and inputs.write_error_model(result.error_model),
         "prior": result.prior and inputs.write_prior(result.prior),
-        "noise": result.noise and dataclasses.asdict(result.noise),
-        "parameters": result.parameters,
-        **write_errors(result),
-        "rounds": result.rounds,
-        "history": [
-            {name: write_array(getattr(result.history, name)[n]) for name in _HISTORY}
-            for n in range(result.rounds)
-        ],
-        "families": [write_family(family, space) for family in result.families],
         "minimizers": [space.saved_potential(minimizers[n]) for n in range(len(minimizers))],
         "evidence": [
             vars(row) | {name: write_size(getattr(row, name)) for name in ("misfit", "uncertainty")}
             for row in result.evidence
         ],
-        "posterior": result.posterior and write_posterior(result.posterior),
         "radii": write_array(result.radii),
         **{name: _write_band(getattr(result, name)) for name in _BANDS},
         "fit": [write_array(values) for values in result.fit],
         "without_prior": result.without_prior and _write_alone(result.without_prior),
         "data": [inputs.write_data(one) for one in result.data],
         "space": inputs.write_space(space),
-        "settings": inputs.write_settings(result.settings),
-        "seed": key and (key[0] << 32) + key[1],
     }
 
 
 def _write_alone(result: Result) -> Document:
-    return {key: value for key, value in write_result(result).items() if key not in _SHARED}
+    return {key: value for key, value in write_solution(result).items() if key not in _SHARED}
 
 
 def _write_band(band: Band | None) -> Document | None:
     return band and {name: write_array(array) for name, array in vars(band).items()}  # type: ignore[return-value]
 
 
-def read_result(node: Node, functions: Functions) -> Result:
+def read_solution(node: Node, functions: Functions) -> Result | BoxSolution:
     """What only repeats other keys, such as `meaning` and `errors`, is not read."""
-    status = Status(node["status"].choice(list(Status)))
-    space = inputs.read_space(node["space"], functions)
+    if "box" not in node.items():
+        return read_result(node, functions)
+    box = inputs.read_box(node["box"])
+    failure = BoxSolution(**_read_search(node, functions), space=box)
+    if failure.status == Status.FAILED:
+        return failure
+    return dataclasses.replace(
+        failure,
+        **_read_verdict(node, box, read_family),
+        minimizers=node["minimizers"].array(None, len(box.names)),
+        residuals=node["residuals"].array(None),
+    )
+
+
+def _read_search(node: Node, functions: Functions) -> dict[str, Any]:
+    """The fields of a solution that has failed."""
+    status, history = Status(node["status"].choice(list(Status))), _read_history(node["history"])
+    node["history"].require(len(history) or status == Status.FAILED, "is empty")
+    seed = node["seed"].optional(Node.count, 0, 2**64 - 1)
+    return {
+        "status": status,
+        "settings": inputs.read_settings(node["settings"], functions),
+        **{name: node[name].texts() for name in ("caveats", "warnings", "notes")},
+        "parameters": {},
+        "history": history,
+        "key": None if seed is None else divmod(seed, 2**32),
+    }
+
+
+def _read_verdict(
+    node: Node, space: Domain, family: Callable[[Node, Any], Family]
+) -> dict[str, Any]:
+    """The other fields of any solution."""
+    rows = node["families"].rows()
+    node["families"].require(0 < len(rows) <= DISTINCT_SOLUTIONS, "has too few or too many")
+    families = tuple(family(row, space) for row in rows)
+    excluded = [one.excluded_by_prior for one in families]
+    node["families"].require(
+        not excluded[0] and excluded == sorted(excluded), "must have the allowed ones first"
+    )
+    noise, ranges = node["noise"].optional(_read_noise), node["ranges"]
+    ranges.require((ranges.value is None) == (noise is None), "must go with the noise")
+    return {
+        **{name: node[name].size() for name in _SIZES},
+        "chi2": node["chi2"].optional(Node.number),
+        "freedom": node["freedom"].count(-len(space.names) - MAX_FILE_SETS),
+        "parameters": read_parameters(node["parameters"], space),
+        "ranges": ranges.optional(_read_ranges, space),
+        "noise": noise,
+        "families": families,
+        "posterior": node["posterior"].optional(read_posterior, space.names, len(families)),
+    }
+
+
+def read_result(node: Node, functions: Functions) -> Result:
+    search, space = _read_search(node, functions), inputs.read_space(node["space"], functions)
     data = tuple(inputs.read_data(one) for one in node["data"].rows())
     node["data"].require(bool(data), "is empty")
-    seed = node["seed"].optional(Node.count, 0, 2**64 - 1)
-    failure = Result(
-        status=status,
-        settings=inputs.read_settings(node["settings"], functions),
-        caveats=node["caveats"].texts(),
-        warnings=node["warnings"].texts(),
-        notes=node["notes"].texts(),
-        parameters={},
-        history=_read_history(node["history"]),
-        key=None if seed is None else divmod(seed, 2**32),
-        data=data,
-        space=space,
-        added_error=node["added_error"].number(),
-    )
-    if status == Status.FAILED:
+    failure = Result(**search, data=data, space=space, added_error=node["added_error"].number())
+    if failure.status == Status.FAILED:
         return failure
-    node["history"].require(failure.rounds, "is empty")
     for row, one in zip(node["data"].rows(), data, strict=True):
         with row.blamed():
             one.check()
@@ -146,40 +206,26 @@ def _read_findings(node: Node, space: Space, data: tuple[Data, ...]) -> dict[str
     radii = node["radii"].array(None)
     node["radii"].require(len(radii) > 1 and radii[0] >= 0, "must run outward from 0")
     node["radii"].require(np.diff(radii) > 0, "must run outward from 0")
-    rows = node["families"].rows()
-    node["families"].require(0 < len(rows) <= DISTINCT_SOLUTIONS, "has too few or too many")
-    families = tuple(read_family(row, space, len(radii)) for row in rows)
-    for row, family in zip(rows, families, strict=True):
+    verdict = _read_verdict(node, space, partial(_read_potential_family, radii=len(radii)))
+    for row, family in zip(node["families"].rows(), verdict["families"], strict=True):
         drawn = not isinstance(family.potential, Layers)
         row["curve"].require(drawn == (family.curve is not None), "does not suit the space")
         has_spin_orbit = family.spin_orbit_curve is not None
         row["spin_orbit_curve"].require(
             (drawn and space.has_spin_orbit) == has_spin_orbit, "does not suit the space"
         )
-    excluded = [family.excluded_by_prior for family in families]
-    node["families"].require(
-        not excluded[0] and excluded == sorted(excluded), "must have the allowed ones first"
-    )
-    noise = node["noise"].optional(_read_noise)
-    for name in ("ranges", "band"):
-        node[name].require((node[name].value is None) == (noise is None), "must go with the noise")
+    noise = verdict["noise"]
+    node["band"].require((node["band"].value is None) == (noise is None), "must go with the noise")
     node["spin_orbit_band"].require(
         (node["spin_orbit_band"].value is not None) == bool(noise and space.has_spin_orbit),
         "does not suit the space",
     )
     fits = zip(node["fit"].rows(len(data)), data, strict=True)
     return {
-        **{name: node[name].size() for name in _SIZES},
-        "chi2": node["chi2"].optional(Node.number),
-        "freedom": node["freedom"].count(-len(space.names) - len(data)),
-        "parameters": read_parameters(node["parameters"], space),
-        "ranges": node["ranges"].optional(_read_ranges, space),
-        "noise": noise,
+        **verdict,
         "error_model": node["error_model"].optional(inputs.read_error_model, data),
         "prior": node["prior"].optional(inputs.read_prior, space),
         "minimizers": _read_minimizers(node["minimizers"], space),
-        "families": families,
-        "posterior": node["posterior"].optional(read_posterior, space.names, len(families)),
         "potential": read_potential(node["potential"], space),
         "radii": radii,
         **{name: node[name].optional(_read_band, radii) for name in _BANDS},
@@ -204,7 +250,7 @@ def _read_noise(node: Node) -> NoiseLevel:
     return NoiseLevel(node["source"].choice(("errors", "residuals")), *sizes)
 
 
-def _read_ranges(node: Node, space: Space) -> dict[str, tuple[float, float]]:
+def _read_ranges(node: Node, space: Domain) -> dict[str, tuple[float, float]]:
     ranges = {name: one.array(2) for name, one in node.items(space.names).items()}
     ends = np.array(list(ranges.values())).T
     require_inside(node, ends, space)
@@ -255,8 +301,11 @@ def write_errors(fit: Any) -> Document:
         "unreliable": fit.unreliable,
         "covariance": write_array(fit.covariance),
         "ranges": fit.ranges,
-        "derived": _write_derived(fit.derived) if fit.derived else None,
-    }
+    } | (
+        {"derived": _write_derived(fit.derived) if fit.derived else None}
+        if hasattr(fit, "derived")
+        else {}
+    )
 
 
 def _write_derived(derived: Derived) -> Document:
@@ -266,45 +315,55 @@ def _write_derived(derived: Derived) -> Document:
     }
 
 
-def write_family(family: PotentialFamily, space: Space) -> Document:
-    return {
+def write_family(family: Family, space: Any) -> Document:
+    document = {
         "parameters": family.parameters,
         "misfit": family.misfit,
         "chi2": family.chi2,
         "at_bound": list(family.at_bound),
         "excluded_by_prior": family.excluded_by_prior,
-        "potential": space.saved_potential(family.potential),
         **write_errors(family),
         "reach": family.valley and family.valley.reach,
         "points": write_array(family.points),
+    }
+    if not isinstance(family, PotentialFamily):
+        return document
+    return document | {
+        "potential": space.saved_potential(family.potential),
         "curve": write_array(family.curve),
         "spin_orbit_curve": write_array(family.spin_orbit_curve),
     }
 
 
-def read_family(node: Node, space: Space, radii: int) -> PotentialFamily:
-    """`radii` is the length of its curves."""
-    return PotentialFamily(
+def read_family(node: Node, space: Domain) -> Family:
+    return Family(
         parameters=read_parameters(node["parameters"], space),
         misfit=node["misfit"].number(),
         chi2=node["chi2"].optional(Node.number),
         at_bound=tuple(name.choice(space.names) for name in node["at_bound"].rows()),
-        potential=read_potential(node["potential"], space),
-        curve=node["curve"].optional(Node.vector, radii),
-        spin_orbit_curve=node["spin_orbit_curve"].optional(Node.vector, radii),
         valley=None if node["covariance"].value is None else _read_valley(node, space),
-        derived=node["derived"].optional(_read_derived),
         excluded_by_prior=node["excluded_by_prior"].flag(),
     )
 
 
-def read_parameters(node: Node, space: Space) -> dict[str, float]:
+def _read_potential_family(node: Node, space: Space, radii: int) -> PotentialFamily:
+    """`radii` is the length of its curves."""
+    return PotentialFamily(
+        **vars(read_family(node, space)),
+        potential=read_potential(node["potential"], space),
+        curve=node["curve"].optional(Node.vector, radii),
+        spin_orbit_curve=node["spin_orbit_curve"].optional(Node.vector, radii),
+        derived=node["derived"].optional(_read_derived),
+    )
+
+
+def read_parameters(node: Node, space: Domain) -> dict[str, float]:
     point = np.array([one.number() for one in node.items(space.names).values()])
     require_inside(node, point, space)
     return space.named(point)
 
 
-def require_inside(node: Node, points: np.ndarray, space: Space) -> None:
+def require_inside(node: Node, points: np.ndarray, space: Domain) -> None:
     slack = 1e-9 * (np.abs(space.lower) + np.abs(space.upper))
     inside = (points >= space.lower - slack) & (points <= space.upper + slack)
     node.require(inside, "must lie within the bounds of the space")
@@ -322,7 +381,7 @@ def read_potential(node: Node, space: Space) -> Any:
     return potential
 
 
-def _read_valley(node: Node, space: Space) -> Valley:
+def _read_valley(node: Node, space: Domain) -> Valley:
     count = len(space.names)
     covariance = node["covariance"].array(count, count, finite=False)
     variances = np.diag(covariance)

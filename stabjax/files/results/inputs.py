@@ -10,6 +10,7 @@ import numpy as np
 
 from stabjax.base.checks import InputError
 from stabjax.base.pytree import replace
+from stabjax.base.shapes import Shape, as_plain, from_plain
 from stabjax.files.results.node import (
     NOT_FINITE,
     Document,
@@ -20,6 +21,7 @@ from stabjax.files.results.node import (
     write_array,
 )
 from stabjax.inversion import spaces
+from stabjax.inversion.box import Box
 from stabjax.inversion.data import KINDS
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.errors.model import ErrorModel, SetErrors
@@ -141,6 +143,29 @@ def read_space(node: Node, functions: Functions) -> Space:
     return space
 
 
+def write_box(box: Box) -> Document:
+    """The order of `names` is that of the bounds, and of every point."""
+    return {
+        "names": list(box.names),
+        "lower": box.lower.tolist(),
+        "upper": box.upper.tolist(),
+        "parts": {name: as_plain(shape.ones()) for name, shape in box.parts},
+    }
+
+
+def read_box(node: Node) -> Box:
+    names = node["names"].texts()
+    lower, upper = (node[side].array(len(names)) for side in ("lower", "upper"))
+    with node["parts"].blamed():
+        parts = tuple(
+            (n, Shape.of(from_plain(one.value))) for n, one in node["parts"].items().items()
+        )
+    labels = [label for name, shape in parts for label in shape.labels(name)]
+    node["parts"].require(names and sorted(labels) == sorted(set(names)), "must suit the names")
+    node.require(lower < upper, "must have each lower bound below its upper one")
+    return Box(lower, upper, names, parts)
+
+
 def require_in_scale(node: Node, length: float, space: Space) -> None:
     in_scale = 1 / _OUT_OF_SCALE < length / float(space.extent) < _OUT_OF_SCALE
     node.require(in_scale, "is out of all proportion to the potential")
@@ -209,6 +234,7 @@ def settings_for_a_fingerprint(settings: IRRS) -> Document:
     meanings = [
         (IRRS.named("hybrid"), then | {"local": sweep}),
         (IRRS.named("gradient"), then),
+        (IRRS.named("paper"), {"local": Powell()}),
         (FOR_MANY_LAYERS["hybrid"], then | {"local": sweep}),
         (FOR_MANY_LAYERS["gradient"], then),
         (for_wide_valleys("hybrid"), then | {"samples": 2500, "local": replace(sweep, points=8)}),

@@ -23,14 +23,16 @@ from stabjax.files.results.document import (
     migrated,
     read_posterior,
     read_result,
+    read_solution,
     write_posterior,
-    write_result,
+    write_solution,
 )
 from stabjax.files.results.node import DamageError, Document, Functions, Node
 from stabjax.inversion.batch import Results
 from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.provenance import require_same_functions
 from stabjax.inversion.result import Result
+from stabjax.inversion.solution import BoxSolution, Solution
 
 _Path = str | os.PathLike[str]
 
@@ -49,31 +51,31 @@ def to_json(document: Document) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save(result: Result | Posterior | Results | Study, path: _Path) -> None:
-    """Write a result as JSON, with its data, settings and seed; or a posterior on its own.
+def save(result: Solution | Posterior | Results | Study, path: _Path) -> None:
+    """Write a result or a solution as JSON, with its settings and seed; or a posterior alone.
 
     A batch or a study is written as a zip of arrays, for which `.npz` is the fitting ending.
     An earlier result is replaced, but a file that is read-only or holds other data is not.
     """
     require(
-        isinstance(result, Result | Posterior | Results | Study)
+        isinstance(result, Result | BoxSolution | Posterior | Results | Study)
         and isinstance(path, str | os.PathLike),
-        "save takes one Result, Posterior, Study or batch of Results, and then a path.",
+        "save takes one Result, Solution, Posterior, Study or batch of Results, and then a path.",
     )
     refuse_to_replace_data(path, SIGNATURE)
     if isinstance(result, Results):
         write_atomically(path, partial(batch.write_batch, result))
     elif isinstance(result, Study):
         write_atomically(path, partial(write_study, result))
-    elif isinstance(result, Result):
-        write_atomically(path, to_json(write_result(result)).encode())
-    else:
+    elif isinstance(result, Result | BoxSolution):
+        write_atomically(path, to_json(write_solution(result)).encode())
+    elif isinstance(result, Posterior):
         document = {"format_version": FORMAT_VERSION, "posterior": write_posterior(result)}
         write_atomically(path, to_json(document).encode())
 
 
 def load(path: _Path, *, functions: Functions | None = None) -> Any:
-    """The `Result`, `Posterior`, `Results` or `Study` that `save` or the command wrote.
+    """The `Result`, `Solution`, `Posterior`, `Results` or `Study` that `save` or the command wrote.
 
     A file holds only the names of a user's own functions. `functions` gives them back by name; it
     is needed to evaluate such a potential or to repeat the run, but not to print or plot it.
@@ -81,6 +83,9 @@ def load(path: _Path, *, functions: Functions | None = None) -> Any:
     if _is_an_archive(path):
         return _load_archive(path, functions)
     document = read_document(path)
+    if "box" in document:
+        with _naming(path):
+            return read_solution(Node(document), functions or {})
     if not is_posterior(document):
         return _with_its_functions(path, from_document(path, document, functions), functions)
     with _naming(path):
@@ -141,7 +146,7 @@ def _refuse_inflation(path: _Path, archive: zipfile.ZipFile) -> None:
 def _with_its_functions(path: _Path, result: Result, functions: Functions | None) -> Result:
     """With another function it still prints and plots, but nothing more can follow from it."""
     try:
-        if functions:
+        if functions and isinstance(result, Result):
             require_same_functions(result, where_present=True)
     except InputError as error:
         warnings.warn(f"{path}: {error}", stacklevel=3)
@@ -194,6 +199,7 @@ def _parsed(path: _Path, content: bytes, deepest: int) -> Document:
 def from_document(path: _Path, document: Document, functions: Functions | None = None) -> Result:
     if is_posterior(document):
         raise InputError(f"{path}: holds a posterior alone; give the result that it came from.")
+    require("box" not in document, f"{path}: holds the solution of a Problem; use sj.load.")
     with _naming(path):
         return read_result(Node(migrated(document)), functions or {})
 

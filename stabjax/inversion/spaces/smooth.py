@@ -18,23 +18,23 @@ from stabjax.base.checks import (
     require_x64,
 )
 from stabjax.base.pytree import Array, assign, pytree, replace, stacked, static
+from stabjax.base.shapes import (
+    SCALAR,
+    Named,
+    Shape,
+    Shapes,
+    as_arrays,
+    as_plain,
+    from_plain,
+    matching_bounds,
+    shapes_of,
+)
 from stabjax.base.tuning.tracing import untraced
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.spaces.base import DRAWN_RADII, Saved, Space
 from stabjax.inversion.spaces.quadrature import RadialQuadrature, quadrature_for, unseen_quadrature
 from stabjax.scattering.potentials.norms import Potential, parts
-from stabjax.scattering.potentials.smooth import (
-    SCALAR,
-    Formula,
-    Named,
-    Shape,
-    Shapes,
-    Smooth,
-    as_arrays,
-    as_plain,
-    from_plain,
-    shapes_of,
-)
+from stabjax.scattering.potentials.smooth import Formula, Smooth
 from stabjax.scattering.potentials.tabulated import Curve, Scaled, ScaledTable, checked_curve
 from stabjax.scattering.potentials.tails import Tails, as_tails
 from stabjax.scattering.solvers.mesh import Grid, as_grid
@@ -66,7 +66,9 @@ class CurveSpace(Space):
         require(isinstance(parameters, Mapping), "parameters must be a dict, as {'V': (0, 50)}.")
         if is_traced(dict(parameters)):
             raise InputError("a smooth space chooses its grid from its bounds; build it untraced.")
-        ranges = {n: _bounds(n, *one) for n, one in parameters.items() if _is_a_range(n, one)}
+        ranges = {
+            n: matching_bounds(n, *one) for n, one in parameters.items() if _is_a_range(n, one)
+        }
         constants = {n: as_arrays(n, one) for n, one in parameters.items() if n not in ranges}
         require(bool(ranges), "every parameter is fixed; give at least one a range (low, high).")
         shapes = shapes_of(constants | {name: low for name, (low, _) in ranges.items()})
@@ -216,21 +218,6 @@ def _is_a_range(name: str, value: object) -> bool:
     if all(isinstance(one, int | float) for one in value):
         return interval(name, value) is not None
     return len(value) == 2
-
-
-def _bounds(name: str, low: object, high: object) -> tuple[PyTree, PyTree]:
-    """A number may stand for a whole bound, or for any array of it."""
-    ends = [as_arrays(name, end) for end in (low, high)]
-    for side in (0, 1):
-        if jax.tree_util.all_leaves([ends[side]]) and not np.ndim(ends[side]):
-            ends[side] = jax.tree.map(lambda _, number=ends[side]: number, ends[1 - side])
-    try:
-        shapes = jax.tree.map(lambda a, b: np.zeros(np.broadcast_shapes(a.shape, b.shape)), *ends)
-    except ValueError:
-        raise InputError(
-            f"the bounds of {name} differ in shape; give both the parameter's own."
-        ) from None
-    return jax.tree.map(np.add, ends[0], shapes), jax.tree.map(np.add, ends[1], shapes)
 
 
 def fastest_wave(data: Sequence[Data]) -> tuple[Any, Any]:

@@ -75,7 +75,7 @@ def phase_shifts(
         (31,)
     """
     quantity = PartialWaves(_checked(lmax), as_phase=True, is_relative=True)
-    return _observe(quantity, potential, k, collision, tail, grid, spin)
+    return observe(quantity, potential, k, collision, tail, grid, spin)
 
 
 def s_matrix(
@@ -90,7 +90,7 @@ def s_matrix(
 ) -> Complex[Array, "*batch waves"]:
     """exp(2i delta). The arguments and the shape are those of `phase_shifts`."""
     quantity = PartialWaves(_checked(lmax), as_phase=False)
-    return _observe(quantity, potential, k, collision, tail, grid, spin) + 1
+    return observe(quantity, potential, k, collision, tail, grid, spin) + 1
 
 
 def amplitude(
@@ -109,7 +109,7 @@ def amplitude(
     For nuclei it is in fm. The arguments are those of `cross_section`.
     """
     quantity = Angular(AMPLITUDE, angles)
-    return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
+    return observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
 def cross_section(
@@ -131,7 +131,7 @@ def cross_section(
     arguments are those of `phase_shifts`.
     """
     quantity = Angular(CROSS_SECTION, angles, resolution=as_resolution(resolution, angles))
-    return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
+    return observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
 def rutherford_ratio(
@@ -151,7 +151,7 @@ def rutherford_ratio(
     quantity = Angular(
         CROSS_SECTION, angles, ratio=True, resolution=as_resolution(resolution, angles)
     )
-    return _observe(quantity, potential, None, collision, tail, _with_lmax(grid, lmax))
+    return observe(quantity, potential, None, collision, tail, _with_lmax(grid, lmax))
 
 
 def analyzing_power(
@@ -172,7 +172,7 @@ def analyzing_power(
     """
     require_spin(k_or_collision(k, collision)[1])
     quantity = Angular(ANALYZING_POWER, angles, resolution=as_resolution(resolution, angles))
-    return _observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax), spin)
+    return observe(quantity, potential, k, collision, tail, _with_lmax(grid, lmax), spin)
 
 
 def reaction_cross_section(
@@ -185,7 +185,7 @@ def reaction_cross_section(
     grid: Grid | None = None,
 ) -> Float[Array, "*batch"]:
     """The cross section for absorption: mb for nuclei, and else a square length."""
-    return _observe(Integral("reaction"), potential, k, collision, tail, _with_lmax(grid, lmax))
+    return observe(Integral("reaction"), potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
 def elastic_cross_section(
@@ -201,7 +201,7 @@ def elastic_cross_section(
 
     It is in mb for nuclei, and else a square length.
     """
-    return _observe(Integral("elastic"), potential, k, collision, tail, _with_lmax(grid, lmax))
+    return observe(Integral("elastic"), potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
 def total_cross_section(
@@ -214,7 +214,7 @@ def total_cross_section(
     grid: Grid | None = None,
 ) -> Float[Array, "*batch"]:
     """The elastic and the reaction cross section together, and in their units."""
-    return _observe(Integral("total"), potential, k, collision, tail, _with_lmax(grid, lmax))
+    return observe(Integral("total"), potential, k, collision, tail, _with_lmax(grid, lmax))
 
 
 def converged_grid(
@@ -265,7 +265,7 @@ def _warn(setup: Setup, stacklevel: int) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
-def _observe(
+def observe(
     quantity: Any,
     potential: Potential,
     k: Any,

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stabjax as sj
-from stabjax.files.results.document import write_result
+from stabjax.files.results.document import write_solution
 from stabjax.files.results.storage import from_document, to_json
 
 REMOVED = object()
@@ -45,7 +45,7 @@ def open_and_use(document):
         result = from_document("edited.json", document)
     except sj.InputError as error:
         return str(error)
-    assert str(result) and result._repr_html_() and to_json(write_result(result))
+    assert str(result) and result._repr_html_() and to_json(write_solution(result))
     assert sj.Results((result,)).columns()
     return None
 

@@ -1,0 +1,118 @@
+"""The driver of a batch: each step of an inversion is mapped over rows that share one program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from stabjax.base.compiled import default_platform
+from stabjax.base.pytree import Array, Static, replace, take
+from stabjax.base.rows import Blocks, Devices, compiling_meanwhile, cores, local_devices, map_rows
+from stabjax.base.tuning import is_a_cpu
+from stabjax.base.tuning.batching import in_turn
+from stabjax.inversion.findings import Findings, Packed, Summary
+from stabjax.inversion.options import Plan
+from stabjax.inversion.stages import Driver, Stage, findings_of, judged, rounds, with_new_errors
+from stabjax.search import screening
+from stabjax.search.domain import Domain
+from stabjax.search.irrs import Screened
+from stabjax.search.memory import RUNNING
+
+T = TypeVar("T")
+
+# Rows of a chunk for each core or accelerator: for a quick model, and for one on a mesh. An
+# accelerator's are not tuned. It runs a quarter of them side by side.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (256, 32), (1024, 256)
+_USUAL_MEMORY, _USUAL_UNKNOWNS = 10**10, 4  # bytes and parameters, which that chunk is for
+_CPU_BLOCK = (8, 1)
+_SCREENED_BLOCK = 16  # rows of one matrix product
+
+
+def _devices() -> Devices:
+    """A CPU's cores are used by threads, unless there are several processes."""
+    if jax.process_count() > 1:
+        return tuple(jax.devices())
+    return () if is_a_cpu(default_platform()) else local_devices()
+
+
+def usual_chunk_size(is_costly: bool, unknowns: int = _USUAL_UNKNOWNS) -> int:
+    """On an accelerator it suits the memory. A verdict's grows as the square of the unknowns."""
+    if is_a_cpu(default_platform()):
+        return _CPU_CHUNK[is_costly] * (len(_devices()) or cores())
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    share = min(memory / _USUAL_MEMORY * min(_USUAL_UNKNOWNS / unknowns, 1) ** 2, 1)
+    rows = max(_ACCELERATOR_CHUNK[is_costly] * 2.0 ** np.floor(np.log2(share)), 4)
+    return int(rows) * max(len(_devices()), 1)
+
+
+def blocks_for(count: int, chunk_size: int, is_costly: bool) -> Blocks:
+    """A few rows are not padded to a large chunk, and a power of two keeps the programs few."""
+    chunk_size = min(chunk_size, 4 * 2 ** (count - 1).bit_length())
+    share = -(-chunk_size // (4 * max(len(_devices()), 1)))
+    return Blocks(_CPU_BLOCK[is_costly], is_a_cpu(default_platform()), on_an_accelerator=share)
+
+
+class Mapped(Driver):
+    """Every array of a stage has a leading axis. With `members`, the rows share their samples."""
+
+    def __init__(self, plan: Plan, blocks: Blocks, members: int = 0) -> None:
+        self.plan, self._blocks, self._members = plan, blocks, members
+        self._is_on_a_cpu = is_a_cpu(default_platform())
+
+    def outcome(self, first: Stage, box: Domain, *, keeps_the_band: bool) -> tuple[Summary, Packed]:
+        if not _devices() and self._blocks.uses_threads:
+            # The verdict's program compiles while that of the rounds does.
+            trial = Static(self._blocks), self.plan, take(first, slice(1))
+            compiling_meanwhile(_a_trial_verdict, *trial)
+        findings = findings_of(self, first)
+        return self.each(_summary, (findings, box)), Packed.of(findings.slim(keeps_the_band))
+
+    def each(self, step: Callable[[Plan, Any], T], state: Any, wanted: Any = None) -> T:
+        return map_rows(_in_turn(step), self.plan, state, self._blocks, wanted, _devices())
+
+    def search(self, stage: Stage) -> Stage:
+        # A CPU takes the rows in turn. Side by side, those that have ended are dropped each round.
+        most = screening.ROUNDS if self._members else self.plan.settings.max_rounds
+        most, done, screened = most if self._is_on_a_cpu else 1, 0, None
+        while (running := stage.is_sound & (stage.memory.ending == RUNNING)).any():
+            if self._members and done % screening.ROUNDS == 0:
+                screened = self._screened(stage, done // screening.ROUNDS, running)
+            # The last block is filled with rows that have ended, which cost a CPU nothing.
+            spare = self._is_on_a_cpu * (-running.sum() % self._blocks.size)
+            wanted = running | (np.cumsum(~running) <= spare)
+            memory = self.each(rounds, (stage, np.full(len(running), most), screened), wanted)
+            stage, done = stage._replace(memory=_where(running, memory, stage.memory)), done + most
+        return stage
+
+    def _screened(self, stage: Stage, number: int, running: Array) -> Screened:
+        first = take(stage.objective, int(np.argmax(running)))
+        sample = screening.shared_sample(first, number, self.plan.settings.starts, self._members)
+        rows = stage.key, replace(stage.objective.likelihood, correlating=None, decorrelating=None)
+        blocks = Blocks(_SCREENED_BLOCK, self._is_on_a_cpu)
+        return map_rows(screening.screened, jax.device_put(sample), rows, blocks, running)
+
+    def refit(self, stage: Stage) -> Stage:
+        return _where(stage.is_due, self.each(with_new_errors, stage, stage.is_due), stage)
+
+
+def _a_trial_verdict(blocks: Static, plan: Plan, stage: Stage) -> None:
+    map_rows(_in_turn(judged), plan, stage, blocks.value)
+
+
+@functools.cache
+def _in_turn(step: Callable[[Plan, Any], T]) -> Callable[[Plan, Any], T]:
+    return functools.wraps(step)(lambda plan, row: in_turn(step, plan, row))
+
+
+def for_each(rows: Array, shared: T) -> T:
+    return jax.tree.map(lambda a: np.broadcast_to(a, (len(rows), *np.shape(a))), shared)
+
+
+def _where(flags: Array, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: np.where(flags, a.T, b.T).T, new, old)
+
+
+def _summary(plan: Plan, row: tuple[Findings, Domain]) -> Summary:
+    return row[0].summary(row[1], plan.settings)
