@@ -40,6 +40,7 @@ from stabjax.inversion.spaces import (
     WoodsSaxonSpace,
 )
 from stabjax.inversion.spaces.optical import optical_space
+from stabjax.inversion.spaces.published import global_space
 from stabjax.library.catalogue import find_data
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.observables.functions import (
@@ -53,6 +54,7 @@ from stabjax.scattering.observables.functions import (
     rutherford_ratio,
     s_matrix,
     total_cross_section,
+    transmission,
 )
 from stabjax.scattering.potentials.global_sets import global_potential
 from stabjax.scattering.potentials.layers import Layers
@@ -129,6 +131,7 @@ __all__ = [
     "export",
     "find_data",
     "global_potential",
+    "global_space",
     "init",
     "invert",
     "invert_batch",
@@ -152,5 +155,6 @@ __all__ = [
     "step",
     "suggest",
     "total_cross_section",
+    "transmission",
     "volume_integral",
 ]

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from stabjax.inversion.data.base import MANY
 from stabjax.inversion.result import Result
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.woods_saxon import REDUCED_RADII
@@ -14,8 +15,15 @@ WithError = tuple[float, float | None]
 
 
 def by_collision(result: Result, family: int = 0) -> dict[Collision, dict[str, WithError]]:
-    """Each with its standard error, if the noise is known. It is empty for any other space."""
-    if not getattr(result.space, "terms", None) or result.units != NUCLEAR:
+    """Each with its standard error, if the noise is known. It is empty for any other space, and for
+    many collisions.
+    """
+    collisions = dict.fromkeys(one.collision for one in result.data if one.collision)
+    if (
+        not getattr(result.space, "terms", None)
+        or result.units != NUCLEAR
+        or len(collisions) >= MANY
+    ):
         return {}
     fit, steps = result.families[family], _STEP * result.space.width
     points = np.vstack([fit.point, fit.point + np.diag(steps)])
@@ -25,7 +33,7 @@ def by_collision(result: Result, family: int = 0) -> dict[Collision, dict[str, W
         return float(values[0]), fit.valley and fit.valley.slope_error(slopes)[0]
 
     table = {}
-    for collision in dict.fromkeys(one.collision for one in result.data if one.collision):
+    for collision in collisions:
         with jax.enable_x64(True):
             values = jax.device_get(result.space.potential_for(points, collision).parameters)  # type: ignore[union-attr]
         values["r0"] = values[REDUCED_RADII["r0"]] / collision.radius_scale

@@ -11,6 +11,7 @@ from stabjax.analysis.observables import beam_of, observable_of
 from stabjax.base.checks import InputError, Numbers, finite, require
 from stabjax.base.progress import doing
 from stabjax.inversion.data.base import Data
+from stabjax.inversion.errors.model import differences
 from stabjax.inversion.provenance import problem_of
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import BoxSolution
@@ -76,6 +77,19 @@ def _curve(result: Result, place: int, blank: Data, predicted: Forecast) -> FitC
         [predicted.best, *band, *predicted.families[1 : len(result.allowed_families)]]
     )
     return FitCurve(np.ravel(blank.abscissa), factor * lines + shift)
+
+
+def misses_by_set(result: Result) -> np.ndarray:
+    """How far each data set lies from the potential's own curve, with no fitted scale.
+
+    It is the root mean square over the set's points, of logarithms for cross sections. A single
+    value has its sign: positive if the data lies above.
+    """
+    fits = zip(result.data, result.fit, result.normalization, strict=True)
+    misses = (differences(one, fit / (scale or 1.0)) for one, fit, scale in fits)
+    return np.array(
+        [own[0].real if len(own) == 1 else np.mean(abs(own) ** 2) ** 0.5 for own in misses]
+    )
 
 
 def point_charges(collision: Collision, angles: np.ndarray) -> np.ndarray:

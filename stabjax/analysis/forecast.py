@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from stabjax.analysis.normal import independent_steps, linearized_predictions, predicted
 from stabjax.analysis.observables import observable_of
 from stabjax.base.checks import require_x64
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Array, pytree, replace
 from stabjax.inversion.data.base import Data
 from stabjax.inversion.model import Readout
-from stabjax.inversion.provenance import problem_of
+from stabjax.inversion.provenance import problem_of, require_same_functions
 from stabjax.inversion.result import Result
 from stabjax.inversion.scattering_problem import ScatteringProblem
 from stabjax.scattering.solvers.waves import Waves
@@ -60,6 +61,7 @@ def forecast(result: Result, sets: Sequence[Data], budget: int) -> list[Forecast
     for data, values in zip(sets, predictions, strict=True):
         kind = observable_of(data)
         values = np.exp(values) if kind.logarithmic else values
+        values = values if np.iscomplexobj(values) else values.clip(*kind.limits)
         allowed = np.delete(values, slice(len(result.allowed_families), len(result.families)), 0)
         parts = [allowed.real, allowed.imag] if np.iscomplexobj(values) else [allowed]
         if result.noise:
@@ -74,15 +76,17 @@ def forecast(result: Result, sets: Sequence[Data], budget: int) -> list[Forecast
 
 def of_draws(result: Result, sets: Sequence[Data], draws: np.ndarray) -> list[np.ndarray]:
     """For each data set, what each family's best fit and then each of the draws predicts."""
-    forecaster = Forecaster.of(result, sets, draws)
+    require_same_functions(result)
+    points = np.vstack([*(family.point for family in result.families), draws])
     with doing("predicting from the posterior's samples"):
-        values = forecaster.at(np.vstack([forecaster.leaders, draws])).quantities
-    tables = zip(sets, forecaster.by_set(values), strict=True)
+        tables = [(one, predicted(result, one, points)[0]) for one in sets]
     return [np.exp(table) if observable_of(one).logarithmic else table for one, table in tables]
 
 
 def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     """Without an estimate of the noise, it holds only the families' best points."""
+    if result.is_large:
+        return _by_the_covariance(result, sets)
     with doing("finding the range of the predictions"):
         forecaster, allowed = Forecaster.of(result, sets), len(result.allowed_families)
         points = forecaster.leaders
@@ -102,6 +106,22 @@ def ensemble(result: Result, sets: Sequence[Data], budget: int) -> Ensemble:
     return Ensemble(points, forecaster.by_set(values), forecaster.problem.warnings)
 
 
+def _by_the_covariance(result: Result, sets: Sequence[Data]) -> Ensemble:
+    """The ends of each value's range, where the predictions are linear in the parameters."""
+    linear = linearized_predictions(result, list(sets))
+    assert result.noise is not None
+    slopes = np.hstack([one.changes for one in linear])
+    slopes = np.hstack([slopes.real, slopes.imag]) if np.iscomplexobj(slopes) else slopes
+    reach = result.noise.allowance**0.5 / result.noise.level
+    ways = (reach * slopes / (np.linalg.norm(slopes, axis=0) + _TINY)).T
+    ways = np.vstack([0 * ways[0], ways, -ways])
+    return Ensemble(
+        result.point + ways @ independent_steps(result),
+        [one.best + ways @ one.changes for one in linear],
+        tuple(dict.fromkeys(text for one in linear for text in one.warnings)),
+    )
+
+
 class Forecaster(NamedTuple):
     """A result's objective, whose quantities are the predictions for some other data sets."""
 
@@ -112,11 +132,11 @@ class Forecaster(NamedTuple):
     seeds: Array  # good fits that lie far apart, the allowed families' best first
 
     @classmethod
-    def of(cls, result: Result, sets: Sequence[Data], fits: np.ndarray | None = None) -> Self:
-        """The grid serves `fits`, which are by default those that the verdict reached."""
+    def of(cls, result: Result, sets: Sequence[Data]) -> Self:
+        """The grid serves the fits that the verdict reached."""
         require_x64()
         leaders = np.array([family.point for family in result.families])
-        allowed, fits = len(result.allowed_families), result.points if fits is None else fits
+        allowed, fits = len(result.allowed_families), result.points
         seeds: Array = leaders[:allowed]
         if fits is not None:
             seeds = spread_out(np.vstack([seeds, fits]), result.space.width, _MOST_SEEDS, allowed)

@@ -258,6 +258,12 @@ def local_devices(*inputs: PyTree) -> Devices:
     return tuple(jax.local_devices())
 
 
+def devices_for_one_fit() -> Devices:
+    """Those over which its data sets are spread. Threads that shared them could lock each other."""
+    devices = () if _IS_ON_A_THREAD.get() or is_tracing() else local_devices()
+    return devices if devices[1:] else ()
+
+
 def _mesh_of(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
 

@@ -52,12 +52,11 @@ class Rows:
         for one in spaces:
             require_space(one)
         words = keys_of_rows(keys, shape)
+        settings = spaces[0].settings_on(stacked or [*listed, ()][0], method, tolerance)
         frozen = {id(one): one for one in spaces}
         frozen = {number: one.frozen() for number, one in frozen.items()}
         spaces = [frozen[id(one)] for one in spaces]
-        return cls(
-            words, stacked, listed, spaces, spaces[0].settings(method, tolerance), options, shape
-        )
+        return cls(words, stacked, listed, spaces, settings, options, shape)
 
     def __len__(self) -> int:
         return len(self.keys)

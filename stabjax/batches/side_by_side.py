@@ -10,7 +10,7 @@ from stabjax.base.rows import Blocks
 from stabjax.batches.mapped import Mapped, blocks_for, for_each
 from stabjax.batches.rows import Rows
 from stabjax.inversion.batch import Stack
-from stabjax.inversion.data.base import Row, for_data
+from stabjax.inversion.data.base import MANY, Row, for_data
 from stabjax.inversion.driver import promising
 from stabjax.inversion.estimate import unlabelled
 from stabjax.inversion.findings import Findings
@@ -40,7 +40,7 @@ def can_share_a_program(rows: Rows) -> bool:
     methods = rows.settings.local, rows.settings.refine
     if not rows.stacked or rows.spaces[1:] or any(isinstance(one, HostMethod) for one in methods):
         return False
-    return _takes_any_k(rows) or rows.has_one_k
+    return len(rows.stacked) < MANY and (_takes_any_k(rows) or rows.has_one_k)
 
 
 def _takes_any_k(rows: Rows) -> bool:

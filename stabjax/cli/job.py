@@ -223,7 +223,7 @@ class Job:
     def _with_box_notes(self, result: Result) -> Result:
         if self.space is not None:
             return result
-        if result.space.kind == "global":
+        if result.space.is_global:
             note = (
                 f"The parameters are {result.space.description}: N multiplies a depth, and d is "
                 "added to a reduced radius or a diffuseness."

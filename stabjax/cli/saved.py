@@ -40,8 +40,8 @@ _LONGEST_INPUT = 10_000  # bytes; ours have under a thousand
     "--to",
     type=click.Choice(list(WRITERS), case_sensitive=False),
     required=True,
-    help="An input of Frescox, the table that it may need, the potential with its band, or the "
-    "table of parameters.",
+    help="An input of Frescox, the table that it may need, the potential with its band, the "
+    "table of parameters, or the draws of a posterior.",
 )
 @click.option("--family", type=int, help="As the report numbers them. [default: the best]")
 @click.option("--data-set", type=int, default=1, help="Whose collision. [default: 1]")

@@ -1,6 +1,8 @@
 """A result in the forms that the next step needs: a Frescox input, a curve, a table for a paper."""
 
 import contextlib
+import csv
+import io
 import math
 import re
 import textwrap
@@ -13,9 +15,12 @@ import jax
 import numpy as np
 
 from stabjax.analysis.chain import by_collision
+from stabjax.analysis.observables import given_beams
 from stabjax.base.checks import InputError, require, whole
 from stabjax.base.page import PLUS_MINUS, counted, rounded
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import MANY, Data
+from stabjax.inversion.errors.pooled import are_pooled
+from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.provenance import derived_again, require_same_functions
 from stabjax.inversion.result import Derived, PotentialFamily, Result, units_of_derived
 from stabjax.report.knowledge import errors_in_words, prior_in_words
@@ -27,16 +32,26 @@ from stabjax.uncertainty.valley import UNDETERMINED
 from stabjax.uncertainty.verdict import POOR_FIT, Status
 
 
-def export(result: Result, to: str, *, family: int | None = None, data_set: int = 1) -> str:
+def export(
+    result: Result,
+    to: str,
+    *,
+    family: int | None = None,
+    data_set: int = 1,
+    collision: Collision | None = None,
+    draw: int | None = None,
+) -> str:
     """The text of a file that hands a result on.
 
     Args:
         to: "fresco" for an input of Frescox, "fort.4" for the table that it reads if the potential
-            is not Woods-Saxon, "csv" for the potential with its band, or "latex" for the table of
-            parameters.
+            is not Woods-Saxon, "csv" for the potential with its band, "latex" for the table of
+            parameters, or "draws" for those of the result's `posterior`, as CSV.
         family: Which one, counting from 1 as the report does. By default the best, and in the
             table of parameters all.
         data_set: Whose collision is exported, with its derived values, counting from 1.
+        collision: Any other, in place of a data set's.
+        draw: One draw of the result's `posterior` in place of the best fit, counting from 1.
     """
     require(isinstance(result, Result), "export takes the Result of an inversion.")
     if not isinstance(to, str) or to not in WRITERS:
@@ -45,7 +60,17 @@ def export(result: Result, to: str, *, family: int | None = None, data_set: int 
         raise InputError(f"the result holds no potential to export: it is {result.verdict}.")
     if family is not None:
         family = whole("family", family, 1, len(result.families))
-    choice = Choice(result, family, whole("data_set", data_set, 1, len(result.data)))
+    if collision is not None:
+        (collision,) = given_beams(result, [collision], None)  # type: ignore[assignment]
+    if draw is not None:
+        draw = whole("draw", draw, 1, len(_posterior_of(result).family))
+    choice = Choice(
+        result, family, whole("data_set", data_set, 1, len(result.data)), collision, draw
+    )
+    require(
+        to not in ("latex", "draws") or (collision, draw) == (None, None),
+        f"{to} is a table of the whole fit; leave out the collision and the draw.",
+    )
     if POOR_FIT in result.caveats:
         warnings.warn("this potential is a poor fit to its data.", stacklevel=2)
     elif result.caveats or result.status == Status.EXHAUSTED:
@@ -54,7 +79,7 @@ def export(result: Result, to: str, *, family: int | None = None, data_set: int 
         warnings.warn(
             "only the prior excludes this family; it was fitted without it.", stacklevel=2
         )
-    if family is None and len(result.families) > 1 and to != "latex":
+    if family is draw is None and len(result.families) > 1 and to not in ("latex", "draws"):
         warnings.warn(
             f"{len(result.families)} families of potentials fit the data, and this is the first; "
             "choose another with --family.",
@@ -72,6 +97,8 @@ class Choice:
     result: Result
     number: int | None  # of the family, if the user chose one
     data_set: int
+    other: Collision | None = None
+    draw: int | None = None
 
     @property
     def family(self) -> PotentialFamily:
@@ -83,22 +110,29 @@ class Choice:
 
     @property
     def collision(self) -> Collision | None:
-        return self.data.collision
+        return self.other or self.data.collision
 
     @property
-    def is_first_collision(self) -> bool:
-        """Whether the saved potentials and curves are those of this collision."""
-        return self.collision == self.result.data[0].collision
+    def charge_radius(self) -> float:
+        return charge_radius(self.result.space.tail_for(self.collision), self.collision)
+
+    @property
+    def is_saved(self) -> bool:
+        """Whether the result holds this potential and its curves."""
+        return self.draw is None and self.collision == self.result.data[0].collision
 
     @property
     def potential(self) -> Any:
-        if self.is_first_collision:
+        if self.is_saved:
             return self.family.potential
-        return self.result.space.potential_for(self.family.point, self.collision)
+        point = _posterior_of(self.result).points[self.draw - 1] if self.draw else self.family.point
+        return self.result.space.potential_for(point, self.collision)
 
     def likelihood(self) -> str:
         """What the potential was fitted by, in a sentence."""
         result = self.result
+        if result.error_model and are_pooled(result.data):
+            return "The likelihood has an error model, which was fitted for each observable."
         if result.error_model:
             pairs = enumerate(zip(result.data, result.error_model, strict=True), 1)
             sizes = [
@@ -118,6 +152,8 @@ class Choice:
     def prior(self) -> str:
         if self.result.prior is None:
             return "There is no prior but the box."
+        if self.result.is_large:
+            return f"The prior is {self.result.prior.origin}."
         return prior_in_words(self.result).replace(PLUS_MINUS, " +- ")
 
     def provenance(self) -> list[str]:
@@ -127,11 +163,12 @@ class Choice:
         fit = f"misfit {family.misfit:.2g}" if family.chi2 is None else f"chi2 {family.chi2:.4g}"
         excluded = ", which only the prior excludes, fitted without it" * family.excluded_by_prior
         which = f"Family {number} of {len(result.families)}{excluded}, with {fit}"
+        which = f"Draw {self.draw} of the posterior" if self.draw else which
         return [f"{which}; the verdict is {result.verdict}.", self.likelihood(), self.prior()]
 
     def derived(self) -> list[Derived]:
         """Of each family, at the energy and target of the data set."""
-        if self.is_first_collision and self.data.k == self.result.data[0].k:
+        if self.is_saved and self.data.k == self.result.data[0].k:
             return [family.derived or {} for family in self.result.families]
         return derived_again(self.result, self.data_set - 1)
 
@@ -238,7 +275,7 @@ def _frescox_potential(choice: Choice, collision: Collision) -> list[str]:
     scale = collision.radius_scale
     heavy = collision.projectile_A * (collision.projectile_A > HEAVIEST_LIGHT_ION)
     # Frescox wants a sphere even where it holds no charge, and a small one is as good as a point.
-    charge = charge_radius(choice.result.space.tail, collision) if collision.eta else 1.25 * scale
+    charge = choice.charge_radius if collision.eta else 1.25 * scale
     lines = [
         f" &POT kp=1 type={_COULOMB} ap={heavy:.8g} at={collision.A:.8g} "
         f"rc={max(charge, 1e-3) / scale:.8g} /"
@@ -302,7 +339,7 @@ def _values_on_mesh(choice: Choice, r: np.ndarray, step: float, *, spin_orbit: b
         try:
             values = np.asarray(potential(inner))
         except InputError:  # a user's function is not saved, but its curve is
-            if not choice.is_first_collision:
+            if not choice.is_saved:
                 raise
             values = _interpolated(choice.result.radii, choice.curve(spin_orbit=spin_orbit), r)
     for tail in () if spin_orbit else choice.result.space.tail:
@@ -341,9 +378,7 @@ def _frescox_mesh(choice: Choice) -> tuple[float, float]:
     sizes = abs(_values_on_mesh(choice, r, probe, spin_orbit=False))
     if choice.result.space.has_spin_orbit:
         sizes += abs(_values_on_mesh(choice, r, probe, spin_orbit=True))
-    end = max(
-        r[sizes > _NEGLIGIBLE].max(initial=0.0), charge_radius(choice.result.space.tail, collision)
-    )
+    end = max(r[sizes > _NEGLIGIBLE].max(initial=0.0), choice.charge_radius)
     fastest = math.sqrt(collision.k**2 + sizes[r >= 1].max() / collision.energy_scale)
     longest = _STEP_AT_AN_EDGE if isinstance(choice.potential, Layers) else _LONGEST_STEP
     waves = collision.k * r[sizes >= sizes[r >= 1].max() / 2].max()
@@ -358,18 +393,27 @@ def _frescox_mesh(choice: Choice) -> tuple[float, float]:
 
 def _csv(choice: Choice) -> str:
     result, units = choice.result, choice.result.units
+    is_asked_for = choice.other is not None or choice.draw is not None
     require(
-        choice.is_first_collision,
+        choice.is_saved or is_asked_for,
         "the band is that of the first data set; leave out --data-set.",
     )
+    r = np.asarray(result.radii)
+    if choice.other:  # whose target may be larger
+        r = r * max(choice.other.radius_scale / result.data[0].collision.radius_scale, 1.0)  # type: ignore[union-attr]
     length, energy = (f" ({units.length})", f" ({units.energy})") if units else ("", "")
-    columns = {"r" + length: np.asarray(result.radii)}
+    columns = {"r" + length: r}
     bands = {"": result.band}
     if result.space.has_spin_orbit:
         bands["spin_orbit_"] = result.spin_orbit_band
     parts = {"real": np.real, "imaginary": np.imag} if result.space.absorbs else {"real": np.real}
     for prefix, band in bands.items():
         best = choice.curve(spin_orbit=bool(prefix))
+        if not choice.is_saved:
+            best, band = (
+                (choice.potential.spin_orbit_part() if prefix else choice.potential)(r),
+                None,
+            )
         for name, part in parts.items():
             columns[f"{prefix}{name}{energy}"] = part(best)
             if band is not None:  # there is none without an estimate of the noise
@@ -383,6 +427,26 @@ def _csv(choice: Choice) -> str:
     table = np.column_stack([*columns.values()]) + 0.0
     rows = (",".join(map(repr, row)) for row in table.tolist())
     return "\n".join([",".join(columns), *rows, ""])
+
+
+def _posterior_of(result: Result) -> Posterior:
+    if result.posterior is None:
+        raise InputError(
+            "this result has no draws; give it some with "
+            "dataclasses.replace(result, posterior=sj.sample(key, result))."
+        )
+    return result.posterior
+
+
+def _draws(choice: Choice) -> str:
+    posterior, text = _posterior_of(choice.result), io.StringIO()
+    columns = posterior.samples | posterior.derived
+    rows = np.column_stack([*columns.values()]).tolist()
+    table = csv.writer(text, lineterminator="\n")
+    # A spreadsheet would take a name that begins with a sign for a formula.
+    table.writerow(["draw", "family", *("'" * (not name[:1].isalpha()) + name for name in columns)])
+    table.writerows([n + 1, posterior.family[n] + 1, *row] for n, row in enumerate(rows))
+    return text.getvalue()
 
 
 # The parameters with their standard errors, as a table that plain LaTeX sets.
@@ -474,7 +538,7 @@ def _quality_rows(result: Result, families: list[PotentialFamily]) -> Iterator[_
         cells = (f"${_latex_number(f'{one.chi2:.4g}')}$ / {result.freedom}" for one in families)
         is_widened = result.error_model or result.added_error
         yield [r"$\chi^2$ / d.o.f." + ", fitted errors" * bool(is_widened), *cells]
-    for number, chi2 in enumerate(result.chi2_stated, 1):
+    for number, chi2 in enumerate(result.chi2_stated if len(result.data) < MANY else (), 1):
         if chi2 is not None and families[0] is result.families[0]:  # only the best fit is kept
             label = r"$\chi^2$ per point, stated errors" + f", set {number}" * (
                 len(result.data) > 1
@@ -555,9 +619,7 @@ def _caption(choice: Choice, numbers: Sequence[int], has_dagger: bool) -> str:
     if result.units == NUCLEAR:
         first = collisions[0]
         if first.eta:
-            sentences.append(
-                f"The Coulomb radius is {charge_radius(result.space.tail, first):.4g} fm."
-            )
+            sentences.append(f"The Coulomb radius is {choice.charge_radius:.4g} fm.")
         if {"r0", "rw", "rd", "rso"} & {*result.parameters, *result.space.fixed}:
             heavy = r" + A_p^{1/3}" * (first.radius_scale > first.A ** (1 / 3))
             sentences.append(rf"Radii are $R = r\,(A^{{1/3}}{heavy})$.")
@@ -573,9 +635,10 @@ WRITERS: dict[str, Callable[[Choice], str]] = {
     "fort.4": _frescox_table,
     "csv": _csv,
     "latex": _latex_table,
+    "draws": _draws,
 }
 # How the text of each of them begins.
 BEGINNINGS = (
-    rb"\A(?:.*, from stabjax: |stabjax: |r(?: \(\w+\))?,real\b"
+    rb"\A(?:.*, from stabjax: |stabjax: |draw,family,|r(?: \(\w+\))?,real\b"
     rb"|\\begin\{table\}\s+\\centering\s+\\caption\{Best fit )"
 )

@@ -55,7 +55,7 @@ def _of_an_optical_fit(data: Sequence["Data"], space: "Space") -> Iterable[str]:
         return ()
     found = [text for one in nuclear for text in _doubts(one, space.kind == "woods_saxon")]
     energies = [one.collision.energy for one in nuclear if one.collision]
-    if space.kind != "global" and max(energies) > _ENERGY_RATIO * min(energies):
+    if not space.is_global and max(energies) > _ENERGY_RATIO * min(energies):
         found.append(
             f"One potential is fitted to energies from {min(energies):g} to {max(energies):g} MeV, "
             "but its depths change with energy. Choose one with --energy, fit each with "

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.inversion.data.base import Data, name_of_set, scale_groups, whitened
+from stabjax.inversion.data.base import MANY, Data, name_of_set, scale_groups, whitened
 from stabjax.inversion.data.measured import CrossSections, is_one_reaction
 from stabjax.inversion.errors.hyperparameters import (
     MEDIAN_DEVIATE,
@@ -210,6 +210,8 @@ class _Measured(NamedTuple):
 def disagreements(result: Result) -> Iterator[str]:
     """A sentence for each pair of data sets that differ in scale or in shape."""
     data, groups = result.data, scale_groups(result.data)
+    if len(data) >= MANY:  # whose error model names the sets that are wrong
+        return
     places = [n for n, one in enumerate(data) if isinstance(one, CrossSections)]
     for first, second in combinations(places, 2):
         if groups[first] == groups[second] or not is_one_reaction(data[first], data[second]):

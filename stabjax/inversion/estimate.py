@@ -137,7 +137,7 @@ def estimate(
     elif isinstance(data, Problem):
         return _of_a_problem(words, data, data.settings(method, tolerance))
     sets, space = as_data_sets(data), require_space(space)  # type: ignore[arg-type]
-    settings = space.settings(method, tolerance)
+    settings = space.settings_on(sets, method, tolerance)
     require(
         options.error_model is None
         or not is_traced([getattr(one, "angles", None) for one in sets]),

@@ -26,6 +26,7 @@ from stabjax.inversion.driver import (
     require_untraced,
 )
 from stabjax.inversion.findings import Findings
+from stabjax.inversion.model import shares_grids
 from stabjax.inversion.options import GivenErrors, Options, Plan, as_fitted
 from stabjax.inversion.presentation import result_of
 from stabjax.inversion.priors.systematics import GivenPrior
@@ -85,7 +86,8 @@ def invert(
     require_space(space)
     require_untraced(words, sets, space)
     space = space.frozen()
-    settings, options = space.settings(method, tolerance), Options.of(add_error, error_model, prior)
+    settings = space.settings_on(sets, method, tolerance)
+    options = Options.of(add_error, error_model, prior)
     with counting(progress, total=settings.max_rounds, unit="round") as advance, doing("inverting"):
         chosen, plan = options.resolved(sets, space, settings)
         problem = ScatteringProblem(plan.first_data(sets), space)
@@ -108,7 +110,8 @@ def found_on_the_host(
     driver = _OnTheHost(plan, problem, advance)
     stage = first_stage(plan, key, data, objective)
     with collector_paused():
-        compiling_meanwhile(_a_trial_verdict, stage.objective, stage.memory)
+        if not shares_grids(data, problem.space):  # whose trial would take as long as a round
+            compiling_meanwhile(_a_trial_verdict, stage.objective, stage.memory)
         return on_the_host(findings_of(driver, stage))
 
 

@@ -5,6 +5,7 @@ the stack. Padding come from a short ladder, so that other targets and energies 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -18,12 +19,12 @@ from jax import lax
 from jaxtyping import Float, Int, PyTree
 
 from stabjax.base.checks import MAX_L, is_traced
-from stabjax.base.pytree import Array, pytree, replace, signature, stacked, static, take
-from stabjax.base.rows import Blocks
+from stabjax.base.pytree import Array, joined, pytree, replace, signature, stacked, static, take
+from stabjax.base.rows import Blocks, Devices, devices_for_one_fit, spread
 from stabjax.base.tuning.tracing import untraced
-from stabjax.inversion.data.base import Data, as_real
+from stabjax.inversion.data.base import MANY, Data, as_real
 from stabjax.inversion.spaces.base import Space
-from stabjax.scattering.observables.partial import WaveReading
+from stabjax.scattering.observables.partial import HIGH_BARRIER, PartialWaves, WaveReading
 from stabjax.scattering.potentials.layers import Layers
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.solvers.grid.convergence import Demand
@@ -44,7 +45,13 @@ _FINAL_ERRORS = 0.02  # the same share on the final grid, where it adds 0.0004 t
 # Exact data, or nearly so, is drafted to this share of the tolerance, and fitted to at most this.
 _EXACT_DRAFT, _EXACT_FINAL = 0.05, 1e-3
 
-_DOUBLING = (1,)
+# Collisions share a grid within these factors of k and of the target's A. It is tried on a few
+# probes at each end of the band.
+_BAND_OF_K, _BAND_OF_A, _FEW = 1.4, 2.2, slice(5)
+# Their data is read in pieces of so many points, and a CPU takes so many collisions at a time.
+_PIECE, _AT_A_TIME = 32, 4
+
+_DOUBLING, _FINE = (1,), tuple(range(8, 16))
 # For data by wave. Each is a fifth or so above the last, and a little above a usual choice of lmax.
 _WAVES = (7, 14, 19, 24, 28, 34, 44, 54, 68, 84)
 _VECTOR = 8  # on a mesh, so many waves take as long as one
@@ -55,7 +62,7 @@ class EnergyGroup(NamedTuple):
     """The data sets that one solution of the radial equation serves."""
 
     members: tuple[int, ...]
-    conditions: np.ndarray  # the laboratory energy, and the target's A and Z
+    conditions: np.ndarray  # its `Space.site`
     example: Potential  # a batch of its potentials
     setup: Setup
     careful: bool
@@ -93,7 +100,7 @@ class _WithinErrors(Quantity):
 
 def has_draft(sets: Sequence[Data], space: Space) -> bool:
     """Whether the search may run on a coarser grid than its result is worked out on."""
-    if is_traced((sets, space)) or space.grid.step:
+    if is_traced((sets, space)) or space.grid.step or shares_grids(sets, space):
         return False
     return not isinstance(space.potential(space.lower), Layers)
 
@@ -111,25 +118,69 @@ def energy_groups(
     near = None if near is None or isinstance(probes, Layers) else np.atleast_2d(near)
     demand = SAMPLE._replace(draft=_DRAFT_CUT if draft else None)
 
-    groups = []
-    for members in places.values():
-        own = [sets[place] for place in members]
-        collision = own[0].collision
-        conditions = np.array(
-            [collision.energy, collision.A, collision.Z] if collision else [0, 1, 0], float
-        )
+    def example_for(one: Data) -> Potential:
         with nullcontext() if is_traced(probes) else untraced():
             if near is None:
-                example = space.localize(probes, *conditions)
-            else:
-                example = space.potential_for(near, collision)
-        k = None if collision else own[0].k
-        field = known_field(example, k, collision, space.tail, own[0].spin)
-        quantities = [q for one in own for q in _quantities(one, draft)]
-        setup = prepare(example, field, space.grid, quantities, demand)
-        careful = any(one.is_relative for one in quantities)
-        groups.append(EnergyGroup(tuple(members), conditions, example, setup, careful))
-    return groups
+                return space.localize(probes, *space.site(one.collision))
+            return space.potential_for(near, one.collision)
+
+    def field_of(one: Data, example: Potential) -> Field:
+        k = None if one.collision else one.k
+        return known_field(example, k, one.collision, space.tail_for(one.collision), one.spin)
+
+    def on_one_grid(alike: list[list[int]]) -> list[EnergyGroup]:
+        """It is chosen at the greatest k, for the largest target too, and for the widest angles."""
+        firsts = [sets[members[0]] for members in alike]
+        leader, tested = firsts[0], [sets[place] for members in alike for place in members]
+        example = example_for(leader)
+        if alike[1:]:
+            sites = [space.site(one.collision) for one in firsts]
+            leader = max(firsts, key=lambda one: float(one.k))
+            ends = (firsts[n] for n in np.argsort(np.array(sites)[:, 1])[[0, -1]])
+            example = joined(*(take(example_for(one), _FEW) for one in (leader, *ends)))
+            tested = [max(tested, key=_momentum_transfer)]
+        quantities = [q for one in tested for q in _quantities(one, draft)]
+        quantities += [PartialWaves(None, as_phase=False)] * bool(alike[1:])
+        setup = prepare(example, field_of(leader, example), space.grid, quantities, demand)
+        layout = setup.grid.layout
+        if alike[1:] and (not layout or layout.edges):  # whose cells fit one potential alone
+            return [group for members in alike for group in on_one_grid([members])]
+        careful = any(sets[n].quantity().is_relative for members in alike for n in members)
+        careful |= any(one.is_relative for one in quantities)
+        return [
+            EnergyGroup(
+                tuple(members),
+                np.array(space.site(one.collision), float),
+                example,
+                setup._replace(field=field_of(one, example)),
+                careful,
+            )
+            for members, one in zip(alike, firsts, strict=True)
+        ]
+
+    bands: dict[Hashable, list[list[int]]] = {}
+    is_shared = near is None and shares_grids(sets, space)
+    for number, members in enumerate(places.values()):
+        bands.setdefault(_band(sets[members[0]]) if is_shared else number, []).append(members)
+    groups = [group for alike in bands.values() for group in on_one_grid(alike)]
+    return sorted(groups, key=lambda group: group.members)
+
+
+def shares_grids(sets: Sequence[Data], space: Space) -> bool:
+    """Many collisions have one grid for each band of similar ones, which serves the whole space."""
+    is_measured = all(one.collision and one.lmax is None for one in sets)
+    return is_measured and space.is_smooth and len({one.collision for one in sets}) >= MANY
+
+
+def _band(data: Data) -> Hashable:
+    pair = data.collision
+    assert pair is not None
+    sizes = math.log(pair.k, _BAND_OF_K) // 1, math.log(pair.A, _BAND_OF_A) // 1
+    return pair.projectile, pair.spin, pair.exchange, pair.eta > HIGH_BARRIER, *sizes
+
+
+def _momentum_transfer(data: Data) -> float:
+    return float(data.k) * np.sin(np.radians(np.max(getattr(data, "angles", 0.0))) / 2)
 
 
 def _quantities(data: Data, draft: bool) -> list[Quantity]:
@@ -178,12 +229,15 @@ class Padding(NamedTuple):
         steps = max(steps_needed(group.example, group.setup.grid) for group in groups)
         waves = max(group.setup.lmax for group in groups) + 1
         points = max(len(one.observed) for one in sets)
+        if len(groups) >= MANY and all(one.lmax is None for one in sets):
+            points = _PIECE
         if not is_padded:
             waves = min(_VECTOR * -(-waves // _VECTOR), MAX_L + 1) if steps else waves
             return cls(steps, waves, points, sum(one.residual_count for one in sets))
         steps = steps and rounded_up(round(room * steps), 128, _DOUBLING)
         if any(one.lmax is None for one in sets):
-            residuals = rounded_up(sum(one.residual_count for one in sets), 64)
+            rungs = _FINE if len(sets) >= MANY else (2, 3)
+            residuals = rounded_up(sum(one.residual_count for one in sets), 64, rungs)
             waves, points = rounded_up(waves, 16), rounded_up(points, 32, _DOUBLING)
             return cls(steps, min(waves, MAX_L + 1), points, residuals)
         # Data by wave has few waves, and each is costly.
@@ -215,11 +269,12 @@ def _few_more(count: int) -> int:
 class Solvers:
     """From what a space realizes to the waves of every energy group, stacked by kind of solver.
 
-    Each has the laboratory energy and the target's A and Z. A stack of one has no first axis.
+    Each has its site. A stack of one has no first axis.
     """
 
     space: Space
-    stacks: tuple[tuple[Solver, Float[Array, "*groups 3"]], ...]
+    stacks: tuple[tuple[Solver, Float[Array, "*groups site"]], ...]
+    devices: Devices = static(default=())
 
     def __call__(self, realized: PyTree) -> list[Waves]:
         def solve(group: tuple[Solver, Array]) -> Waves:
@@ -227,7 +282,7 @@ class Solvers:
             return solver(self.space.localize(realized, *conditions))
 
         return [
-            (solve if stack[1].ndim == 1 else _mapped(solve))(stack)
+            (solve if stack[1].ndim == 1 else _mapped(solve, self.devices))(stack)
             for stack in jax.tree.map(jnp.asarray, self.stacks)
         ]
 
@@ -239,6 +294,7 @@ class _Readings:
     stack: int = static()
     readings: Reading
     groups: Int[Array, " readings"] | None  # of their groups in that stack; None for one of one
+    devices: Devices = static(default=())
 
     def __call__(self, stacks: list[Waves]) -> Float[Array, " predictions"]:
         waves, readings = stacks[self.stack], jax.tree.map(jnp.asarray, self.readings)
@@ -249,7 +305,7 @@ class _Readings:
             reading, group_number = row
             return as_real(reading(jax.tree.map(lambda a: jnp.atleast_2d(a)[group_number], waves)))
 
-        return _mapped(one_row)((readings, jnp.asarray(self.groups))).ravel()
+        return _mapped(one_row, self.devices)((readings, jnp.asarray(self.groups))).ravel()
 
 
 @pytree
@@ -267,10 +323,15 @@ class Readout:
         return jnp.concatenate([*(kind(stacks) for kind in self.kinds), jnp.ones(1)])[self.places]
 
 
-def _mapped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+def _mapped(function: Callable[[PyTree], PyTree], devices: Devices) -> Callable[[PyTree], PyTree]:
     """Over a stack: in turn on a CPU, whose cache one member's batch fills, and else at once."""
-    in_turn, at_once = partial(lax.map, function), jax.vmap(function)
-    return lambda stack: lax.platform_dependent(stack, cpu=in_turn, default=at_once)
+
+    def in_turn(stack: PyTree) -> PyTree:
+        is_filled = len(jax.tree.leaves(stack)[0]) % (2 * _AT_A_TIME) == 0
+        return lax.map(function, stack, batch_size=_AT_A_TIME if is_filled else None)
+
+    on_one_device = partial(lax.platform_dependent, cpu=in_turn, default=jax.vmap(function))
+    return partial(spread, on_one_device, devices)
 
 
 def in_single_precision(objective: Objective) -> Objective:
@@ -293,36 +354,49 @@ class Assembly:
 
     def __init__(self, space: Space, groups: Sequence[EnergyGroup], padding: Padding) -> None:
         self.groups = groups
-        self._solvers = [_solver(group, padding) for group in groups]
+        self._is_large = len(groups) >= MANY
+        self._devices = devices_for_one_fit() if self._is_large else ()
+        self._solvers = [_solver(group, padding, self._is_large) for group in groups]
         self._stacks = _alike(self._solvers)
         stacks = (
-            _stacked([(self._solvers[n], groups[n].conditions) for n in stack], len(stack) == 1)
+            _stacked(
+                [(self._solvers[n], groups[n].conditions) for n in self._filled(stack)],
+                len(stack) == 1,
+            )
             for stack in self._stacks
         )
-        self.solvers = Solvers(bare(space), tuple(stacks))
+        self.solvers = Solvers(bare(space), tuple(stacks), self._devices)
+
+    def _filled(self, stack: list[Any]) -> list[Any]:
+        """A long stack is padded to whole blocks on each device."""
+        block = 2 * _AT_A_TIME * max(len(self._devices), 1)
+        return stack + stack[-1:] * (-len(stack) % block * (len(stack) >= MANY))
 
     def readout(self, sets: dict[int, Data], points: int, residuals: int) -> Readout:
         """`sets` are by their places among the groups' members."""
-        kinds, places, read = [], {}, 0
+        kinds, read = [], 0
+        places: dict[int, list[np.ndarray]] = {place: [] for place in sets}
         for number, stack in enumerate(self._stacks):
             members = [
-                _Member.of(
-                    place, sets[place], points, group_number, self.groups[n], self._solvers[n]
-                )
+                _Member.of(place, piece, points, group_number, self.groups[n], self._solvers[n])
                 for group_number, n in enumerate(stack)
                 for place in self.groups[n].members
                 if place in sets
+                for piece in _pieces(sets[place], points)
             ]
             for kind in _alike([(one.reading, one.padded.observed) for one in members]):
-                own, is_single = [members[n] for n in kind], len(stack) == len(kind) == 1
+                own, is_single = (
+                    [members[n] for n in self._filled(kind)],
+                    len(stack) == len(kind) == 1,
+                )
                 readings = _stacked([one.reading for one in own], is_single)
                 groups = None if is_single else np.array([one.group_number for one in own])
-                kinds.append(_Readings(number, readings, groups))
-                for one in own:
-                    inside = sets[one.place].places_among(len(one.padded.observed))
-                    places[one.place] = np.where(inside < 0, -1, read + inside)
+                kinds.append(_Readings(number, readings, groups, self._devices))
+                for n, one in enumerate(own):
+                    if n < len(kind):
+                        places[one.place].append(np.where(one.inside < 0, -1, read + one.inside))
                     read += len(as_real(one.padded.observed))
-        order, first = np.concatenate([places[place] for place in sets]), kinds[0]
+        order, first = np.concatenate([piece for own in places.values() for piece in own]), kinds[0]
         if read == residuals == len(self._solvers[0].channels.l) and _takes_all(first, order):
             every = replace(first.readings, channel=None)
             return Readout((replace(first, readings=every),), None, residuals)
@@ -338,8 +412,10 @@ def _takes_all(kind: _Readings, order: np.ndarray) -> bool:
     return np.array_equal(order, waves) and np.array_equal(picked, waves)
 
 
-def _solver(group: EnergyGroup, padding: Padding) -> Solver:
-    field, grid, lmax = group.setup.field, group.setup.grid, padding.waves - 1
+def _solver(group: EnergyGroup, padding: Padding, is_one_of_many: bool) -> Solver:
+    """Of many collisions, the slow ones are in a stack of their own, with half the waves."""
+    is_slow = is_one_of_many and 2 * group.setup.lmax < padding.waves
+    field, grid, lmax = group.setup.field, group.setup.grid, padding.waves // (1 + is_slow) - 1
     return build(group.example, field, grid, lmax, room=padding.steps, careful=group.careful)
 
 
@@ -347,6 +423,7 @@ class _Member(NamedTuple):
     place: int  # among the data sets
     group_number: int  # of its solver in the stack
     padded: Data
+    inside: np.ndarray  # the place of each residual in what is read
     reading: Reading
 
     @classmethod
@@ -361,7 +438,16 @@ class _Member(NamedTuple):
     ) -> "_Member":
         padded = data.padded(points)
         reading = padded.quantity().reading(group.setup.field, group.setup.grid, solver.channels)
-        return cls(place, group_number, padded, reading)
+        return cls(place, group_number, padded, data.places_among(len(padded.observed)), reading)
+
+
+def _pieces(data: Data, points: int) -> list[Data]:
+    """Only angular data can be longer than `points`. The prior of its scale goes with the last."""
+    count = len(data.observed)
+    if count <= points:
+        return [data]
+    *firsts, last = map(data._taking, np.split(np.arange(count), range(points, count, points)))
+    return [*(replace(one, normalization_error=None) for one in firsts), last]
 
 
 def _stacked(trees: Sequence[PyTree], is_single: bool) -> PyTree:

@@ -28,6 +28,7 @@ class Posterior:
         family_weights: The posterior probability of each of the result's `families`, in their
             order. They sum to 1.
         log_evidence: The natural logarithm of the mean of exp(-chi2 / 2) over the prior.
+            It is NaN for the normal approximation.
         log_evidence_error: Its standard error.
         ess: How many independent draws these are worth.
         pareto_k: The shape of the tail of the importance weights, which are sound below 0.7.
@@ -107,11 +108,12 @@ class Posterior:
 
     def lines(self) -> list[str]:
         """The report: every family has a line, however light it is."""
-        lines = [
-            f"Posterior, with the prior {self.prior}: {len(self.family):,} draws worth "
-            f"{self.ess:,.0f}; log evidence {self.log_evidence:.2f} ± "
-            f"{max(self.log_evidence_error, 0.01):.2f}."
-        ]
+        worth = (
+            f"worth {self.ess:,.0f}; log evidence {self.log_evidence:.2f} ± "
+            f"{max(self.log_evidence_error, 0.01):.2f}"
+        )
+        how = f"from {self.method}" if np.isnan(self.log_evidence) else worth
+        lines = [f"Posterior, with the prior {self.prior}: {len(self.family):,} draws {how}."]
         if self.doubts:
             lines.append(f"Warning: do not trust these draws. {' '.join(self.doubts)}")
         lines += [f"Note: {note}" for note in self.notes]

@@ -14,7 +14,8 @@ from stabjax.base.compiled import on_the_host
 from stabjax.base.functions import is_fixed
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Deferred, replace
-from stabjax.inversion.data.base import whitened
+from stabjax.inversion.data.base import MANY, whitened
+from stabjax.inversion.errors.model import weighted
 from stabjax.inversion.model import bare
 from stabjax.inversion.result import Derived, Result, derive, with_derived
 from stabjax.inversion.scattering_problem import ScatteringProblem
@@ -29,6 +30,7 @@ from stabjax.uncertainty.verdict import judge
 
 # Another machine's rounding changes a curve by far less than this share of its usual size.
 _ROUNDING = 1e-8
+_FEW_SETS = 8
 # Two converged grids differ by far less than this share of the data, and than half its noise.
 _GRID_ERROR, _OF_THE_NOISE = 1e-4, 0.5
 
@@ -82,6 +84,8 @@ def _has_its_curves(result: Result, potential: Potential) -> bool:
 
 
 def _has_its_fit(result: Result) -> bool:
+    if len(result.data) >= MANY:  # of which a few will show a change
+        result = _of_a_few_sets(result)
     problem = ScatteringProblem(result._weighted, result.space, near=result.point)
     objective = problem.objective(result.settings)
     now = linearized(objective, result.point[None]).residuals[0]
@@ -91,6 +95,18 @@ def _has_its_fit(result: Result) -> bool:
     noise = result.noise.level if result.noise else 0.0
     is_slight = objective.misfit(change) < _GRID_ERROR**2
     return bool(is_slight or np.linalg.norm(change) < _OF_THE_NOISE * noise)
+
+
+def _of_a_few_sets(result: Result) -> Result:
+    """Each with its fitted scale taken out of it, since that may be shared with other sets."""
+    places = np.linspace(0, len(result.data) - 1, _FEW_SETS).astype(int)
+    fitted = weighted(
+        [result.data[n] for n in places],
+        result.error_model and [result.error_model[n] for n in places],
+    )
+    data = [replace(one, normalization_error=None) for one in fitted]
+    fit = [result.fit[n] / (result.normalization[n] or 1.0) for n in places]
+    return replace(result, data=data, fit=fit, normalization=[None] * len(fit), error_model=None)
 
 
 def completed(result: Result) -> Result:
@@ -110,7 +126,9 @@ def derived_again(result: Result, data_set: int) -> list[Derived]:
     """Each family's values for that data set, whose own profiles take them to their extremes."""
     require_same_functions(result, where_present=True)
     families = list(result.families)
-    for place, found in enumerate(_valleys(result, data_set) if result.noise else ()):
+    for place, found in enumerate(
+        _valleys(result, data_set) if result.noise and not result.is_large else ()
+    ):
         if found and (own := families[place].valley):
             points = np.vstack([own.points, found.points])
             families[place] = replace(families[place], valley=replace(own, points=points))

@@ -157,7 +157,7 @@ class _Reaction(Integral):
 def _reaction(potentials: Potential, probes: Potential, space: Space, data: Data) -> np.ndarray:
     """The grid is tried on the `probes` as the search's are, so that those programs serve again."""
     k = None if data.collision else float(data.k)
-    field = known_field(potentials, k, data.collision, space.tail, data.spin)
+    field = known_field(potentials, k, data.collision, space.tail_for(data.collision), data.spin)
     quantity = _Reaction("reaction", is_relative=field.eta > HIGH_BARRIER)
     grid = prepare(probes, field, space.grid, [quantity], SAMPLE).grid
     bench = Bench(potentials, field, [quantity], grid.tolerance, waves=FEW_WAVES, block=8)
@@ -315,6 +315,11 @@ class Result(Solution):
         It is that of `fit`, which holds any fitted scale. It is None where no errors are stated.
         """
         return tuple(map(_chi2_per_point, self.data, self.fit, [self.added_error] * len(self.fit)))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is a large global fit, whose errors are the normal approximation's."""
+        return self.space.is_large(self.data)
 
     @property
     def units(self) -> Units | None:

@@ -9,8 +9,9 @@ These numbers only steer the profiles, so a multiple or a rough sum will do.
 
 import contextlib
 import hashlib
+import re
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from stabjax.base.checks import InputError, is_traced, require, require_x64
+from stabjax.base.page import counted
 from stabjax.base.progress import doing
 from stabjax.base.pytree import Array, assign, pytree, replace, signature, static
-from stabjax.inversion.data.base import Data, likelihood_of, with_common_scale_errors
+from stabjax.base.rows import Blocks
+from stabjax.inversion.data.base import MANY, Data, likelihood_of, with_common_scale_errors
 from stabjax.inversion.data.repeats import without_repeats
 from stabjax.inversion.model import (
     Assembly,
@@ -33,6 +36,7 @@ from stabjax.inversion.model import (
     has_draft,
     reach_of,
     reaching,
+    shares_grids,
 )
 from stabjax.inversion.presentation import as_result
 from stabjax.inversion.priors.marginals import Prior
@@ -42,10 +46,9 @@ from stabjax.inversion.solution import Solution
 from stabjax.inversion.spaces.base import Space
 from stabjax.scattering.potentials.norms import ALL_LENGTHS, Potential, parts
 from stabjax.scattering.potentials.tails import Tail
-from stabjax.scattering.solvers.waves import Waves
 from stabjax.search.domain import Point, Points
 from stabjax.search.linear import solve
-from stabjax.search.objective import Model, Objective
+from stabjax.search.objective import BlockSizes, Model, Objective
 from stabjax.search.settings import IRRS
 from stabjax.uncertainty.verdict import Verdict
 
@@ -79,11 +82,13 @@ class Profiled:
     def counts(self) -> tuple[int, int]:
         return 2 + 3 * self.space.absorbs, self.radii.size
 
-    def __call__(self, point: Point, solved: list[Waves]) -> Float[Array, " quantities"]:
+    def __call__(self, point: Point, solved: Any) -> Float[Array, " quantities"]:
         space, potential = self.space, self.space.potential(point)
         volume, second = space.moments(point)
         quantities = [volume, second / volume]
-        if space.absorbs:
+        if space.absorbs and solved is None:  # where a parabola stands for the model
+            quantities.append(volume[1:])
+        elif space.absorbs:
             quantities.append((jnp.atleast_2d(solved[0].absorbed)[0] @ self.multiplicity)[None])
         if space.is_smooth:  # each curve at its own radii
             quantities.append(jnp.diagonal(self._curves(potential, self.radii)).ravel())
@@ -180,6 +185,8 @@ class ScatteringProblem(AbstractProblem):
     def with_errors_of(self, data: DataSets) -> Self:
         """The same problem for the same values with other errors, in the same programs."""
         problem = replace(self, data=as_data_sets(data), prior=None)
+        if shares_grids(self.data, self.space):
+            return problem
         groups = problem._choose_grids(draft=self.is_a_draft)
         padding = self._padding._replace(
             steps=max(self._padding.steps, Padding.needed(problem.data, groups).steps)
@@ -229,7 +236,7 @@ class ScatteringProblem(AbstractProblem):
         return anew.with_prior(self.prior)
 
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
-        return self.space.settings(method, tolerance)
+        return self.space.settings_on(self.data, method, tolerance)
 
     @property
     def is_a_draft(self) -> bool:
@@ -251,10 +258,18 @@ class ScatteringProblem(AbstractProblem):
             self._model,
             likelihood_of(self.data, settings.periodic, self._padding.residuals),
             has_errors=np.array(self.data[0].error is not None),
-            blocks=self._padding.blocks,
+            blocks=self._blocks,
+            is_large=self.space.is_large(self.data),
         )
         objective = self.on_its_grid(objective)
         return objective if self.prior is None else self.prior.terms(self.space).added_to(objective)
+
+    @property
+    def _blocks(self) -> BlockSizes:
+        if not shares_grids(self.data, self.space):
+            return self._padding.blocks
+        one_at_a_time = Blocks(1, not self._model.solve.devices, on_an_accelerator=1)  # type: ignore[attr-defined]
+        return BlockSizes(one_at_a_time, one_at_a_time)
 
     def on_its_grid(self, objective: Objective) -> Objective:
         """The objective of a problem that differs only in its data's values, errors and prior."""
@@ -262,7 +277,7 @@ class ScatteringProblem(AbstractProblem):
             objective,
             model=self._model,
             quantities=Profiled.of(self._model.solve),  # type: ignore[arg-type]
-            precision=np.float64(_DRAFT_PRECISION * self.is_a_draft),
+            precision=np.float64(_DRAFT_PRECISION * (self.is_a_draft or objective.is_large)),
         )
 
     def refined(self, near: Points | None) -> Self:
@@ -331,4 +346,13 @@ def _digest_of_tails(space: Space) -> str:
 
 
 def _said(groups: Sequence[EnergyGroup]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(text for group in groups for text in group.setup.warnings))
+    """Of many collisions, warnings that differ only in their numbers and nuclei are said once."""
+    alike: dict[str, dict[str, None]] = {}
+    for setup in (group.setup for group in groups):
+        for text in (*setup.field.warnings, *setup.warnings):
+            form = re.sub(r"\S*\d\S*", "", text) if len(groups) >= MANY else text
+            alike.setdefault(form, {})[text] = None
+    return tuple(
+        first + f" The like holds for {counted(len(more), 'more collision')}." * bool(more)
+        for first, *more in alike.values()
+    )

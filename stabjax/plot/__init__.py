@@ -1,9 +1,11 @@
 """Figures of a result or a study. Most functions draw on `ax`, or on new axes, and return them.
 
-`report` and `posterior` fill a whole figure. All need matplotlib, which is the `plot` extra.
+`report`, `misses` and `posterior` fill a whole figure. All need matplotlib, which is the `plot`
+extra.
 """
 
 from stabjax.plot.fits import fit, residuals
+from stabjax.plot.global_fit import misses
 from stabjax.plot.page import PAGE, index, report
 from stabjax.plot.parameters import correlations, misfit_map, posterior
 from stabjax.plot.potentials import potential, spin_orbit
@@ -17,6 +19,7 @@ __all__ = [
     "fit",
     "index",
     "misfit_map",
+    "misses",
     "performance_profile",
     "posterior",
     "potential",

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stabjax.base.checks import require
+from stabjax.inversion.data.base import MANY
 from stabjax.inversion.driver import State
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import BoxSolution, Solution
 from stabjax.plot.canvas import legend, new_figure, with_unit
 from stabjax.plot.fits import Panel, draw_fit, draw_residuals, height_of, panels, residuals
+from stabjax.plot.global_fit import misses
 from stabjax.plot.parameters import correlations
 from stabjax.plot.potentials import draw_potential
 
@@ -26,10 +28,12 @@ def report(result: Result | BoxSolution, figure: Any = None, *, band: bool = Tru
 
     Each observable has a column, but a single value is quoted under the others. A figure of the
     size `PAGE` grows to hold many observables and energies. The solution of a `Problem` has its
-    residuals, its index and its correlations.
+    residuals, its index and its correlations, and a global fit to many sets has its `misses`.
     """
     if isinstance(result, BoxSolution):
         return _page_of_a_problem(result, figure or new_figure(PAGE))
+    if isinstance(result, Result) and result.is_large and len(result.data) >= MANY:
+        return misses(result, figure)
     every = panels(result, None, None, band)
     columns = [panel for panel in every if sum(len(one.x) for one in panel.series) > 1] or every
     figure = figure or new_figure(PAGE)

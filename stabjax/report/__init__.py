@@ -7,13 +7,16 @@ from stabjax.inversion.driver import State
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
 from stabjax.report import brief
+from stabjax.report.global_fit import GlobalReport
 from stabjax.report.result import PotentialReport
 from stabjax.report.solution import Report
 from stabjax.report.summaries import of_a_batch, of_a_search, of_a_study
 
 
 def of_a_solution(solution: Solution) -> Report:
-    return (PotentialReport if isinstance(solution, Result) else Report)(solution)
+    if not isinstance(solution, Result):
+        return Report(solution)
+    return (GlobalReport if solution.is_large else PotentialReport)(solution)
 
 
 def sections(found: Solution | Results | State | Study, in_a_notebook: bool) -> list[Section]:

@@ -14,8 +14,10 @@ import numpy as np
 from stabjax.analysis.chain import by_collision
 from stabjax.base.checks import InputError
 from stabjax.base.page import Section, Table, counted, rounded, span
-from stabjax.inversion.data.base import Data, assumptions
+from stabjax.inversion.data.base import MANY, Data, assumptions
+from stabjax.inversion.posterior import Posterior
 from stabjax.inversion.result import Result
+from stabjax.report.global_fit import GlobalReport
 from stabjax.report.knowledge import known_radii, stated_quality
 from stabjax.report.result import PotentialReport, is_determined
 from stabjax.report.solution import COLUMNS, Report, with_error
@@ -42,7 +44,13 @@ def sections(report: Report) -> list[Section]:
     warnings: Section = [f"Warning: {warning}" for warning in dict.fromkeys(solution.warnings)]
     if solution.status == Status.FAILED:
         return [[report.answer(), *warnings]]
-    if isinstance(report, PotentialReport):
+    if isinstance(report, GlobalReport):
+        known, values = (
+            [report.scope(), *report.misses(), *report.knowledge()],
+            report.coefficients(),
+        )
+        basis = [*stated_quality(solution), *_choices(solution)]
+    elif isinstance(report, PotentialReport):
         known, values = _what_is_known(report), _potential(report)
         basis = [*_sources(solution.data), *stated_quality(solution), *_choices(solution)]
     else:
@@ -51,10 +59,15 @@ def sections(report: Report) -> list[Section]:
         [report.answer(), *known],
         [*values, *_legend(values)],
         warnings,
-        [*solution.posterior.lines()] if solution.posterior else [],
+        _posterior(solution.posterior, report),
         [*basis, _search(report), *_notes(solution.notes)],
         ["For more, call details() or pass --details."],
     ]
+
+
+def _posterior(posterior: Posterior | None, report: Report) -> Section:
+    lines: Section = [*posterior.lines()] if posterior else []
+    return lines[:2] if isinstance(report, GlobalReport) else lines  # whose errors are those above
 
 
 def _what_is_known(report: PotentialReport) -> Section:
@@ -175,7 +188,7 @@ def _source(data: Data) -> str:
 def _choices(result: Result) -> Section:
     lines: Section = []
     scales = [f"{scale:.3g}" for scale in dict.fromkeys(result.normalization) if scale is not None]
-    if scales:
+    if scales and len(result.data) < MANY:
         lines.append(f"The data's scale was fitted: {', '.join(scales)} times the prediction.")
     if result.prior:
         lines.append(f"The prior is {result.prior.origin}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stabjax.base.page import PLUS_MINUS, counted, percent, rounded
-from stabjax.inversion.data.base import Data, as_real, of_its_experiment
+from stabjax.inversion.data.base import MANY, Data, as_real, of_its_experiment
 from stabjax.inversion.errors.model import SetErrors
 from stabjax.inversion.result import Result
 
@@ -42,6 +42,8 @@ def stated_quality(solution: Any) -> list[str]:
         if len(values) <= _MOST_LISTED:
             return ", ".join("none" if x is None else f"{x:.3g}" for x in values)
         known = [n for n, x in enumerate(values) if x is not None]
+        if len(values) >= MANY:  # a few of which are wrong, and would rule the mean
+            return f"{np.median([values[n] for n in known]):.3g}"  # type: ignore[arg-type]
         return f"{np.average([values[n] for n in known], weights=counts[known]):.3g}"  # type: ignore[arg-type]
 
     parts, stated = [], solution.chi2_stated
@@ -51,7 +53,8 @@ def stated_quality(solution: Any) -> list[str]:
         added = f"{100 * solution.added_error:.2g}% added"
         used = "the fitted errors" if solution.error_model else added
         parts.append(f"{listed([*np.divide(solution.chi2_by_set or (), counts)])} with {used}")
-    return [f"chi2 per point is {', and '.join(parts)}."]
+    whose = " of the median data set" * (len(counts) >= MANY)
+    return [f"chi2 per point{whose} is {', and '.join(parts)}."]
 
 
 def error_lines(result: "Result") -> list[str]:

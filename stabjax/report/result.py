@@ -300,8 +300,8 @@ class PotentialReport(Report):
     def _treatment(self, collision: Collision) -> str:
         parts = [f"{'' if collision.relativistic else 'non-'}relativistic kinematics"]
         if collision.eta:
-            radius = charge_radius(self.space.tail, collision)
-            given = any(isinstance(t, Coulomb) and t.radius is not None for t in self.space.tail)
+            radius = charge_radius(tail := self.space.tail_for(collision), collision)
+            given = any(isinstance(t, Coulomb) and t.radius is not None for t in tail)
             reduced = f"{radius / collision.radius_scale:.3g}"
             if not radius:
                 parts.append("a point charge")

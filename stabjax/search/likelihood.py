@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from stabjax.base.compiled import jitted
-from stabjax.base.pytree import Array, joined, pytree, replace, stacked
+from stabjax.base.pytree import Array, joined, pytree, replace, stacked, static
 from stabjax.base.tuning.batching import in_turn
 from stabjax.search.domain import Domain, Point
 
@@ -23,6 +23,7 @@ Matrix = Float[Array, "residuals residuals"]
 # A potential's diffraction minima are often far deeper than measured ones, which other channels and
 # the detector's width fill in. At full weight those few points would decide between families.
 LENIENCE = 0.3
+_FEW_FACTORS = 16  # up to so many, a matrix product sums their terms fastest
 
 
 @pytree
@@ -39,8 +40,8 @@ class Likelihood:
         periods: Differences are taken modulo these, where they are not 0.
         is_logarithmic: Where the logarithm of the scaled prediction is what is compared.
         is_lenient: Where a difference under -`LENIENCE` counts only by its logarithm.
-        normalized: A row for each fitted factor, with 1 for the predictions that it multiplies.
-            Its prior is one more residual among them, whose prediction and datum are both 1.
+        normalized: Which of the fitted `factors` multiplies each prediction, or -1 for none.
+            A factor's prior is one more residual of its own, whose prediction and datum are both 1.
         correlating: The Cholesky factor of the errors' correlations, or None if they have none.
         decorrelating: Its inverse.
     """
@@ -54,7 +55,8 @@ class Likelihood:
     periods: Residuals | None = None
     is_logarithmic: Bool[Array, " residuals"] | None = None
     is_lenient: Bool[Array, " residuals"] | None = None
-    normalized: Float[Array, "factors residuals"] | None = None
+    normalized: Int[Array, " residuals"] | None = None
+    factors: int = static(default=1)
     correlating: Matrix | None = None
     decorrelating: Matrix | None = None
 
@@ -74,11 +76,7 @@ class Likelihood:
         """Prediction less datum, not yet divided by the errors."""
         values = predictions * self.scale
         if self.normalized is not None:
-            values = values * (
-                self._factors(self.normalized, values) @ self.normalized
-                + 1
-                - self.normalized.sum(0)
-            )
+            values = values * jnp.append(self._fitted_factors(values), 1.0)[self.normalized]
         if self.is_logarithmic is not None:
             values = jnp.where(self.is_logarithmic, self._logarithms(values), values)
         differences = values - self.observed
@@ -115,7 +113,13 @@ class Likelihood:
         assert self.is_logarithmic is not None
         return jnp.log(jnp.where(self.is_logarithmic, values, 1.0))
 
-    def _factors(self, normalized: Array, values: Residuals) -> Float[Array, " factors"]:
+    def _sums(self, terms: Residuals) -> Float[Array, " factors"]:
+        """Over the residuals of each factor."""
+        if self.factors > _FEW_FACTORS:
+            return jax.ops.segment_sum(terms, self.normalized, self.factors)  # type: ignore[arg-type]
+        return (self.normalized == np.arange(self.factors)[:, None]) @ terms
+
+    def _fitted_factors(self, values: Residuals) -> Float[Array, " factors"]:
         """The normalisations that make chi2 least, which have a closed form.
 
         With v and d the whitened values and data, |f v - d|^2 is least at f = v.d / v.v. For
@@ -123,13 +127,11 @@ class Likelihood:
         """
         if self.is_logarithmic is None:
             v, d = self.whitened(values), self.whitened(self.observed)
-            return (normalized @ (v * d)) / (normalized @ v**2)
+            return self._sums(v * d) / self._sums(v**2)
         v = self.whitened(jnp.where(self.is_logarithmic, self._logarithms(values), values))
         d = self.whitened(jnp.where(self.is_logarithmic, 1.0, self.observed))
-        of_logarithms = normalized @ (1.0 * self.is_logarithmic) > 0
-        ratios = (normalized @ (v * d)) / jnp.where(
-            of_logarithms, normalized @ d**2, normalized @ v**2
-        )
+        of_logarithms = self._sums(1.0 * self.is_logarithmic) > 0
+        ratios = self._sums(v * d) / self._sums(jnp.where(self.is_logarithmic, d, v) ** 2)
         return jnp.where(of_logarithms, jnp.exp(-ratios * of_logarithms), ratios)
 
     @classmethod
@@ -149,15 +151,12 @@ class Likelihood:
                 *(np.full(count, padding) if one is None else one for one, count in pairs)
             )
 
-        owners = np.repeat(np.arange(len(parts) + 1), [*counts, spare])
-        scaled = [
-            1.0 * (owners == n) for n, part in enumerate(parts) if part.normalized is not None
-        ]
         paddings = {"observed": 0.0, "scale": 0.0, "weights": 1.0, "is_datum": False}
         paddings |= {"signal": 0.0, "periods": 0.0, "is_logarithmic": False, "is_lenient": False}
+        paddings["normalized"] = -1
         return cls(
             size=stacked(part.size for part in parts).sum(),
-            normalized=np.array(scaled) if scaled else None,
+            factors=max(part.factors for part in parts),
             **{name: column(name, padding) for name, padding in paddings.items()},
         )
 

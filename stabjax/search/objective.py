@@ -116,6 +116,7 @@ class Objective:
     Attributes:
         lower, upper: The box. They are equal for a parameter that Reduction has frozen.
         size_is_data: Whether the misfit is the paper's Phi.
+        is_large: Whether it is too costly for profiles; see `uncertainty.parabola`.
         precision: The share of a cost that is not worth gaining.
         hopeless: The cost above which a minimum cannot matter to the answer.
     """
@@ -130,6 +131,7 @@ class Objective:
     prior: Deviates | None = None
     quantities: Quantities | None = None
     size_is_data: bool = static(default=True)
+    is_large: bool = static(default=False)
     precision: ArrayLike = np.float64(0.0)
     hopeless: ArrayLike = np.float64(np.inf)
 
@@ -140,7 +142,9 @@ class Objective:
 
     def residuals_of(self, solved: PyTree, point: Point) -> Residuals:
         """The same, once the model has been solved."""
-        own = self.likelihood.residuals(self.model.read(solved))
+        return self.with_prior(self.likelihood.residuals(self.model.read(solved)), point)
+
+    def with_prior(self, own: Residuals, point: Point) -> Residuals:
         return own if self.prior is None else jnp.append(own, self.prior(self.domain, point))
 
     def cost(self, point: Point) -> Scalar:
@@ -183,8 +187,11 @@ class Objective:
     @property
     def significance(self) -> Significance:
         priors = 0 if self.prior is None else self.prior.count
-        freedom = self.likelihood.is_datum.sum() + priors - len(self.lower)
-        return Significance(self.has_errors, freedom, self.floor)
+        return Significance(self.has_errors, self.data_count + priors - len(self.lower), self.floor)
+
+    @property
+    def data_count(self) -> Int[Array, ""]:
+        return self.likelihood.is_datum.sum()
 
     @property
     def _signals(self) -> Residuals:

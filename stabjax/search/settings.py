@@ -134,6 +134,23 @@ FOR_MANY_LAYERS = {name: IRRS.named(name, max_rounds=600) for name in ("hybrid",
 FOR_SPLINES = IRRS.named("gradient", starts=16, minimizers=4, offspring=0.5, patience=2)
 
 
+# One evaluation of a global fit takes up to a second, and so much data leaves it few valleys.
+_FOR_A_LARGE_FIT = IRRS.named(
+    "gradient",
+    samples=32,
+    starts=4,
+    minimizers=2,
+    offspring=0.0,
+    patience=0,
+    max_rounds=30,
+    local=LevenbergMarquardt(steps=8, damping=1e-4),
+)
+
+
+def for_a_large_fit(method: "str | IRRS") -> "str | IRRS":
+    return _FOR_A_LARGE_FIT if method in ("hybrid", "gradient") else method
+
+
 def for_wide_valleys(method: "str | IRRS") -> "str | IRRS":
     """A named method, suited to smooth potentials. Settings that the user gave stay as they are."""
     if isinstance(method, str) and method in _FOR_WIDE_VALLEYS:

@@ -36,6 +36,7 @@ from stabjax.uncertainty.exploration import (
     followed,
 )
 from stabjax.uncertainty.noise import noise_at
+from stabjax.uncertainty.parabola import Parabola
 from stabjax.uncertainty.valley import ValleyArrays, measure_valley
 
 # A bound matters if lifting it would lower the cost by this many variances: 99% for one parameter.
@@ -167,7 +168,37 @@ def judge(
     The minimisers are first polished, if Levenberg-Marquardt may have left some unfinished, or if
     the search `was_drafted` on a rougher model. Another method's are judged as it left them.
     """
-    polishes = was_drafted or slides(settings.refine or settings.local)
+    if objective.is_large:
+        return _by_a_parabola(objective, settings, memory)
+    return _judged(
+        objective, settings, memory, was_drafted or slides(settings.refine or settings.local)
+    )
+
+
+def _by_a_parabola(objective: Objective, settings: IRRS, memory: Memory) -> Judged:
+    """Only the best fit is polished, and has a family. A rival shows as a range that is open."""
+    best = take(descents(objective, _POLISH, memory.distinct.points[:1]).end, 0)
+    parabola, alone, is_open = _around(replace(objective, model=None), best, memory)
+    found = _judged(parabola, settings, alone, False)
+    verdict = found.verdict._replace(
+        stable=found.verdict.stable & (settings.paper_rule | ~is_open.any()),
+        is_open=found.verdict.is_open | is_open,
+        residuals=best.residuals,
+        jacobian=best.jacobian / objective.domain.width,
+    )
+    return found._replace(verdict=verdict)
+
+
+@jitted
+def _around(objective: Objective, best: Linear, memory: Memory) -> tuple[Parabola, Memory, Array]:
+    parabola, found = Parabola.of(objective, best), memory.distinct
+    is_open = parabola.reach_further(found, jax.vmap(parabola.cost)(found.points))
+    costs = jnp.full(len(found.costs), np.inf).at[0].set(best.cost)
+    alone = found._replace(points=found.points.at[0].set(best.point), costs=costs)
+    return parabola, memory._replace(distinct=alone), is_open
+
+
+def _judged(objective: Objective, settings: IRRS, memory: Memory, polishes: bool) -> Judged:
     hopeless, points, wanted, schedule = _before_polishing(
         objective.has_errors,
         joined(memory.distinct, memory.minimizers),
@@ -306,7 +337,7 @@ def _verdict(
         is_open=explored.is_open,
         uncertainty=uncertainty,
         has_errors=objective.has_errors,
-        freedom=objective.likelihood.is_datum.sum() - len(domain.names),
+        freedom=objective.data_count - len(domain.names),
         noise=noise,
         solutions=Minimizers(at.point, at.cost, objective.misfit(at.residuals)),
         prior_costs=sum_of_squares(at.residuals[:, len(objective.likelihood.weights) :]),

@@ -33,3 +33,15 @@ def test_other_kinds_of_data_are_fitted_by_their_own_potential():
     doubled = sj.CrossSections(angles, 2 * sj.cross_section(well, angles, 1.0), 1.0)
     assert sj.misfit(well, matrix) < 1e-20
     assert sj.misfit(well, doubled) == pytest.approx(np.log(2) ** 2)
+
+
+def test_data_may_hold_any_waves_in_any_order():
+    well = sj.Layers([3.0], [-4.0], spin_orbit=[-0.3])
+    shifts, l, j = (
+        np.asarray(sj.phase_shifts(well, 2.0, 5)),
+        np.array([4, 2, 2]),
+        np.array([3.5, 2.5, 1.5]),
+    )
+    assert sj.misfit(well, sj.PhaseShifts(shifts[l, [0, 1, 0]], 2.0, l=l, j=j)) < 1e-20
+    some = sj.PhaseShifts(np.asarray(sj.phase_shifts(WELL, 2.5, 9))[[9, 3]], 2.5, l=[9, 3])
+    assert sj.misfit(WELL, some) < 1e-20

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from stabjax.analysis.posterior.integration import Evidence, integrate
 from stabjax.analysis.posterior.mixture import Mixture, Points, Values, effective_count
 from stabjax.analysis.posterior.modes import Floors, basins, cover, distances
+from stabjax.analysis.posterior.normal import normal_draws
 from stabjax.analysis.posterior.target import (
     SampledPrior,
     Target,
@@ -63,6 +64,7 @@ def sample(
 
     The likelihood is exp(-chi2 / 2), with the errors of the fit. Without errors, the level of the
     noise is unknown and is integrated out. Draws that cannot be trusted come with a warning.
+    A large global fit is drawn from its normal approximation, which is checked against the data.
 
     Args:
         key: The same key gives the same draws.
@@ -74,8 +76,27 @@ def sample(
     """
     bits, draws = key_data(key), whole("draws", draws, 1, MOST_DRAWS)
     _check(bits, result)
-    require_samplers()
     random = np.random.default_rng(bits)
+    if isinstance(result, Result) and result.is_large:
+        require(
+            prior is None, "the draws of a global fit have its own prior; invert with the other."
+        )
+        posterior = normal_draws(random, result, draws)
+    else:
+        posterior = _weighted_draws(random, result, draws, prior, progress)
+    if not posterior.trusted:
+        warnings.warn(f"Do not trust these draws. {' '.join(posterior.doubts)}", stacklevel=2)
+    return posterior
+
+
+def _weighted_draws(
+    random: np.random.Generator,
+    result: Solution,
+    draws: int,
+    prior: UserPrior,
+    progress: bool | None,
+) -> Posterior:
+    require_samplers()
     problem = _problem(result)
     best = np.array([list(family.parameters.values()) for family in result.families])
     reached = [family.points for family in result.families if family.points is not None]
@@ -109,10 +130,7 @@ def sample(
             if isinstance(result, Result)
             else {}
         )
-        posterior = dataclasses.replace(posterior, prior=description, derived=derived)
-    if not posterior.trusted:
-        warnings.warn(f"Do not trust these draws. {' '.join(posterior.doubts)}", stacklevel=2)
-    return posterior
+        return dataclasses.replace(posterior, prior=description, derived=derived)
 
 
 def _check(bits: Any, result: Solution) -> None:

@@ -39,6 +39,7 @@ _RECORDS: dict[str, Callable[..., Any]] = {
     "history": History,
     "errors": Errors,
 }
+_NEW_IN_4 = ("redundancy", "weight")  # which are left out where they are None
 _ARRAY = re.compile(r"(bool|int32|int64|float64|complex128)\[([\d,]*)\]")
 
 
@@ -143,8 +144,7 @@ def _described(value: Any) -> Any:
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
         names = getattr(value, "_fields", None) or [one.name for one in dataclasses.fields(value)]
-        # Format 3 had no redundancy.
-        names = [name for name in names if name != "redundancy" or value.redundancy is not None]
+        names = [n for n in names if n not in _NEW_IN_4 or getattr(value, n) is not None]
         return {name: _described(getattr(value, name)) for name in names}
     return [*map(_described, value)] if isinstance(value, tuple) else value
 

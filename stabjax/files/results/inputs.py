@@ -54,6 +54,7 @@ _REVISION = 0.01  # more than any revision of those tables changes
 # No length of a run is more than this many times the extent of its space, or as many times less.
 _OUT_OF_SCALE = 1e15
 
+_OPTIONAL = ("redundancy", "weight")
 _SIZES = ("scatter", "defect", "pivot", "growth", "length")
 _LARGEST = 1e100  # whose square is still finite
 _STEEPEST_GROWTH = 20
@@ -256,7 +257,7 @@ def read_settings(node: Node, functions: Functions) -> IRRS:
 def write_error_model(model: ErrorModel) -> list[Document]:
     return [
         {name: write_array(getattr(one, name)) for name in ("scale", "scale_error", *_SIZES)}
-        | ({} if one.redundancy is None else {"redundancy": one.redundancy})
+        | {name: getattr(one, name) for name in _OPTIONAL if getattr(one, name) is not None}
         | {"outliers": [{"point": point, "miss": miss} for point, miss in one.outliers.items()]}
         for one in model
     ]
@@ -276,17 +277,16 @@ def _read_errors(node: Node, data: Data) -> SetErrors:
     node.require(np.abs([*sizes.values(), *outliers.values()]) < _LARGEST, "is out of range")
     node["growth"].require(abs(sizes["growth"]) < _STEEPEST_GROWTH, "is out of range")
     node["pivot"].require(0 < sizes["pivot"] <= 180, "must be an angle")
-    for name in ("scatter", "length"):
-        node[name].require(sizes[name] > 1 / _LARGEST, "must be positive")
+    optional = {name: node[name].number() for name in _OPTIONAL if name in node.items()}
+    scatter = sizes["scatter"] or sizes["defect"] * ("weight" in optional)  # of pooled integrals
+    for name, size in (optional | {"scatter": scatter, "length": sizes["length"]}).items():
+        node[name].require(1 / _LARGEST < size < _LARGEST, "must be positive")
     node["scale_error"].require(
         scale_error is None or scale_error > 1 / _LARGEST, "must be positive"
     )
     scale = node["scale"].optional(Node.number)
-    redundancy = node["redundancy"].number() if "redundancy" in node.items() else None
-    node.require(redundancy is None or 0 < redundancy < _LARGEST, "has an impossible redundancy")
-    return SetErrors(
-        scale=scale, scale_error=scale_error, redundancy=redundancy, outliers=outliers, **sizes
-    )
+    given: dict[str, Any] = {"redundancy": None} | optional | sizes
+    return SetErrors(scale=scale, scale_error=scale_error, outliers=outliers, **given)
 
 
 def write_prior(prior: Prior) -> Document:

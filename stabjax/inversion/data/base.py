@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from stabjax.base.checks import (
+    MAX_ROWS,
     InputError,
     Numbers,
     as_numbers,
@@ -31,6 +32,7 @@ from stabjax.search.objective import Objective
 _ASYMMETRY, _SINGULAR = 1e-6, 1e-12
 
 
+MANY = 20  # data sets or collisions, from which on they share their grids and their error model
 BY_ROW = ("observed", "error", "k", "covariance")  # the fields that have a batch's leading axis
 
 # A data set's prediction, and its normalisation if it has one.
@@ -427,15 +429,22 @@ def split(sets: Sequence[Data], rows: Array) -> list[np.ndarray]:
 
 def scale_groups(sets: Sequence[Data]) -> list[int]:
     """For each data set, the place of the first that has the same scale."""
-    names = [one.shared_scale for one in sets]
-    return [place if name is None else names.index(name) for place, name in enumerate(names)]
+    firsts: dict[Hashable, int] = {}
+    return [firsts.setdefault(one.shared_scale or place, place) for place, one in enumerate(sets)]
+
+
+def by_scale(sets: Sequence[Data]) -> list[list[int]]:
+    """The places of the data sets, gathered by the scale that they share."""
+    members: dict[int, list[int]] = {}
+    for place, first in enumerate(scale_groups(sets)):
+        members.setdefault(first, []).append(place)
+    return [*members.values()]
 
 
 def with_common_scale_errors(sets: Sequence[Data]) -> tuple[Data, ...]:
     """The sets of one experiment all get the largest `normalization_error` that any has."""
-    groups, tied = scale_groups(sets), list(sets)
-    for first in (first for first in set(groups) if groups.count(first) > 1):
-        members = [place for place, group in enumerate(groups) if group == first]
+    tied = list(sets)
+    for members in (members for members in by_scale(sets) if members[1:]):
         stated = [getattr(sets[place], "normalization_error") for place in members]  # noqa: B009
         if not is_traced(stated):
             largest = max(filter(None, stated), default=None)
@@ -458,27 +467,32 @@ def for_data(objective: Objective, sets: Sequence[Data], periodic: bool) -> Obje
 
 def _independent(sets: Sequence[Data], periodic: bool, length: int | None) -> Likelihood:
     """The sets of one experiment share their scale."""
-    parts, groups = [one.likelihood(periodic) for one in sets], scale_groups(sets)
-    scaled = [place for place, part in enumerate(parts) if part.normalized is not None]
-    for place in (place for place in scaled if groups.count(groups[place]) > 1):
-        # Each has an equal share of the scale's prior, which is its last residual. A free scale
-        # uses up a datum of the first alone.
-        part, is_prior = parts[place], np.arange(-len(parts[place].weights), 0) == -1
-        weights = part.weights / np.where(is_prior, groups.count(groups[place]) ** 0.5, 1.0)
-        is_datum = part.is_datum if groups[place] == place else ~is_prior
-        parts[place] = replace(part, weights=weights, is_datum=is_datum)
-    whole, owners = Likelihood.of_independent(parts, length), np.array(groups)[scaled]
-    if whole.normalized is None or len(set(owners)) == len(scaled):
-        return whole
-    return replace(
-        whole, normalized=(1.0 * (np.unique(owners)[:, None] == owners)) @ whole.normalized
-    )
+    parts = [one.likelihood(periodic) for one in sets]
+    scaled = ([n for n in members if parts[n].normalized is not None] for members in by_scale(sets))
+    for factor, members in enumerate(filter(None, scaled)):
+        for place in members:
+            # Each has an equal share of the scale's prior, which is its last residual. A free scale
+            # uses up a datum of the first alone.
+            part, is_prior = parts[place], np.arange(-len(parts[place].weights), 0) == -1
+            parts[place] = replace(
+                part,
+                weights=part.weights / np.where(is_prior, len(members) ** 0.5, 1.0),
+                is_datum=part.is_datum if place == members[0] else ~is_prior,
+                normalized=np.full(len(is_prior), factor),
+                factors=factor + 1,
+            )
+    return Likelihood.of_independent(parts, length)
 
 
 def _correlations(sets: Sequence[Data], length: int) -> Float[Array, "length length"] | None:
     """Among all residuals. The real and the imaginary parts of a set are each correlated alike."""
     if all(one.covariance is None for one in sets):
         return None
+    require(
+        length <= MAX_ROWS // 10,
+        f"a fit with covariances takes {MAX_ROWS // 10:,} points at most, and this has {length:,}; "
+        "give the sets plain errors, and a systematic_error for their scale.",
+    )
     whole = np.eye(length)
     for one, own in zip(sets, split(sets, whole), strict=True):
         count = len(one.observed)

@@ -131,7 +131,7 @@ class NormalizedData(Data):
                 np.ones(1),
             )
             weights, signal, scale = joined((weights, signal, scale), (one / width, one, one))
-            is_datum, normalized = np.append(is_datum, False), np.ones((1, count + 1))
+            is_datum, normalized = np.append(is_datum, False), np.zeros(count + 1, int)
         return Likelihood(
             0 * signal if self._is_logarithmic else signal,
             scale,

@@ -12,9 +12,11 @@ from stabjax.inversion.data.base import Data, Row, name_of_set
 def without_repeats(sets: Sequence[Data]) -> Row:
     """Points that repeat earlier ones are left out, unless so few do that it may be chance."""
     kept: list[Data] = []
-    earlier: list[set[Hashable]] = []
+    earlier: dict[Hashable, list[set[Hashable]]] = {}  # by what was measured
     for number, one in enumerate(sets):
-        is_repeat = _are_repeats(sets, number, earlier)
+        is_repeat = _are_repeats(
+            sets, number, earlier.setdefault((one.observable, one.collision), [])
+        )
         if is_repeat.any():
             warnings.warn(
                 f"{is_repeat.sum()} of the {len(is_repeat)} points of {name_of_set(sets, number)} "
@@ -27,7 +29,7 @@ def without_repeats(sets: Sequence[Data]) -> Row:
 
 
 def _are_repeats(sets: Sequence[Data], number: int, earlier: list[set[Hashable]]) -> np.ndarray:
-    """`earlier` has the points of the sets before this one, and gets its own."""
+    """`earlier` has the points of the like sets before this one, and gets its own."""
     data, count = sets[number], sets[number].observed.shape[-1]
     if is_traced(data):  # whose values are not known
         return np.full(count, any(data is other for other in sets[:number]))

@@ -30,6 +30,7 @@ from stabjax.inversion.errors.model import (
     stated_variances,
     weighted,
 )
+from stabjax.inversion.errors.pooled import WRONG_WEIGHT, are_pooled, pooled
 from stabjax.inversion.errors.usual import expected_scale_errors
 from stabjax.inversion.result import Result, as_poor
 from stabjax.search.domain import Point
@@ -46,6 +47,7 @@ _REFIT = LevenbergMarquardt(damping=1e-5, tolerance=1e-4)
 _SETTLED, _WORTH_A_SEARCH = 0.05, 0.25
 # Half the points of an optical fit that applies lie within this share of it, beyond their errors.
 POOR_MISS = 0.3
+_MOST_NAMED = 3  # of many data sets, in a warning
 
 
 Model = tuple[Errors, ...]
@@ -69,7 +71,8 @@ def refitted(objective: Objective, data: Row, model: Model, start: Point) -> Err
     def with_new_errors(data: Row, old: ErrorFit, at: Linear) -> ErrorFit:
         if not np.isfinite(at.cost):
             return old
-        new = estimated(*linearized(data, old.model, at, first_prior)).model
+        sets, prior = linearized(data, old.model, at, first_prior)
+        new = pooled(sets) if are_pooled(data) else estimated(sets, prior).model
         return ErrorFit(at.point, new, np.array(_change(data, old.model, new)), old.refits)
 
     unchanged = ErrorFit(start, model, np.array(0.0), np.array(0))
@@ -118,7 +121,7 @@ def _change(data: Row, old: Model, new: Model) -> float:
         changes.append(np.mean(np.log(after / before) ** 2) ** 0.5 / 2)
         if first.scale_error is not None:
             changes.append(abs(np.log(first.scale_width / second.scale_width)))
-    return max(changes)
+    return float(np.mean(changes)) if are_pooled(data) else max(changes)
 
 
 def usual_misses(data: Row, model: Model, residuals: np.ndarray) -> Float[np.ndarray, " sets"]:
@@ -129,12 +132,17 @@ def usual_misses(data: Row, model: Model, residuals: np.ndarray) -> Float[np.nda
             if isinstance(one := data[place], NormalizedData):
                 beyond = differences(one, fit) ** 2 - stated_variances(one)
                 misses[place] = np.median(beyond.clip(min=0.0)) ** 0.5
-    return misses
+    return np.full(len(data), np.median(misses)) if are_pooled(data) else misses
 
 
 def under(arrays: Model, misses: Array, data: Row, result: Result) -> Result:
     """A result for the `weighted` data as one for the data itself, with what its errors show."""
     model = tuple(map(Errors.as_record, arrays, result.normalization))
+    if are_pooled(data):
+        said = (*result.warnings, *of_wrong_sets(data, model))
+        result = replace(result, data=data, error_model=model, warnings=said)
+        typical = of_a_large_defect(data[0], float(misses[0]), "a typical data set")
+        return as_poor(result, [typical]) if misses[0] > POOR_MISS else result
     warnings, poor = [], []
     for number, expected in enumerate(expected_scale_errors(data)):
         one, errors, name = data[number], model[number], name_of_set(data, number)
@@ -149,6 +157,17 @@ def under(arrays: Model, misses: Array, data: Row, result: Result) -> Result:
             poor.append(of_a_large_defect(one, float(misses[number]), name))
     result = replace(result, data=data, error_model=model, warnings=(*result.warnings, *warnings))
     return as_poor(result, poor) if poor else result
+
+
+def of_wrong_sets(data: Row, model: Sequence[SetErrors]) -> list[str]:
+    wrong = sorted((one.weight or 1.0, n) for n, one in enumerate(model))
+    names = [f"{name_of_set(data, n)}, {data[n].collision}" for w, n in wrong if w < WRONG_WEIGHT]
+    more = f"; and {len(names) - _MOST_NAMED} more in the details" * (len(names) > _MOST_NAMED)
+    text = (
+        f"These miss the fit by far more than the other data sets, and have lost their weight: "
+        f"{'; '.join(names[:_MOST_NAMED])}{more}. Check their units, angles and energies."
+    )
+    return [text] if names else []
 
 
 def of_outliers(data: "Data", errors: "SetErrors", name: str) -> str:

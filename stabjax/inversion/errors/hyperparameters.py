@@ -25,6 +25,7 @@ from stabjax.inversion.errors.model import (
     Errors,
     Matrix,
     Vector,
+    angles_of,
     is_relative,
     stated_variances,
 )
@@ -42,7 +43,7 @@ Outliers = list[Vector]  # for each data set, the miss of each outlier, and 0 fo
 
 # The hyperparameters stay within so many spreads of their medians. Below that, exact data meets the
 # grid's error.
-_FARTHEST = 6.0
+FARTHEST = 6.0
 # A scale is wrong if it is so many times its expected error from 1, and if it explains so many
 # times more of the squared misses than it leaves. Otherwise the fault is the model's.
 WRONG_SCALE, _EXPLAINED = 3.0, 5.0
@@ -82,9 +83,9 @@ class Linearization(NamedTuple):
         """2 for complex data."""
         return len(self.misses) // len(self.data.observed)
 
-    def sample(self, number: int) -> np.ndarray:
+    def sample(self, number: int, most: int = _MOST_POINTS) -> np.ndarray:
         """The places of every n-th point, where n makes them few enough, from that of `number`."""
-        stride = -(-len(self.data.observed) // _MOST_POINTS)
+        stride = -(-len(self.data.observed) // most)
         return np.argsort(self.data.abscissa, kind="stable")[number % stride :: stride]
 
     def taking(self, points: np.ndarray) -> Self:
@@ -277,18 +278,14 @@ def integrated(
     return Integrated(step, spread, projections, pulls, deviance)
 
 
-def _covariance_slopes(
-    one: Linearization, h: Hyperparameters
-) -> Float[np.ndarray, "4 points points"]:
+def covariance_slopes(one: Linearization, errors: Errors) -> Float[np.ndarray, "4 points points"]:
     """The derivative of a data set's covariance by each hyperparameter."""
-    errors, slopes = errors_with(one.data, h), np.zeros((4, len(one.misses), len(one.misses)))
-    slopes[0] = 2 * errors.scatter**2 * np.eye(len(one.misses))
-    if isinstance(one.data, AngularData):
-        angles = one.data.abscissa
-        smooth, x = errors.defect_covariance(angles, angles), errors.distances(angles, angles)
-        sines = errors.log_sines(angles)
-        slopes[1:] = 2 * smooth, smooth * x**2 / (1 + x), smooth * (sines[:, None] + sines)
-    return slopes
+    angles = np.tile(angles_of(one.data), one.parts)
+    smooth, x = errors.defect_covariance(angles, angles), errors.distances(angles, angles)
+    sines, scatter = errors.log_sines(angles), errors.scatter**2 * np.eye(len(angles))
+    return np.stack(
+        [2 * scatter, 2 * smooth, smooth * x**2 / (1 + x), smooth * (sines[:, None] + sines)]
+    )
 
 
 def _peak(
@@ -306,7 +303,7 @@ def _peak(
         steps, variances = np.zeros((2, *h.shape))
         for n, (one, projection, pull) in enumerate(zip(sets, projections, pulls, strict=True)):
             deviates, rows = _deviates(one.data, h[n], means[n], spreads[n])
-            slopes = _covariance_slopes(one, h[n])
+            slopes = covariance_slopes(one, errors_with(one.data, h[n]))
             products = projection @ slopes
             score = (slopes @ pull @ pull - np.trace(products, axis1=1, axis2=2)) / 2
             information = products.reshape(4, -1) @ products.mT.reshape(4, -1).T / 2
@@ -316,7 +313,7 @@ def _peak(
             deviance += deviates @ deviates
         peak = _Peak(h, variances, deviance + of_the_outliers, outliers)
         h = h + _RELAXATION ** (1 + number // _PATIENCE) * steps
-        h = np.clip(h, means - _FARTHEST * spreads, means + _FARTHEST * spreads)
+        h = np.clip(h, means - FARTHEST * spreads, means + FARTHEST * spreads)
         if not abs(h - peak.h).max() >= _SETTLED:
             break
     return peak

@@ -8,7 +8,7 @@ data costs as much as lying over it, and of the values themselves for all else. 
 with a(t) = defect (sin(t / 2) / sin(pivot / 2))^growth and x = sqrt(3) |t - t'| / length. The last
 term is Matern's kernel of order 3/2, and stands for what a spherical potential cannot describe. The
 scale is a fitted factor on the prediction, as with a `normalization_error`. Data that has no angles
-has no defect.
+has a defect only among many sets; see `pooled`.
 
 Least squares with this whole matrix would match the wiggles of the data and leave its level, since
 a smooth miss costs next to nothing. It then prefers a shallow potential that has no rainbow. So the
@@ -52,6 +52,7 @@ class _Covariance:
     growth: Size
     length: Size
     redundancy: Size | None
+    weight: Size | None
     is_free: bool
 
     def misses_among(self, points: int) -> Vector:
@@ -86,17 +87,14 @@ class _Covariance:
     def whole_covariance(self, data: Data) -> Matrix:
         """That of the differences, with the correlations of the defect, and without the scale."""
         covariance = stated_covariance(data) + np.diag(self.independent_variances(data))
-        if not isinstance(data, AngularData):
-            return covariance
-        smooth = self.defect_covariance(data.abscissa, data.abscissa)
-        return covariance + smooth + _JITTER * np.diag(np.diag(smooth))
+        smooth = self.defect_covariance(angles_of(data), angles_of(data))
+        return (covariance + smooth + _JITTER * np.diag(np.diag(smooth))) / (self.weight or 1.0)
 
     def added_variances(self, data: Data) -> Vector:
         """What the fit adds to the stated variance of each difference."""
-        variances = self.independent_variances(data)
-        if not isinstance(data, AngularData):
-            return variances
-        return variances + (self.redundancy or 1.0) * self.defect * self.defects(data.abscissa)
+        smooth = (self.redundancy or 1.0) * self.defect * self.defects(angles_of(data))
+        variances, weight = self.independent_variances(data) + smooth, self.weight or 1.0
+        return (variances + (1 - weight) * stated_variances(data)) / weight
 
     def applied_to(self, data: Data) -> Data:
         """The data as it is fitted, with all these errors as its own. Both may be traced."""
@@ -139,6 +137,8 @@ class SetErrors(_Covariance, Record):
         length: The degrees over which the defect is correlated.
         redundancy: How many times the defect counts in each point's variance. It is None
             in results of format 3, which were fitted with the defect's whole covariance.
+        weight: Under 1 for one of many data sets that misses the fit by far more than the others.
+            All its variances are divided by it.
         outliers: For each outlier, by its place in the data, its miss. That is added to its
             error, so the point hardly moves the fit.
     """
@@ -151,6 +151,7 @@ class SetErrors(_Covariance, Record):
     growth: float = 0.0
     length: float = 180.0
     redundancy: float | None = 1.0
+    weight: float | None = None
     outliers: dict[int, float] = field(default_factory=dict)
 
     @property
@@ -181,6 +182,7 @@ class Errors(_Covariance):
     misses: Vector
     is_free: bool = static()
     redundancy: Size | None = None
+    weight: Size | None = None
 
     def misses_among(self, points: int) -> Vector:
         return self.misses
@@ -194,7 +196,16 @@ class Errors(_Covariance):
         return SetErrors(scale=scale, outliers=outliers, **values)
 
 
-_HYPERPARAMETERS = ("scale_error", "scatter", "defect", "pivot", "growth", "length", "redundancy")
+_HYPERPARAMETERS = (
+    "scale_error",
+    "scatter",
+    "defect",
+    "pivot",
+    "growth",
+    "length",
+    "redundancy",
+    "weight",
+)
 ErrorModel = tuple[SetErrors, ...]
 
 
@@ -203,6 +214,11 @@ def weighted(data: Sequence[Data], model: Sequence[SetErrors | Errors] | None) -
     if model is None:
         return tuple(data)
     return tuple(errors.applied_to(one) for errors, one in zip(model, data, strict=True))
+
+
+def angles_of(data: Data) -> Vector:
+    """Data without angles counts as measured at 90 degrees, which is then its pivot."""
+    return data.abscissa if isinstance(data, AngularData) else np.full(len(data.observed), 90.0)
 
 
 def is_relative(data: Data) -> bool:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from stabjax.inversion.data.base import Data, scale_groups
+from stabjax.inversion.data.base import Data, by_scale
 from stabjax.inversion.data.measured import AngularData, NormalizedData
 from stabjax.inversion.errors.model import Errors, Size, Vector, is_relative
 from stabjax.scattering.potentials.global_sets import light_ion
@@ -42,7 +42,8 @@ _SCALE_ERRORS = {
     "ion": 0.075,
     "slow ion": 0.03,
 }
-_SCALE_ERROR_OF_INTEGRALS = 0.03  # also a judgement
+# Also judgements. A total cross section is a ratio of counts, so it needs no detector's efficiency.
+_SCALE_ERRORS_OF_INTEGRALS = {"total": 0.005, "reaction": 0.03, "elastic": 0.03}
 # The ions of that sample are light ones, and these rows also serve heavy ions, electrons and a bare
 # k. So their spreads are at least this.
 _LEAST_SPREAD = np.array([1.0, 1.2, 0.5, 0.8])
@@ -94,12 +95,13 @@ def expected_scale_errors(data: Sequence[Data]) -> Float[np.ndarray, " sets"]:
     def usual(one: Data, is_shared: bool) -> float:
         if isinstance(one, AngularData):
             return _SCALE_ERRORS[kind_of(one) or ""]
-        return _SCALE_ERROR_OF_INTEGRALS * is_shared
+        return _SCALE_ERRORS_OF_INTEGRALS.get(getattr(one, "kind", ""), 0.0) * is_shared
 
-    groups = np.array(scale_groups(data))
-    together = groups[:, None] == groups
-    largest = np.where(together, [*map(stated, data)], 0.0).max(axis=1)
-    return np.where(largest > 0, largest, [*map(usual, data, together.sum(axis=1) > 1)])
+    errors = np.zeros(len(data))
+    for members in by_scale(data):
+        largest = max(stated(data[place]) for place in members)
+        errors[members] = [largest or usual(data[place], len(members) > 1) for place in members]
+    return errors
 
 
 def guessed(data: Sequence[Data]) -> tuple[Errors, ...]:

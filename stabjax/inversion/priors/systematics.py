@@ -23,6 +23,7 @@ from stabjax.inversion.priors.marginals import (
     marginals_of,
 )
 from stabjax.inversion.spaces.base import Space
+from stabjax.inversion.spaces.published import PublishedSpace
 from stabjax.scattering.collision import NUCLEAR, Collision
 from stabjax.scattering.potentials.global_sets import (
     CORRECTIONS,
@@ -122,6 +123,8 @@ def _corrects(space: Space) -> bool:
 def usual_points(data: Sequence[Data], space: Space) -> np.ndarray | None:
     """Starts for a search: the global potential, a shallower and a deeper one, and folded ones."""
     collision = data[0].collision
+    if isinstance(space, PublishedSpace):
+        return space.published[None]
     if _corrects(space):
         none = np.array([1.0 * name.startswith("N") for name in space.names])
         return none * np.where(np.array(space.names) == "NV", _DEPTHS, 1.0)
@@ -150,6 +153,9 @@ def systematic_marginals(
     data: Sequence[Data], space: Space, table: dict[str, Values] = WIDTHS
 ) -> tuple[str, dict[str, Marginal]]:
     """The name of the global potential, and the priors that suit the space."""
+    if isinstance(space, PublishedSpace):
+        normals = map(Marginal.normal, space.published, space.widths)
+        return "KD03", dict(zip(space.names, normals, strict=True))
     collisions = [one.collision for one in data if one.collision and one.collision.units == NUCLEAR]
     require(
         len(collisions) == len(data),
@@ -157,7 +163,7 @@ def systematic_marginals(
         "or give a prior of your own.",
     )
     collision = collisions[0]  # whose derived values a result gives
-    if space.kind != "global" and len({one.energy for one in collisions}) > 1:
+    if not space.is_global and len({one.energy for one in collisions}) > 1:
         energy = float(np.median([one.energy for one in collisions]))
         collision = dataclasses.replace(collision, energy=energy)
     centre = centre_of(collision, space.model.name if _corrects(space) else None)  # type: ignore[attr-defined]

@@ -3,6 +3,7 @@
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.global_model import GlobalSpace
 from stabjax.inversion.spaces.layers import LayerSpace
+from stabjax.inversion.spaces.published import PublishedSpace
 from stabjax.inversion.spaces.smooth import SmoothSpace
 from stabjax.inversion.spaces.spline import SplineSpace
 from stabjax.inversion.spaces.tabulated import TabulatedSpace
@@ -13,6 +14,7 @@ KINDS: list[type[Space]] = [
     SmoothSpace,
     WoodsSaxonSpace,
     GlobalSpace,
+    PublishedSpace,
     SplineSpace,
     TabulatedSpace,
 ]

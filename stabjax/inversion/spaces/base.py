@@ -9,14 +9,14 @@ from jaxtyping import Float, Inexact, PyTree
 
 from stabjax.base.pytree import Array, pytree, replace, static
 from stabjax.base.rows import only
-from stabjax.inversion.data.base import Data
+from stabjax.inversion.data.base import MANY, Data
 from stabjax.scattering.collision import Collision
 from stabjax.scattering.potentials.moments import moments, radii_of
 from stabjax.scattering.potentials.norms import Potential
 from stabjax.scattering.potentials.tails import Coulomb, Tail
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.domain import Domain, Point, Points
-from stabjax.search.settings import IRRS, settings_for
+from stabjax.search.settings import IRRS, for_a_large_fit, settings_for
 
 # Numbers, strings, lists and dictionaries, as strict JSON holds them.
 Saved = dict[str, Any]
@@ -53,6 +53,7 @@ class Space(Domain):
     parametric: ClassVar[bool] = True
     # Whether a verdict also takes its values to their extremes; see `inversion.profiled`.
     is_smooth: ClassVar[bool] = False
+    is_global: ClassVar[bool] = False  # whether its potential follows the energy and the target
 
     # From a point to the potential that each data set meets.
 
@@ -82,12 +83,16 @@ class Space(Domain):
     def realize(self, point: Point) -> Any:
         return self.potential(point)
 
-    def localize(self, realized: PyTree, energy: Array, A: Array, Z: Array) -> Potential:
-        """One data set's potential, from what `realize` or `probes` gave.
+    def site(self, collision: Collision | None) -> tuple[float, ...]:
+        """What `localize` needs of a collision: the laboratory energy, and the target's A and Z."""
+        return (collision.energy, collision.A, collision.Z) if collision else (0.0, 1.0, 0.0)
 
-        The laboratory energy and the target's A and Z may be traced.
-        """
+    def localize(self, realized: PyTree, *site: Any) -> Potential:
+        """One data set's potential, from what `realize` or `probes` gave. A site may be traced."""
         return realized
+
+    def tail_for(self, collision: Collision | None) -> tuple[Coulomb | Tail, ...]:
+        return self.tail
 
     def potential_for(
         self, point: Float[Array, "*batch parameters"], collision: Collision | None
@@ -116,6 +121,18 @@ class Space(Domain):
     def settings(self, method: str | IRRS, tolerance: float | None = None) -> IRRS:
         """The settings of a search. A space may suit a named method to itself."""
         return settings_for(method, tolerance)
+
+    def is_large(self, data: Sequence[Data]) -> bool:
+        """Whether it is a global fit with too many sets or coefficients for profiles.
+
+        Its search then has few starts, and its errors are those of the normal approximation.
+        """
+        return self.is_global and max(len(data), len(self.names)) >= MANY
+
+    def settings_on(
+        self, data: Sequence[Data], method: str | IRRS, tolerance: float | None
+    ) -> IRRS:
+        return self.settings(for_a_large_fit(method) if self.is_large(data) else method, tolerance)
 
     # What reports and figures ask.
 

@@ -306,7 +306,7 @@ class SplineSpace(SmoothSpace):
 def require_a_base(space: Space, data: Sequence[Data]) -> None:
     """Refuse a space whose fits no spline can begin from."""
     require(
-        space.kind != "global",
+        not space.is_global,
         "a spline is one potential, and a global model is many; fit one data set by itself.",
     )
     require(

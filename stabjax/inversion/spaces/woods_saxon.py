@@ -73,10 +73,10 @@ class WoodsSaxonSpace(SmoothSpace):
     def realize(self, point: Point) -> Any:
         return self._values(point) if self._is_reduced else self.potential(point)
 
-    def localize(self, realized: PyTree, energy: Array, A: Array, Z: Array) -> Smooth:
+    def localize(self, realized: PyTree, *site: Any) -> Smooth:
         if not self._is_reduced:
             return realized
-        return self._scaled(realized, A ** (1 / 3) + self._known_sizes()[1])
+        return self._scaled(realized, site[1] ** (1 / 3) + self._known_sizes()[1])
 
     def potential(self, point: Float[Array, "*batch parameters"]) -> Smooth:
         size = self._known_sizes().sum() if self._is_reduced else None

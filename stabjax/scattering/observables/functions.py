@@ -29,7 +29,12 @@ from stabjax.scattering.observables.angular import (
     as_resolution,
     require_spin,
 )
-from stabjax.scattering.observables.partial import Integral, PartialWaves, require_finite
+from stabjax.scattering.observables.partial import (
+    Integral,
+    PartialWaves,
+    Transmission,
+    require_finite,
+)
 from stabjax.scattering.potentials.norms import Potential, as_rows, flattened
 from stabjax.scattering.potentials.tails import Tails
 from stabjax.scattering.solvers.grid.convergence import Demand
@@ -91,6 +96,25 @@ def s_matrix(
     """exp(2i delta). The arguments and the shape are those of `phase_shifts`."""
     quantity = PartialWaves(_checked(lmax), as_phase=False)
     return observe(quantity, potential, k, collision, tail, grid, spin) + 1
+
+
+def transmission(
+    potential: Potential,
+    k: Numbers | Collision | None = None,
+    lmax: int | None = None,
+    *,
+    collision: Collision | None = None,
+    tail: Tails = None,
+    grid: Grid | None = None,
+    spin: float | None = None,
+) -> Float[Array, "*batch waves"]:
+    """The transmission coefficients 1 - |S|^2, which a statistical-model code takes.
+
+    The arguments and the shape are those of `phase_shifts`: with a spin-orbit term, the axes are l
+    and j. A coefficient far under a barrier keeps its digits.
+    """
+    quantity = Transmission(_checked(lmax), as_phase=False, is_relative=True)
+    return observe(quantity, potential, k, collision, tail, grid, spin)
 
 
 def amplitude(

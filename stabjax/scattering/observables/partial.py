@@ -100,6 +100,20 @@ class PartialWaves(Quantity):
 
 
 @pytree
+class _AbsorptionReading(WaveReading):
+    def __call__(self, waves: Waves | WaveTable) -> Any:
+        return waves.absorbed if self.channel is None else waves.absorbed[..., self.channel]
+
+
+@dataclass(frozen=True)
+class Transmission(PartialWaves):
+    """1 - |S|^2, which keeps its digits far under a barrier, where |S| is 1 to rounding."""
+
+    def reading(self, field: Field, grid: Grid, channels: Channels) -> WaveReading:
+        return _AbsorptionReading(super().reading(field, grid, channels).channel, False)
+
+
+@pytree
 class IntegralReading:
     """Sums of 1 - |S|^2 and of |S - 1|^2. Together they are 2 (1 - Re S), without its rounding."""
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -44,42 +45,57 @@ _AKYUZ_WINTHER = "Akyuz-Winther"
 _LEAST_DIFFUSENESS = 0.05  # fm
 
 
-def koning_delaroche(E: float, A: float, Z: int, *, proton: bool) -> Parameters:
-    """A. J. Koning and J. P. Delaroche, Nucl. Phys. A 713, 231 (2003): the global set."""
-    c, excess = A ** (1 / 3), 1 - 2 * Z / A
-    if proton:
-        fermi, sign = -8.4075 + 0.01378 * A, 1
-        v2, v3 = 0.007067 + 4.23e-6 * A, 1.729e-5 + 1.136e-8 * A
-        w1, ad = 14.667 + 0.009629 * A, 0.5187 + 5.205e-4 * A
-    else:
-        fermi, sign = -11.2814 + 0.02646 * A, -1
-        v2, v3 = 0.007228 - 1.48e-6 * A, 1.994e-5 - 2.0e-8 * A
-        w1, ad = 12.195 + 0.0167 * A, 0.5446 - 1.656e-4 * A
-    v1, v4, w2 = 59.30 + sign * 21.0 * excess - 0.024 * A, 7e-9, 73.55 + 0.0795 * A
-    d1, d2 = 16.0 + sign * 16.0 * excess, 0.0180 + 0.003802 * _fermi((A - 156) / 8)
-    Rc = (1.198 + 0.697 / c**2 + 12.994 / c**5) * c * proton
-    coulomb_energy = 1.73 * Z / Rc if proton else 0.0
+# Koning and Delaroche's coefficients, in MeV and fm. A name has their symbol, and then 0 for the
+# constant term, A for the one in the mass, or asymm for the one in (N - Z) / A. A last n or p is
+# the projectile.
+KD03 = {
+    "v1_0": 59.30, "v1_asymm": 21.0, "v1_A": 0.024,
+    "v2_0_n": 0.007228, "v2_A_n": 1.48e-6, "v2_0_p": 0.007067, "v2_A_p": 4.23e-6,
+    "v3_0_n": 1.994e-5, "v3_A_n": 2.0e-8, "v3_0_p": 1.729e-5, "v3_A_p": 1.136e-8, "v4_0": 7e-9,
+    "rv_0": 1.3039, "rv_A": 0.4054, "av_0": 0.6778, "av_A": 1.487e-4,
+    "w1_0_n": 12.195, "w1_A_n": 0.0167, "w1_0_p": 14.667, "w1_A_p": 0.009629,
+    "w2_0": 73.55, "w2_A": 0.0795,
+    "d1_0": 16.0, "d1_asymm": 16.0,
+    "d2_0": 0.0180, "d2_A": 0.003802, "d2_A2": 8.0, "d2_A3": 156.0, "d3_0": 11.5,
+    "rd_0": 1.3424, "rd_A": 0.01585,
+    "ad_0_n": 0.5446, "ad_A_n": 1.656e-4, "ad_0_p": 0.5187, "ad_A_p": 5.205e-4,
+    "vso1_0": 5.922, "vso1_A": 0.0030, "vso2_0": 0.0040, "wso1_0": -3.1, "wso2_0": 160.0,
+    "rso_0": 1.1854, "rso_A": 0.647, "aso_0": 0.59,
+}  # fmt: skip
 
-    x = E - fermi
-    depth, fall = 1 - v2 * x + v3 * x**2 - v4 * x**3, v2 - 2 * v3 * x + 3 * v4 * x**2
-    R, a = 1.3039 * c - 0.4054, 0.6778 - 1.487e-4 * A
+
+def koning_delaroche(E: float, A: float, Z: int, *, proton: Number, **others: Number) -> Parameters:
+    """A. J. Koning and J. P. Delaroche, Nucl. Phys. A 713, 231 (2003): the global set.
+
+    `others` replace some of the published `KD03`. `proton` is 1 or 0, and may be traced.
+    """
+    given = KD03 | others
+    own = {n[:-2]: either(proton, given[n], given[n[:-1] + "n"]) for n in given if n[-2:] == "_p"}
+    p, c, excess, sign = (
+        SimpleNamespace(**given, **own),
+        A ** (1 / 3),
+        1 - 2 * Z / A,
+        2 * proton - 1,
+    )
+    v1 = p.v1_0 + sign * p.v1_asymm * excess - p.v1_A * A
+    v2, v3 = p.v2_0 + sign * p.v2_A * A, p.v3_0 + sign * p.v3_A * A
+    w1, w2 = p.w1_0 + p.w1_A * A, p.w2_0 + p.w2_A * A
+    d1, d2 = p.d1_0 + sign * p.d1_asymm * excess, p.d2_0 + p.d2_A * _fermi((A - p.d2_A3) / p.d2_A2)
+    Rc = (1.198 + 0.697 / c**2 + 12.994 / c**5) * c
+    coulomb_energy = proton * 1.73 * Z / Rc
+
+    x = E - either(proton, -8.4075 + 0.01378 * A, -11.2814 + 0.02646 * A)  # above the Fermi energy
+    depth, fall = 1 - v2 * x + v3 * x**2 - p.v4_0 * x**3, v2 - 2 * v3 * x + 3 * p.v4_0 * x**2
+    R, a = p.rv_0 * c - p.rv_A, p.av_0 - p.av_A * A
+    Wd = d1 * math.e ** (-d2 * x) * x**2 / (x**2 + p.d3_0**2)
+    Vso = (p.vso1_0 + p.vso1_A * A) * math.e ** (-p.vso2_0 * x)
     return {
         **_term("V R a", v1 * (depth + coulomb_energy * fall), R, a),
         **_term("W Rw aw", w1 * x**2 / (x**2 + w2**2), R, a),
-        **_term(
-            "Wd Rd ad",
-            d1 * math.e ** (-d2 * x) * x**2 / (x**2 + 11.5**2),
-            (1.3424 - 0.01585 * c) * c,
-            ad,
-        ),
-        **_term(
-            "Vso Rso aso",
-            (5.922 + 0.0030 * A) * math.e ** (-0.0040 * x),
-            1.1854 * c - 0.647,
-            0.59,
-        ),
-        "Wso": -3.1 * x**2 / (x**2 + 160**2),
-        "Rc": Rc,
+        **_term("Wd Rd ad", Wd, (p.rd_0 - p.rd_A * c) * c, p.ad_0 + sign * p.ad_A * A),
+        **_term("Vso Rso aso", Vso, p.rso_0 * c - p.rso_A, p.aso_0),
+        "Wso": p.wso1_0 * x**2 / (x**2 + p.wso2_0**2),
+        "Rc": Rc * proton,
     }
 
 
