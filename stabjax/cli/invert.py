@@ -61,6 +61,7 @@ def invert(
     \b
     With entries of EXFOR:
       stabjax invert D0216.x4:009 D0332.x4:002
+      stabjax invert 13569.x4:010@10:200 --thin 10%
       stabjax invert O1878.x4:003@33 --potential folded.dat \\
           --woods-saxon N=0.3:2,W=0:30,rw=1:1.5,aw=0.6
     """

@@ -4,13 +4,13 @@ The readers are imported only where they are used. They bring JAX, which a searc
 """
 
 import os
-from itertools import groupby
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from stabjax.base.errors import InputError
+from stabjax.files.choices import EnergyRange
 from stabjax.library.catalogue import find_data
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 @click.option("--projectile", help="To search for; or for a file that does not name it.")
 @click.option("--target", help="Likewise. In a search, Sn finds every isotope.")
 @click.option("--energy", metavar="E,...|LOW:HIGH", help="Laboratory, in MeV (eV for electrons).")
+@click.option("--thin", metavar="SHARE", help="Keep energies at least this far apart, as 10%.")
+@click.option("--observables", metavar="NAME,...", help="Only these, such as total,reaction.")
 @click.option("--k", type=float, help="The wave number, if no collision is named.")
 @click.option("--columns", metavar="NAME,...", help="Names in place of a header.")
 @click.option("--degrees/--radians", default=None, help="The unit of shifts or angles.")
@@ -45,10 +47,11 @@ def listing(file: str, notes: bool, **flags: Any) -> None:
 
 
 def _search(folder: str, notes: bool, flags: dict[str, Any]) -> None:
-    wanted = {name: flags.pop(name) for name in ("projectile", "target", "energy")}
+    wanted = {name: flags.pop(name) for name in ("projectile", "target", "energy", "observables")}
     for name in (name for name, value in flags.items() if value is not None):
         raise InputError(
-            f"--{name} is for one file; a search takes --projectile, --target and --energy."
+            f"--{name} is for one file; a search takes --projectile, --target, --energy and "
+            "--observables."
         )
     found = find_data(folder, **wanted)
     click.echo(str(found))
@@ -68,8 +71,14 @@ _KIND = attrgetter("subentry", "title", "observables", "refusal")
 def _print_contents(file: str, notes: bool, flags: dict[str, Any]) -> None:
     from stabjax.files.reader import contents
 
-    items = contents(file, observables="all", relativistic="auto", **flags)
-    rows = [row for _, group in groupby(items, _KIND) for row in _rows(list(group), file, notes)]
+    wanted = flags.pop("observables")
+    groups: dict[Any, list[Item]] = {}
+    for item in contents(file, observables=wanted or "all", relativistic="auto", **flags):
+        if item.data or not wanted:
+            groups.setdefault(_KIND(item), []).append(item)
+    if wanted and not groups:
+        raise InputError(f"{file}: no {wanted} can be read; leave out --observables to see why.")
+    rows = [row for group in groups.values() for row in _rows(group, file, notes)]
     cells = [_HEADINGS, *(row for row, _ in rows)]
     shown = [column for column in range(len(_HEADINGS)) if any(row[column] for row in cells[1:])]
     widths = [max(len(row[column]) for row in cells) for column in range(len(_HEADINGS))]
@@ -83,7 +92,8 @@ def _rows(items: list["Item"], file: str, notes: bool) -> list[tuple[tuple[str, 
     """The cells of each row, with the lines below it. An excitation function takes one row."""
     from stabjax.files.text import one_line, without_place
 
-    together = len(items) > _MOST_ENERGIES or not items[0].data
+    is_angular = any(data.tag != "integral_cross_section" for data in items[0].data)
+    together = len(items) > _MOST_ENERGIES or not is_angular
     rows = []
     for group in [items] if together else [[item] for item in items]:
         first = group[0]
@@ -101,5 +111,5 @@ def _energies(items: list["Item"]) -> str:
     collision = items[0].data[0].collision if items[0].data else None
     unit = f" {collision.units.energy}" if collision else ""
     if len(energies) > 1:
-        return f"{len(energies)} from {energies[0]:.5g} to {energies[-1]:.5g}{unit}"
+        return f"{EnergyRange(energies[0], energies[-1])}{unit} ({len(energies)} energies)"
     return f"{energies[0]:.6g}{unit}" if energies else ""

@@ -182,7 +182,10 @@ inversion = _all_of(
     click.option("--posterior", is_flag=True, help="Then sample the posterior of all families."),
     click.option("--draws", type=click.IntRange(1), help=f"For --posterior. [default: {DRAWS}]"),
     global_set("--compare", help="Give the chi2 of a global potential too."),
-    click.option("--energy", metavar="E,...|all", help="Laboratory, in MeV (eV for electrons)."),
+    click.option(
+        "--energy", metavar="E,...|LOW:HIGH|all", help="Laboratory, in MeV (eV for electrons)."
+    ),
+    click.option("--thin", metavar="SHARE", help="Keep energies at least this far apart, as 10%."),
     physics,
     click.option("--columns", metavar="NAME,...", help="Names in place of a header."),
     click.option("--degrees/--radians", default=None, help="The unit of shifts or angles."),

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple, Self, get_args, get_origin
 
@@ -10,13 +9,12 @@ import numpy as np
 
 from stabjax.base.checks import InputError, finite, positive
 from stabjax.files import units
-from stabjax.files.sheet import OBSERVABLES
+from stabjax.files.choices import EnergyRange, names, observables_named
 from stabjax.files.text import to_number
 from stabjax.scattering.collision import Collision
 
 # Enough for an energy that is typed with three or four digits.
 TOLERANCE = 1e-3
-_OTHER_NAMES = {"ay": "analyzing_power", "a_y": "analyzing_power", "s_matrix": "phase_shift"}
 
 
 class Level(NamedTuple):
@@ -56,20 +54,15 @@ def _wave_number(flag: str, value: object) -> float:
     return float(positive(flag, _number(flag, value)))
 
 
-def _energies(flag: str, value: object) -> tuple[float, ...] | Literal["all"]:
+def _energies(flag: str, value: object) -> tuple[float, ...] | EnergyRange | Literal["all"]:
     if isinstance(value, str) and value.strip().lower() == "all":
         return "all"
+    if isinstance(value, str) and re.search(r":|\d *(?:-|\.\.) *\d", value):  # 10-200 gets the cure
+        return EnergyRange.of(flag, value)
     parsed = tuple(positive(flag, numbers(flag, value)).tolist())
     if not parsed:
-        raise InputError(f"{flag} takes one energy, several, or all.")
+        raise InputError(f"{flag} takes one energy, several, a range such as 10:200, or all.")
     return parsed
-
-
-def names(flag: str, value: str | Sequence[str | None]) -> tuple[str, ...]:
-    parts = value.split(",") if isinstance(value, str) else value
-    if not isinstance(parts, Sequence) or not parts:
-        raise InputError(f"{flag} takes names such as l,delta,error, not {value!r:.60}.")
-    return tuple(str(part or "").strip() for part in parts)
 
 
 def _switch(flag: str, value: object) -> bool:
@@ -136,19 +129,6 @@ def _subentries(flag: str, value: object) -> tuple[str, ...]:
     return labels
 
 
-def _observables(flag: str, value: Any) -> tuple[str, ...]:
-    chosen = []
-    for name in names(flag, value):
-        key = re.sub(r"[ -]", "_", name.lower()).replace("analys", "analyz").removesuffix("s")
-        key = _OTHER_NAMES.get(key, key.removesuffix("_cross_section"))
-        if key == "all":
-            return tuple(OBSERVABLES)
-        if key not in OBSERVABLES:
-            raise InputError(f"{flag} is {name!r:.60}; give all, or of {', '.join(OBSERVABLES)}.")
-        chosen.append(key)
-    return tuple(chosen)
-
-
 def _width(flag: str, value: object) -> float:
     parsed = 0.0 if str(value).strip().lower() == "none" else _number(flag, value)
     if parsed < 0:
@@ -171,7 +151,8 @@ class ReadOptions:
     k: Annotated[float | None, _wave_number] = None
     projectile: Annotated[str | None, _text] = None
     target: Annotated[str | None, _text] = None
-    energy: Annotated[tuple[float, ...] | Literal["all"] | None, _energies] = None
+    energy: Annotated[tuple[float, ...] | EnergyRange | Literal["all"] | None, _energies] = None
+    thin: Annotated[float | None, _fraction] = None
     masses: Annotated[tuple[float, ...] | None, numbers] = None
     columns: Annotated[tuple[str, ...] | None, names] = None
     degrees: Annotated[bool | None, _switch] = None
@@ -183,7 +164,7 @@ class ReadOptions:
     max_angle: Annotated[float | None, _number] = None
     add_error: Annotated[Levels, _levels] = Levels()  # noqa: RUF009 (a tuple is immutable)
     normalization_error: Annotated[float | None, _fraction] = None
-    observables: Annotated[tuple[str, ...] | None, _observables] = None
+    observables: Annotated[tuple[str, ...] | None, observables_named] = None
     companions: Annotated[bool, _switch] = False
     relativistic: Annotated[bool | Literal["auto"], _switch_or_auto] = False
     identical: Annotated[bool | None, _switch] = None
@@ -228,7 +209,8 @@ class ReadOptions:
 
 # FILE:SUBENTRY@ENERGY gives the path and two of those arguments in one word.
 
-_PICK = re.compile(r"(.+?)(?::([^:@/\\]+))?(?:@([^:@/\\]+))?", re.S)
+# A colon after an @ is a range's only if the @ is not part of the file's name.
+_PICKS = [rf"(?s)(.+?)(?::([^:@/\\]+))?(?:@([^{colon}@/\\]+))?" for colon in (":", "")]
 
 
 class Pick(NamedTuple):
@@ -241,8 +223,8 @@ class Pick(NamedTuple):
         """A file that really has such a name is taken as it is."""
         if not isinstance(name, str | os.PathLike) or os.path.lexists(name):
             return cls(name)
-        parts = _PICK.fullmatch(os.fspath(name))
-        return cls(*parts.groups()) if parts and os.path.lexists(parts[1]) else cls(name)
+        matches = (re.fullmatch(pattern, os.fspath(name)) for pattern in _PICKS)
+        return next((cls(*m.groups()) for m in matches if m and os.path.lexists(m[1])), cls(name))
 
     @property
     def choices(self) -> dict[str, str]:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stabjax.base.checks import MAX_ROWS, InputError, require
-from stabjax.files.options import names, numbers
+from stabjax.files.choices import names
+from stabjax.files.options import numbers
 from stabjax.files.tables.grid import COMMENT, find_grid
 from stabjax.files.text import File, listed, problem, to_number
 from stabjax.scattering.potentials.tabulated import Tabulated

@@ -18,15 +18,16 @@ import numpy as np
 from stabjax.base import pytree
 from stabjax.base.checks import InputError
 from stabjax.files import codes
+from stabjax.files.choices import OBSERVABLES
 from stabjax.files.exfor import entries, forms, x4
 from stabjax.files.options import Pick, ReadOptions
 from stabjax.files.quantities.kinematics import is_close, split_by_energy
-from stabjax.files.quantities.observables import BY_OBSERVABLE
-from stabjax.files.sheet import OBSERVABLES, Block, NothingLeft, Unusable
+from stabjax.files.quantities.observables import BY_OBSERVABLE, INTEGRALS
+from stabjax.files.sheet import Block, NothingLeft, Unusable
 from stabjax.files.tables import documents, table
 from stabjax.files.text import File, listed, problem
 from stabjax.inversion.data.base import Data
-from stabjax.inversion.data.measured import IntegralCrossSection, NormalizedData
+from stabjax.inversion.data.measured import NormalizedData
 
 
 class Format(NamedTuple):
@@ -116,6 +117,7 @@ def read(
     projectile: str | None = None,
     target: str | None = None,
     energy: float | Sequence[float] | str | None = None,
+    thin: float | str | None = None,
     masses: Sequence[float] | str | None = None,
     columns: Sequence[str] | str | None = None,
     degrees: bool | None = None,
@@ -147,7 +149,10 @@ def read(
         k: The wave number, where no collision is named. Of a column of k it picks one.
         projectile, target: Names such as "n", "alpha", "40Ca" or "e".
         energy: The laboratory energy in MeV (eV for electrons). From a file with several,
-            take one or a list in place of all; each is matched within 0.1%.
+            take one or a list in place of all; each is matched within 0.1%. A range is text, as
+            "10:200" or "10:", and includes its ends. The pair (10, 200) is two energies.
+        thin: Keep the lowest energy, and then each that is at least "10%" or 0.1 above the last
+            one kept. Nothing is averaged, and energies that `energy` lists are all kept.
         masses: Those of projectile and target in u, in place of the tabulated ones.
         columns: Names in place of the header, whose units still hold, as in "l,delta,error" or
             "energy,delta0,error0,delta1,error1". "skip" leaves one out, and "..." the rest.
@@ -170,7 +175,7 @@ def read(
         resolution: The detector's full width at half maximum, in degrees in the frame of the
             file's angles. It replaces an entry's ANG-RSL, and "none" leaves that out.
         experiment: A name for all that is read, which then shares one scale. True takes that of
-            the EXFOR entry, or of the file. A subentry's integral cross sections share one anyway.
+            the EXFOR entry, or of the file. An excitation function has one scale anyway.
 
     Example:
         >>> (data,) = sj.read("examples/simulated.x4:002@65")
@@ -494,35 +499,41 @@ def _outcomes(
     try:
         with _placed(name, block):
             sheet = prepare(block.load(), options).noting(*notes)
+            _, places, counts = np.unique(sheet.energies, False, True, True)
             if options.fewest_points:
-                _, places, counts = np.unique(sheet.energies, False, True, True)
                 if not (kept := counts[places] >= options.fewest_points).any():
                     return []
                 sheet = sheet.rows(kept)
             parts = split_by_energy(replace(sheet, subentry=block.label), options, every=every)
     except InputError as refusal:
         return [Outcome(block, None, None, [], refusal)]
+    # An excitation function has one scale, as a curve has, though each energy is a data set.
+    has_few_angles = counts.max() < min(FEWEST_POINTS, len(counts))
+    is_by_energy = block.observable in INTEGRALS or has_few_angles
+    experiment = _experiment(name, block, options, is_by_energy)
     for part in parts:
         try:
             with _placed(name, block):
-                data = [_with_experiment(one, name, block, options) for one in build(part, options)]
+                data = [_with_experiment(one, experiment, options) for one in build(part, options)]
             outcomes.append(Outcome(block, part.energy, part.k, data))
         except InputError as refusal:
             outcomes.append(Outcome(block, part.energy, part.k, [], refusal))
     return outcomes
 
 
-def _with_experiment(data: Data, name: str, block: Block, options: ReadOptions) -> Data:
+def _experiment(name: str, block: Block, options: ReadOptions, is_by_energy: bool) -> str | None:
+    if options.experiment is True:
+        return block.number[:5] or os.path.normpath(name)
+    own = block.number or str(Pick(os.path.normpath(name), block.label))
+    return options.experiment or (own if is_by_energy else None)
+
+
+def _with_experiment(data: Data, experiment: str | None, options: ReadOptions) -> Data:
     """Curves in arbitrary units have a scale each, unless the user says that they share one."""
-    if not options.experiment and block.number and isinstance(data, IntegralCrossSection):
-        # Each is a set of one point, but a subentry's points have one scale, as a curve's do.
-        return pytree.replace(data, experiment=block.number)
-    if not options.experiment or not isinstance(data, NormalizedData):
+    if not (experiment and isinstance(data, NormalizedData)):
         return data
-    if options.experiment is not True:
-        return pytree.replace(data, experiment=options.experiment)
-    own = block.number[:5] or os.path.normpath(name)
-    return data if data.has_a_free_scale else pytree.replace(data, experiment=own)
+    is_alone = data.has_a_free_scale and experiment != options.experiment
+    return data if is_alone else pytree.replace(data, experiment=experiment)
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 
 from stabjax.base.checks import MAX_ROWS, InputError
 from stabjax.base.page import counted
+from stabjax.files.choices import OBSERVABLES
 from stabjax.files.headings import Heading
 from stabjax.files.text import NumberedLine, listed, problem, to_number
 
@@ -138,16 +139,6 @@ class Sheet:
 
 
 # What every format offers: the blocks of data in a file, each read only when it is chosen.
-
-# In the order in which `read` gives one unasked.
-OBSERVABLES = {
-    "cross_section": "differential cross sections",
-    "phase_shift": "phase shifts or S-matrix elements",
-    "analyzing_power": "analysing powers",
-    "reaction": "reaction cross sections",
-    "total": "total cross sections",
-    "elastic": "angle-integrated elastic cross sections",
-}
 
 
 class Unusable(NamedTuple):

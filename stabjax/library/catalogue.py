@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import math
 import os
 import re
 import shlex
@@ -13,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
-import numpy as np
 import platformdirs
 
 from stabjax.base.errors import InputError
@@ -21,29 +19,33 @@ from stabjax.base.page import Reported, Section, Table, counted
 from stabjax.base.progress import counting
 from stabjax.files.atomic import write_atomically
 from stabjax.files.cache import obstacle_to_caching
+from stabjax.files.choices import OBSERVABLES, EnergyRange, observables_named
 from stabjax.library.folders import files_under
 from stabjax.scattering.particles import identify
 
 if TYPE_CHECKING:
     from stabjax.inversion.data.base import Data
 
-_HOLDS = {"cross_section": "cross sections", "analyzing_power": "analysing powers"}
 _HEADINGS = ("for stabjax invert", "first author", "collision", "MeV", "points", "degrees", "holds")
 _NEAR = 0.04  # the share of one energy within which others are found
 
 
 class Found(NamedTuple):
-    """One angular distribution. `pick` is what `stabjax invert` and `read` take for it."""
+    """An angular distribution, or an integral cross section at all its energies.
+
+    `pick` is what `stabjax invert` and `read` take for the part that the search asked for.
+    """
 
     pick: str
     projectile: str
     target: str
-    energy: float  # laboratory, MeV
+    energy: float  # laboratory, MeV; the lowest, if there are several
     observable: str
     points: int
-    first_angle: float  # centre-of-mass degrees
-    last_angle: float
+    first_angle: float | None  # centre-of-mass degrees
+    last_angle: float | None
     citation: str  # the first author and the year, where the file names them
+    last_energy: float
 
     def read(self, **options: Any) -> tuple["Data", ...]:
         """Its data. The keywords are those of `sj.read`."""
@@ -82,10 +84,10 @@ class Catalogue(Reported, Sequence[Found]):
                 shlex.quote(one.pick),
                 one.citation,
                 f"{one.projectile} + {one.target}",
-                f"{one.energy:.6g}",
+                " to ".join(dict.fromkeys(f"{end:.6g}" for end in (one.energy, one.last_energy))),
                 str(one.points),
-                f"{one.first_angle:.3g} to {one.last_angle:.3g}",
-                _HOLDS[one.observable],
+                f"{one.first_angle:.3g} to {one.last_angle:.3g}" if one.last_angle else "",
+                OBSERVABLES[one.observable],
             )
             for one in self.rows
         ]
@@ -100,9 +102,10 @@ def find_data(
     projectile: str | None = None,
     target: str | None = None,
     energy: float | Sequence[float] | str | None = None,
+    observables: Sequence[str] | str | None = None,
     progress: bool | None = None,
 ) -> Catalogue:
-    """The elastic angular distributions, of five points or more, in a copy of EXFOR.
+    """Search a copy of EXFOR for integral cross sections, and distributions of 5 points or more.
 
     The first call reads every file in and under `folder`, and keeps an index in the user's cache.
     Later ones read only the files that have changed.
@@ -110,11 +113,15 @@ def find_data(
     Args:
         projectile, target: Names such as "n", "alpha" or "120Sn". "Sn" finds every isotope.
         energy: Laboratory MeV: a range, as (10, 15) or "10:15", or one energy, to within 4%.
+        observables: Some of "cross_section", "analyzing_power", "reaction", "total" and "elastic".
         progress: False shows no bar while files are read, and True shows one even in a pipe.
     """
     if not (isinstance(folder, str | os.PathLike) and os.path.isdir(folder)):
         raise InputError(f"{folder} is not a folder; give one that holds EXFOR's files.")
-    low, high = _energies(energy)
+    span = EnergyRange() if energy is None else EnergyRange.of("--energy", energy)
+    if span.low == span.high:
+        span = EnergyRange(span.low * (1 - _NEAR), span.high * (1 + _NEAR))
+    kinds = observables_named("--observables", "all" if observables is None else observables)
     wanted = [None if name is None else identify(name) for name in (projectile, target)]
     files, lost = files_under(os.fspath(folder))
     index = _current_index(os.fspath(folder), files, progress)
@@ -124,41 +131,30 @@ def find_data(
     def matches(nuclide: Sequence[int], asked: tuple[int, int] | None) -> bool:
         return asked is None or (nuclide[0] == asked[0] and asked[1] in (0, nuclide[1]))
 
+    def pick(name: str, subentry: str, energies: list[float]) -> str:
+        ends = (min(max(end, energies[0]), energies[-1]) for end in (span.low, span.high))
+        return f"{os.path.join(folder, name)}{subentry}@{EnergyRange(*ends)}"
+
     found = sorted(
-        (nuclides, row[2], Found(os.path.join(folder, name) + choices, *row))
+        (nuclides, row[2], Found(pick(name, subentry, energies), *row))
         for name, (_, _, rows) in index.items()
-        for nuclides, choices, row in rows
-        if low <= row[2] <= high and all(map(matches, nuclides, wanted))
+        for nuclides, subentry, energies, row in rows
+        if row[3] in kinds and all(map(matches, nuclides, wanted))
+        if any(map(span.holds, energies))
     )
     lost |= {name: reason for name, (_, reason, _) in index.items() if reason}
     unreadable = {os.path.join(folder, name): reason for name, reason in lost.items()}
     return Catalogue(tuple(row for *_, row in found), len(index), unreadable)
 
 
-def _energies(energy: Any) -> tuple[float, float]:
-    if energy is None:
-        return 0.0, math.inf
-    given = energy.split(":") if isinstance(energy, str) else np.ravel(energy).tolist()
-    try:
-        ends = [float(end or open_end) for end, open_end in zip(given, (0, math.inf), strict=False)]
-    except (TypeError, ValueError):
-        ends = []
-    if not (0 < len(ends) == len(given) and 0 <= ends[0] <= ends[-1]):
-        raise InputError(
-            f"--energy is {energy!r:.40}; give one energy or a range in MeV, such as 10:15."
-        )
-    margin = _NEAR if len(ends) == 1 else 1e-9
-    return ends[0] * (1 - margin), ends[-1] * (1 + margin)
-
-
 # The index of a folder, which is JSON in the user's cache.
 #
 # For each file it has its size and times; why it could not be read, or ""; and a row for each data
-# set, with both nuclides' Z and A, the `:SUBENTRY@ENERGY` that picks it, and the rest of a `Found`.
+# set, with both nuclides' Z and A, its `:SUBENTRY`, its energies, and the rest of a `Found`.
 
 ENDINGS = (".x4", ".c4", ".c5", ".cx4", ".exf", ".r33")
 # Raise this when the readers change what they find, so that old indexes are made anew.
-_INDEX_VERSION = 3
+_INDEX_VERSION = 4
 # The IAEA also names entries by their number alone, as D0216.txt.
 _NAME_OF_AN_ENTRY = re.compile(rf"(?:{'|'.join(map(re.escape, ENDINGS))}|^\w\d{{4}}\.txt)$", re.I)
 

@@ -30,6 +30,14 @@ def test_a_list_names_what_can_be_used_and_what_cannot():
     assert "--projectile and --target" in listed("sfresco.search")[2]
 
 
+def test_a_list_gives_an_excitation_function_one_row_with_its_range():
+    row = "002 n + 56Fe 8:45 MeV (6 energies) 6 total cross sections"
+    assert listed("total-cross-section.x4", "--observables", "total")[1:] == [row]
+    assert "12:30 MeV (3 " in listed("total-cross-section.x4", "--energy=9:40", "--thin=35%")[1]
+    with pytest.raises(InputError, match="leave out --observables"):
+        listed("total-cross-section.x4", "--observables", "reaction")
+
+
 def test_a_table_is_written_beside_the_input_but_replaces_no_other(tmp_path, monkeypatch):
     result = load(TESTS / "reference" / "result-format-1-absorbing-layers.json")
     data = (CrossSections([30.0], [1.0], collision=Collision("n", "40Ca", 14.0)),)

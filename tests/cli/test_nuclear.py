@@ -127,6 +127,7 @@ def test_bad_statistics_are_refused_before_the_search(run, examples, flags, word
         ("", ["14MeV", "20MeV"]),
         ("--woods-saxon V=10:70,r0=1.2,a=0.7", ["14MeV", "20MeV"]),
         ("--woods-saxon V=10:70,r0=1.2,a=0.7 --energy all", [""]),
+        ("--energy 10:25", [""]),
     ],
 )
 def test_a_batch_parts_energies_unless_they_are_named(tmp_path, line, labels):
@@ -154,6 +155,13 @@ def test_the_flag_for_a_subentry_means_what_its_pick_does(examples, line):
     flagged, picked = job_of(f"--subentry 002 {line}").read(path), job_of(line).read(path + ":002")
     assert [*map(write_data, flagged)] == [*map(write_data, picked)]
     assert all(one.experiment for one in flagged)
+
+
+def test_the_command_reads_a_range_and_thins_it(examples):
+    path = examples.parent / "tests" / "files" / "cases" / "total-cross-section.x4"
+    for flags, pick in (("--energy 13:100", ""), ("", ":002@13:100")):
+        sets = job_of(f"{flags} --thin 50%").read(f"{path}{pick}")
+        assert [data.collision.energy for data in sets] == [16, 30, 45]
 
 
 def test_a_folder_gives_its_entries_and_not_its_results(tmp_path):

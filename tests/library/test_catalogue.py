@@ -130,3 +130,35 @@ def test_a_set_is_shown_with_its_first_author_and_year(folder, author, reference
     found = sj.find_data(folder)
     assert {one.citation for one in [*found, *sj.contents(entry)]} == {citation}
     assert citation in str(found) and citation in CliRunner().invoke(listing, [str(entry)]).output
+
+
+def test_an_excitation_function_is_one_row_whose_pick_holds_what_was_asked_for(folder, examples):
+    shutil.copy(examples.parent / "tests/files/cases/total-cross-section.x4", folder / "t.x4")
+    (whole,) = sj.find_data(folder, observables="total,reaction")
+    assert whole.pick.endswith("t.x4:002@8:45") and len(whole.read()) == whole.points == 6
+    (part,) = sj.find_data(folder, energy="10:25")
+    assert [data.collision.energy for data in part.read()] == [12, 16, 22]
+    assert (part.energy, part.last_energy) == (8, 45)
+    assert not sj.find_data(folder, energy=38)  # between two of its energies
+    printed = CliRunner().invoke(listing, [str(folder), "--observables", "total"]).output
+    assert "t.x4:002@8:45" in printed and "8 to 45" in printed and "a.x4" not in printed
+    with pytest.raises(sj.InputError, match="give all, or of"):
+        sj.find_data(folder, observables="totl")
+
+
+def test_a_pick_tells_the_observables_of_one_subentry_apart(folder, examples):
+    text = (examples.parent / "tests/files/cases/total-cross-section.x4").read_text()
+    reactions = "REACTION  1(26-FE-56(N,NON),,SIG)\n          2("
+    text = text.replace("REACTION   (", reactions).replace(
+        "DATA       ERR-T", "DATA      2DATA      1"
+    )
+    (folder / "t.x4").write_text(text)
+    (total,) = sj.find_data(folder, observables="total")
+    assert sj.read(total.pick)[0].value == pytest.approx(3310)
+
+
+def test_published_total_cross_sections_are_found(published, tmp_path, monkeypatch):
+    monkeypatch.setattr(library.platformdirs, "user_cache_dir", lambda _: tmp_path / "cache")
+    shutil.copy(published / "exfor" / "13569.x4", tmp_path)
+    (found,) = sj.find_data(tmp_path, target="9Be")
+    assert (found.energy, found.points, len(found.read())) == (5.29253, 474, 474)

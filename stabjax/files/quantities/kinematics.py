@@ -10,10 +10,11 @@ import numpy as np
 
 from stabjax.base.checks import MAX_FILE_SETS
 from stabjax.files import units
+from stabjax.files.choices import EnergyRange, thinned
 from stabjax.files.headings import words_of_energies
 from stabjax.files.options import TOLERANCE, ReadOptions
 from stabjax.files.sheet import NothingLeft, Sheet
-from stabjax.files.text import listed
+from stabjax.files.text import extremes, listed
 from stabjax.scattering.collision import ATOMIC, NUCLEAR, Collision
 from stabjax.scattering.particles import nucleus
 
@@ -50,6 +51,8 @@ def split_by_energy(sheet: Sheet, options: ReadOptions, *, every: bool) -> list[
         parts = [AtEnergy(sheet, collision=replace(pair, energy=float(options.energy[0])))]
     elif options.energy and not ("k" in sheet and options.energy == "all"):
         raise sheet.problem("--energy needs --projectile and --target; or pass --k alone.")
+    elif options.thin and "k" in sheet:
+        raise sheet.problem("--thin needs a column of energies, and this table has one of k.")
     else:
         parts = [AtEnergy(sheet, options.k)]
     fastest = max(part.energy or 0.0 for part in parts)
@@ -108,9 +111,8 @@ def _with_kinematics(parts: list[AtEnergy], options: ReadOptions) -> list[AtEner
     return result
 
 
-def _by_energy_column(
-    sheet: Sheet, options: ReadOptions, pair: Collision | None, every: bool
-) -> list[AtEnergy]:
+def energies_of(sheet: Sheet, pair: Collision | None) -> tuple[Sheet, np.ndarray, str | None]:
+    """The sheet with notes, each row's energy, and its unit. With a pair it is the laboratory's."""
     energies = sheet["energy"]
     others = [units.PER_NUCLEON, units.MOMENTUM, units.EXCITATION]
     if sheet.heading("energy").unit == units.GEV_MOMENTUM:
@@ -118,10 +120,15 @@ def _by_energy_column(
     unit = sheet.heading("energy").unit
     unit = unit if unit in others else sheet.unit("energy", units.MEV, "correct the heading")
     if pair:
-        sheet, energies = _in_laboratory(sheet, unit, pair)
-        unit = pair.units.energy
-    present = np.unique(energies)
-    chosen = present.tolist()
+        return *_in_laboratory(sheet, unit, pair), pair.units.energy
+    return sheet, energies, unit
+
+
+def _by_energy_column(
+    sheet: Sheet, options: ReadOptions, pair: Collision | None, every: bool
+) -> list[AtEnergy]:
+    sheet, energies, unit = energies_of(sheet, pair)
+    present, unit = np.unique(energies), f" {unit}" if unit else ""
     if isinstance(options.energy, tuple):
         nearest = [_nearest(present, wanted) for wanted in options.energy]
         pairs = zip(nearest, options.energy, strict=True)
@@ -130,6 +137,8 @@ def _by_energy_column(
         )
         if not chosen or (every and not all(map(is_close, nearest, options.energy))):
             raise _no_such_energy(sheet, options.energy, present.tolist(), unit)
+    else:
+        sheet, chosen = _in_range_and_thinned(sheet, present, options, unit)
     if not pair and "k" not in sheet and (options.k is None or len(chosen) > 1):
         raise sheet.problem(
             "energies need --projectile and --target to give wave numbers; or choose one "
@@ -143,17 +152,36 @@ def _by_energy_column(
     return [AtEnergy(sheet.rows(energies == chosen[0]).noting(f"energy {chosen[0]:g}"), options.k)]
 
 
+def _in_range_and_thinned(
+    sheet: Sheet, present: np.ndarray, options: ReadOptions, unit: str
+) -> tuple[Sheet, list[float]]:
+    span = options.energy if isinstance(options.energy, EnergyRange) else EnergyRange()
+    inside = [energy for energy in present.tolist() if span.holds(energy)]
+    if not inside:
+        raise sheet.nothing_left(
+            f"there is no data in the range {span}; choose another --energy, since the data has "
+            f"{len(present):,} at {extremes(present)}{unit}."
+        )
+    kept = thinned(inside, options.thin) if options.thin else inside
+    if len(kept) < len(present):
+        note = f"{len(kept):,} of {len(present):,} energies kept, {extremes(np.array(kept))}{unit}"
+        if options.thin and len(kept) < len(inside):
+            note += f", picked at least {100 * options.thin:g}% apart and not averaged"
+        sheet = sheet.noting(note)
+    return sheet, kept
+
+
 def is_close(energy: float, wanted: float, tolerance: float = TOLERANCE) -> bool:
     return abs(energy - wanted) <= tolerance * wanted
 
 
 def _no_such_energy(
-    sheet: Sheet, wanted: Sequence[float], present: list[float], unit: str | None
+    sheet: Sheet, wanted: Sequence[float], present: list[float], unit: str
 ) -> NothingLeft:
     absent = next(w for w in wanted if not any(is_close(energy, w) for energy in present))
-    choices = listed([f"{energy:g}" for energy in present], 100) + (f" {unit}" if unit else "")
-    message = f"there is no data at an energy of {absent:g}; choose --energy from {choices}."
-    return sheet.nothing_left(message)
+    choices = listed([f"{energy:g}" for energy in present], 100) + unit
+    message = f"there is no data at an energy of {absent:g}; choose --energy from {choices}"
+    return sheet.nothing_left(message + ', or give a range such as "10:200".')
 
 
 def _in_laboratory(sheet: Sheet, unit: str | None, pair: Collision) -> tuple[Sheet, np.ndarray]:
@@ -224,7 +252,10 @@ def _nearest(present: np.ndarray, wanted: float) -> float:
 
 def _limit(sheet: Sheet, count: int) -> None:
     if count > MAX_FILE_SETS:
-        raise sheet.problem(f"there are {count:,} energies; choose at most {MAX_FILE_SETS:,}.")
+        raise sheet.problem(
+            f"there are {count:,} energies; choose at most {MAX_FILE_SETS:,}, as with "
+            "--energy 10:200 or --thin 10%."
+        )
 
 
 def _with_mixture(part: AtEnergy) -> AtEnergy:

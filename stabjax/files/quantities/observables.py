@@ -210,11 +210,11 @@ def _build_analyzing_powers(part: AtEnergy, options: ReadOptions) -> list[Analyz
 
 # Reaction, total and angle-integrated elastic cross sections.
 
-_INTEGRALS = ("reaction", "total", "elastic")
+INTEGRALS = ("reaction", "total", "elastic")
 
 
 def _kind_of_integral(sheet: Sheet) -> str:
-    return next(kind for kind in _INTEGRALS if kind in sheet)
+    return next(kind for kind in INTEGRALS if kind in sheet)
 
 
 def _prepare_integrals(sheet: Sheet, options: ReadOptions) -> Sheet:
@@ -382,5 +382,5 @@ BY_OBSERVABLE: dict[str, tuple[_Prepare, _Build]] = {
     "cross_section": (_prepare_cross_sections, _build_cross_sections),
     "phase_shift": (_prepare_waves, _build_waves),
     "analyzing_power": (_prepare_analyzing_powers, _build_analyzing_powers),
-    **dict.fromkeys(_INTEGRALS, (_prepare_integrals, _build_integrals)),
+    **dict.fromkeys(INTEGRALS, (_prepare_integrals, _build_integrals)),
 }

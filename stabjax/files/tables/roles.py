@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from stabjax.files import units
+from stabjax.files.choices import OBSERVABLES
 from stabjax.files.headings import Heading, has_unread_factor, understand
 from stabjax.files.options import ReadOptions
-from stabjax.files.sheet import OBSERVABLES
 from stabjax.files.tables.grid import CellGrid
 from stabjax.files.text import listed, problem, to_number
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from stabjax.base.checks import MAX_ROWS
 from stabjax.files import units
+from stabjax.files.choices import OBSERVABLES
 from stabjax.files.headings import Heading, understand, words_of_a_factor, words_of_a_power_of_ten
 from stabjax.files.options import ReadOptions
-from stabjax.files.sheet import OBSERVABLES, Block, Column, Sheet
+from stabjax.files.sheet import Block, Column, Sheet
 from stabjax.files.tables.grid import CellGrid, find_grid, with_error
 from stabjax.files.tables.roles import LOWER_ERROR, assign_roles, observable_of
 from stabjax.files.text import listed, problem, to_number
