@@ -21,7 +21,7 @@ from stabjax.analysis.observables import (
 from stabjax.base.checks import InputError, require
 from stabjax.base.pytree import replace, take
 from stabjax.inversion.data.base import Data, scale_groups
-from stabjax.inversion.data.measured import NormalizedData
+from stabjax.inversion.data.measured import AngularData, NormalizedData
 from stabjax.inversion.errors import pooled
 from stabjax.inversion.errors.fitted import linearized
 from stabjax.inversion.errors.hyperparameters import BOX, Linearization
@@ -42,7 +42,11 @@ _UNLIKELY = 6.0
 
 # Among fewer points than this, the 95% quantile of the misses is itself too uncertain to use.
 _FEWEST_POINTS = 100
-_BLUNDER = 0.05  # a set of less weight is a wrong unit or the like, which no band should hold
+# The share of the fitted points that a band holds. It is over 95%, because blunders are left out
+# and because fitted points lie closer than new ones.
+_HELD = 0.96
+# An angular distribution of less weight has a wrong unit or the like, which no band should hold.
+_BLUNDER = 0.05
 
 
 def measurements(
@@ -93,14 +97,21 @@ def usual_errors(result: Result, like: Data) -> tuple[SetErrors, float]:
     scales = [x for n in places if (x := model[n].scale_error or 0.0) < np.inf]
     errors = model[places[np.argsort(sizes)[len(places) // 2]]]
     errors = replace(errors, scale=None, scale_error=float(np.median(scales or 0.0)))
-    needed = []
-    for n in (n for n in places if (model[n].weight or 1.0) > _BLUNDER):
+    needed: dict[object, list[float]] = {}  # standard deviations to reach each point, by experiment
+    least = _BLUNDER if isinstance(like, AngularData) else pooled.WRONG_WEIGHT
+    for n in (n for n in places if (model[n].weight or 1.0) > least):
         one, curve = result.data[n], result.fit[n] / (result.normalization[n] or 1.0)
         beyond = differences(one, curve) ** 2 - _KNOWN_ERRORS**2 * stated_variances(one)
         own = pooled.deviations(errors, one, 1 + 0 * curve if is_relative(one) else curve)
-        needed += [] if model[n].is_free else [*np.sqrt(beyond.clip(min=0.0)) / own]
-    reach = np.quantile(needed or 0.0, 0.95)
-    return errors, max(reach, _FITTED_ERRORS if len(needed) < _FEWEST_POINTS else _KNOWN_ERRORS)
+        if not model[n].is_free:
+            needed.setdefault(one.shared_scale or n, []).extend(beyond.clip(min=0.0) ** 0.5 / own)
+    counts = np.array([*map(len, needed.values())], int)
+    if counts.sum() < _FEWEST_POINTS:
+        return errors, _FITTED_ERRORS
+    # One large experiment that is fitted well must not narrow the band for all the others.
+    every, shares = np.concatenate([*needed.values()]), np.repeat(1 / counts, counts)
+    reaches = (np.quantile(every, _HELD, weights=w, method="inverted_cdf") for w in (None, shares))
+    return errors, max(*reaches, _KNOWN_ERRORS)
 
 
 def _of_further_points(result: Result, blanks: Sequence[Data], places: list[int]) -> list[Forecast]:

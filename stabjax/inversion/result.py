@@ -35,6 +35,10 @@ from stabjax.uncertainty.verdict import POOR_FIT, Status
 _STEP = 1e-4
 _ROUNDING = 1e-11  # of a value, as a share of it
 
+# The chi2 of a large global fit is mostly the model's defect, which is no noise. Free coefficients
+# gain up to this share of it by following single nuclei, and then predict the others no better.
+_OF_A_GLOBAL_CHI2 = 0.15
+
 DERIVED = ("Jv", "Jw", "rms_v", "rms_w", "reaction_cross_section")
 
 
@@ -345,7 +349,10 @@ class Result(Solution):
     def _defies_the_prior(self) -> bool:
         """Whether the data alone is fitted far better."""
         noise = self.without_prior and self.without_prior.noise
-        return bool(noise and (self.chi2 or 0.0) > noise.cost + noise.allowance)
+        if not noise:
+            return False
+        allowance = max(noise.allowance, _OF_A_GLOBAL_CHI2 * noise.cost * self.is_large)
+        return (self.chi2 or 0.0) > noise.cost + allowance
 
     def derived_for(self, data_set: int) -> Derived:
         """`derived` at the energy and target of another of the data sets, counting from 0."""

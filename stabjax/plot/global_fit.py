@@ -27,9 +27,8 @@ def misses(result: Result, figure: Any = None) -> "Figure":
     pairs: list[Any] = [one.collision for one in result.data]
     require(all(pairs), "the misses are drawn by energy and mass, so the data needs collisions.")
     rows, values, model = by_observable(result.data), misses_by_set(result), result.error_model
-    is_wrong = np.array(
-        [bool(model) and (model[n].weight or 1.0) < WRONG_WEIGHT for n in range(len(pairs))]
-    )  # type: ignore[index]
+    weights = [one.weight or 1.0 for one in model] if model else np.ones(len(pairs))
+    is_wrong = np.less(weights, WRONG_WEIGHT)
     sites, beams = (
         np.array([(one.energy, one.A) for one in pairs]),
         np.array([one.projectile for one in pairs]),

@@ -6,7 +6,7 @@ from stabjax.inversion.batch import Results
 from stabjax.inversion.driver import State
 from stabjax.inversion.result import Result
 from stabjax.inversion.solution import Solution
-from stabjax.report import brief
+from stabjax.report.brief import short_report
 from stabjax.report.global_fit import GlobalReport
 from stabjax.report.result import PotentialReport
 from stabjax.report.solution import Report
@@ -21,7 +21,7 @@ def of_a_solution(solution: Solution) -> Report:
 
 def sections(found: Solution | Results | State | Study, in_a_notebook: bool) -> list[Section]:
     if isinstance(found, Solution):
-        return brief.sections(of_a_solution(found))
+        return short_report(of_a_solution(found))
     if isinstance(found, Results):
         return of_a_batch(found, with_rows=in_a_notebook)
     return of_a_search(found) if isinstance(found, State) else of_a_study(found)

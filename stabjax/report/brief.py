@@ -39,7 +39,7 @@ _ROUTINE = re.compile(
 )
 
 
-def sections(report: Report) -> list[Section]:
+def short_report(report: Report) -> list[Section]:
     solution = report.solution
     warnings: Section = [f"Warning: {warning}" for warning in dict.fromkeys(solution.warnings)]
     if solution.status == Status.FAILED:

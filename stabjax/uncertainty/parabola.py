@@ -5,7 +5,7 @@ verdict follows them on this stand-in, which has one residual for each parameter
 rest. The bounds and the prior stay as they are.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,7 @@ class Parabola(Objective):
         triangle = in_turn(_triangle, table)
         ones = np.ones(len(triangle))
         size = objective.chi2_of(best.residuals) / objective.misfit(best.residuals)
-        changes = {
+        changes: dict[str, Any] = {
             "model": Model(Partial(_nothing), Partial(_nothing)),
             "likelihood": Likelihood(0 * ones, ones, ones, ones > 0, jnp.nan_to_num(size, nan=1.0)),
             "blocks": BlockSizes(Blocks(64), Blocks(8, uses_threads=True)),
@@ -58,7 +58,7 @@ class Parabola(Objective):
         best = self.cost(self.linear.point)
         allowance = self.significance.noise(best, len(self.lower)).delta_chi2
         is_rival = (found.costs <= best + allowance) & (costs > best + FAR**2 * allowance)
-        steps = abs(found.points - self.linear.point) / self.domain.width
+        steps = jnp.abs(found.points - self.linear.point) / self.domain.width
         return jnp.any(is_rival[:, None] & (steps == steps.max(axis=1, keepdims=True)), axis=0)
 
 

@@ -194,7 +194,7 @@ def _around(objective: Objective, best: Linear, memory: Memory) -> tuple[Parabol
     parabola, found = Parabola.of(objective, best), memory.distinct
     is_open = parabola.reach_further(found, jax.vmap(parabola.cost)(found.points))
     costs = jnp.full(len(found.costs), np.inf).at[0].set(best.cost)
-    alone = found._replace(points=found.points.at[0].set(best.point), costs=costs)
+    alone = found._replace(points=jnp.asarray(found.points).at[0].set(best.point), costs=costs)
     return parabola, memory._replace(distinct=alone), is_open
 
 

@@ -271,7 +271,7 @@ class _Part:
         return (potential.spin_orbit_part() if self.spin_orbit else potential)(r)
 
 
-def _called(model: Model, values: Mapping[str, Any]) -> Smooth:
+def _called(model: Model, values: Mapping[str, Any]) -> Any:
     """A model may give its first three arguments any names."""
     others = {name: value for name, value in values.items() if name not in _SITE[:3]}
     return model(*(values[name] for name in _SITE[:3]), **others)

@@ -26,9 +26,9 @@ from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 from stabjax.scattering.solvers.mesh import Grid
 from stabjax.search.domain import Points
 
-# One standard deviation of the prior of each coefficient, alike for neutrons and protons. They are
-# a judgement: each moves a depth or a shape by about as much as single fits differ from KD03.
-_WIDTHS = {
+# For each coefficient, a step that moves a depth or a shape by about as much as fits to single data
+# sets differ from KD03. They are a judgement, and alike for neutrons and protons.
+_STEPS = {
     "v1_0": 3.0, "v1_asymm": 5.0, "v1_A": 0.015, "v2_0": 8e-4, "v2_A": 4e-6,
     "v3_0": 6e-6, "v3_A": 3e-8, "v4_0": 1.5e-8,
     "rv_0": 0.04, "rv_A": 0.15, "av_0": 0.04, "av_A": 2e-4,
@@ -38,8 +38,12 @@ _WIDTHS = {
     "vso1_0": 1.0, "vso1_A": 0.004, "vso2_0": 0.002, "wso1_0": 2.0, "wso2_0": 30.0,
     "rso_0": 0.08, "rso_A": 0.3, "aso_0": 0.08,
 }  # fmt: skip
-# In those widths: the box on each side, the region for which the grids are chosen, and the starts.
+# In those steps: the box on each side, the region for which the grids are chosen, and the starts.
 _BOX, _PROBED, _STARTED = 5.0, 1.5, 0.3
+# The prior's width is one step for the spin-orbit term, and this share of one for the central ones.
+# KD03 knows more total cross sections than most refits do. With whole steps, the proton data drags
+# those of neutrons away, and totals that are kept out of a fit are missed by twice as much.
+_CENTRAL_SHARE = 0.25
 _LEAST = {"W": 0.0, "Wd": 0.0, "a": 0.2, "aw": 0.2, "ad": 0.2}  # which far corners would pass
 
 
@@ -49,8 +53,8 @@ def kd03(energy: Array, A: Array, Z: Array, projectile: Array, **coefficients: A
     return WoodsSaxon(**values | {n: jnp.maximum(values[n], least) for n, least in _LEAST.items()})
 
 
-def _width(name: str) -> float:
-    return _WIDTHS[name.removesuffix("_n").removesuffix("_p")]
+def _step(name: str) -> float:
+    return _STEPS[name.removesuffix("_n").removesuffix("_p")]
 
 
 @pytree
@@ -67,25 +71,29 @@ class PublishedSpace(GlobalSpace):
     @property
     def widths(self) -> np.ndarray:
         """The standard deviations of `prior="systematics"`."""
-        return np.array([*map(_width, self.names)])
+        return self._steps * [1.0 if "so" in name else _CENTRAL_SHARE for name in self.names]
+
+    @property
+    def _steps(self) -> np.ndarray:
+        return np.array([*map(_step, self.names)])
 
     @property
     def description(self) -> str:
         return "potentials of KD03's form"
 
     def starts(self, key: PRNGKeyArray, count: int) -> Points:
-        steps = jax.random.normal(key, (count, len(self.names))).at[0].set(0.0)
-        return self.published + _STARTED * self.widths * steps
+        deviates = jax.random.normal(key, (count, len(self.names))).at[0].set(0.0)
+        return self.published + _STARTED * self._steps * deviates
 
     def _probe_points(self) -> Points:
         shares = 2 * (GlobalSpace._probe_points(self) - self.lower) / self.width - 1
-        return self.published + _PROBED * self.widths * shares
+        return self.published + _PROBED * self._steps * shares
 
     def tail_for(self, collision: Collision | None) -> tuple[Coulomb | Tail, ...]:
         """With the published Coulomb radius."""
         if not (collision and collision.eta):
             return ()
-        return (Coulomb(koning_delaroche(*self.site(collision)[:3], proton=True)["Rc"]),)  # type: ignore[call-arg]
+        return (Coulomb(koning_delaroche(*self.site(collision)[:3], proton=True)["Rc"]),)  # type: ignore[arg-type]
 
     def doubts(self, data: Sequence[Data]) -> Iterable[str]:
         ions = filter(None, (light_ion(one.collision) for one in data if one.collision))
@@ -114,5 +122,5 @@ def global_space(name: str, free: Sequence[str] | None = None) -> GlobalSpace:
     chosen = list(KD03) if free is None else [free] if isinstance(free, str) else list(free)
     for one in chosen:
         require(one in KD03, f"KD03 has no coefficient {one!r:.40}; choose from {', '.join(KD03)}.")
-    ranges = {n: (KD03[n] - _BOX * _width(n), KD03[n] + _BOX * _width(n)) for n in chosen}
+    ranges = {n: (KD03[n] - _BOX * _step(n), KD03[n] + _BOX * _step(n)) for n in chosen}
     return PublishedSpace(kd03, KD03 | ranges)
