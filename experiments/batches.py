@@ -34,9 +34,9 @@ class Rows(NamedTuple):
         keys = jax.random.split(jax.random.key(0), count)
         return cls(keys, delta + noise, k, error, common.paper_space(layers))
 
-    def as_batch(self, **settings: int) -> sj.Results:
+    def as_batch(self) -> sj.Results:
         data = sj.PhaseShifts(self.delta, self.k, error=self.error)
-        return sj.invert_batch(self.keys, data, self.space, sj.IRRS.named("hybrid", **settings))
+        return sj.invert_batch(self.keys, data, self.space)
 
     def as_loop(self) -> list[sj.Result]:
         return [
@@ -45,14 +45,24 @@ class Rows(NamedTuple):
         ]
 
 
+def _two_layers(count: int, k: float | np.ndarray) -> tuple[object, object, np.ndarray]:
+    random = np.random.default_rng(0)
+    radii, values = np.sort(random.uniform(1, 8, (count, 2))), random.uniform(-18, -1, (count, 2))
+    noise = random.normal(size=(count, common.LMAX + 1))
+    delta = sj.phase_shifts(sj.Layers(radii, values), k, common.LMAX) + 0.01 * noise
+    return sj.PhaseShifts(delta, k, error=0.01), common.paper_space(), np.sum(noise**2, axis=1)
+
+
+def _seconds_for(count: int) -> float:
+    keys, (data, space, _) = jax.random.split(jax.random.key(0), count), _two_layers(count, 4.0)
+    return common.seconds(partial(sj.invert_batch, keys, data, space))
+
+
 def _random_batches() -> Iterator[tuple[str, object, object, np.ndarray]]:
     """A name, the data, its space, and each row's chi2 at the truth."""
     random = np.random.default_rng(0)
-    radii, values = np.sort(random.uniform(1, 8, (512, 2))), random.uniform(-18, -1, (512, 2))
-    k, noise = random.uniform(1, 4, 512), random.normal(size=(512, common.LMAX + 1))
-    delta = sj.phase_shifts(sj.Layers(radii, values), k, common.LMAX) + 0.01 * noise
-    data = sj.PhaseShifts(delta, k, error=0.01)
-    yield "two layers", data, common.paper_space(), np.sum(noise**2, axis=1)
+    for name, count, k in (("k = 1", 2048, 1.0), ("k = 4", 2048, 4.0), ("own k", 512, None)):
+        yield f"two layers, {name}", *_two_layers(count, k or random.uniform(1, 4, count))
 
     box = {"V": (35, 60), "R": (3.5, 4.8), "a": (0.5, 0.8), "W": (3, 12), "Rw": (3.5, 5.5)}
     box |= {"aw": (0.4, 0.8)}
@@ -70,11 +80,11 @@ def by_kind() -> pd.DataFrame:
     table = []
     for name, data, space, true_chi2 in _random_batches():
         keys = jax.random.split(jax.random.key(0), len(true_chi2))
-        sj.invert_batch(keys, data, space)
+        sj.invert_batch(keys[:128], data.row(slice(128)), space)
         began = np.array([time.perf_counter(), time.thread_time()])
         results = sj.invert_batch(keys, data, space)
         each = 1e3 * (np.array([time.perf_counter(), time.thread_time()]) - began) / len(keys)
-        right = np.sum([result.chi2 for result in results] <= true_chi2)
+        right = np.sum(results.estimate.chi2 <= true_chi2)
         table.append((name, len(keys), *each, right))
     return pd.DataFrame(table, columns=["space", "rows", "ms each", "on the host", "right"])
 
@@ -88,29 +98,26 @@ def against_a_loop(rounds: int) -> pd.DataFrame:
     return pd.DataFrame(table, columns=["errors", "layers", "batch, s", "loop, s", "ratio"])
 
 
-def by_size(sizes: list[int], max_rounds: int) -> pd.DataFrame:
+def by_size(sizes: list[int]) -> pd.DataFrame:
     """Each size has a process of its own, so that its peak is its own."""
     table = []
     for count in sizes:
-        flags = ["--one", str(count), "--max-rounds", str(max_rounds)]
-        printed = subprocess.check_output([sys.executable, __file__, *flags])
-        seconds, peak = map(float, printed.split())
-        table.append((count, seconds, 1e3 * seconds / count, round(peak)))
-    return pd.DataFrame(table, columns=["data sets", "warm, s", "ms each", "peak memory, MB"])
+        printed = subprocess.check_output([sys.executable, __file__, "--one", str(count)])
+        first, seconds, peak = map(float, printed.split())
+        table.append((count, first, seconds, 1e3 * seconds / count, round(peak)))
+    columns = ["data sets", "first call of 16, s", "warm, s", "ms each", "peak memory, MB"]
+    return pd.DataFrame(table, columns=columns)
 
 
 if __name__ == "__main__":
     options = common.parser(__doc__)
     options.add_argument("--sizes", type=int, nargs="*", default=[100, 1000, 10_000])
-    options.add_argument("--max-rounds", type=int, default=200, help="of a search, for the sizes")
     options.add_argument("--rounds", type=int, default=3, help="against the loop")
     options.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options.add_argument("--one", type=int, help="print seconds and peak MB for this size only")
     arguments = options.parse_args()
     if arguments.one:
-        invert = partial(Rows.as_batch, max_rounds=arguments.max_rounds)
-        invert(Rows.of(2))
-        print(common.seconds(partial(invert, Rows.of(arguments.one))), common.peak_megabytes())
+        print(_seconds_for(16), _seconds_for(arguments.one), common.peak_megabytes())
     else:
         print(common.hardware())
         if "kinds" in arguments.only:
@@ -119,5 +126,5 @@ if __name__ == "__main__":
             table = against_a_loop(arguments.rounds)
             common.show("128 data sets", table, arguments.out / "batches-loop.csv")
         if "sizes" in arguments.only:
-            table = by_size(arguments.sizes, arguments.max_rounds)
+            table = by_size(arguments.sizes)
             common.show("By size", table, arguments.out / "batches-sizes.csv")

@@ -17,6 +17,9 @@ import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 import stabjax as sj
+from stabjax.base.pytree import replace
+from stabjax.inversion.options import Plan
+from stabjax.inversion.stages import first_stage, one_round
 
 # An A100-SXM4-80GB, from NVIDIA's data sheet and the limits of compute capability 8.0.
 CARD = {
@@ -68,12 +71,21 @@ def programs() -> list[Program]:
         data, space = sj.PhaseShifts(delta, 2.5, error=0.01), sj.LayerSpace(2, 10.0, (-20.0, 0.0))
         return sj.step(key, sj.init(sj.ScatteringProblem(data, space)))[0]
 
+    def round_of_a_batch(key: jax.Array, delta: jax.Array) -> object:
+        """The program that `invert_batch` gives an accelerator."""
+        data, space = sj.PhaseShifts(delta, 2.5, error=0.01), sj.LayerSpace(2, 10.0, (-20.0, 0.0))
+        plan = Plan(sj.IRRS.named("gradient"), is_rough=True)
+        objective = sj.ScatteringProblem.for_tracing(data, space).search_objective(plan.settings)
+        stage = first_stage(plan, key, (data,), replace(objective, fixed_steps=11))
+        return one_round(plan, (stage, None))
+
     layers, optical = (np.ones((5000, 4)),), (np.ones((2000, 6)),)
     rows = np.ones((64, 2), np.uint32), np.ones((64, 31))
     return [
         Program("shifts of two layers", shifts, layers, 12),
         Program("with their Jacobian", lambda x: (shifts(x), jax.jacfwd(shifts)(x)), layers, 30),
-        Program("a round of a batch", first_round, rows, 1500, 30, PASSES_OF_A_ROUND),
+        Program("a batch's round of gradient", round_of_a_batch, rows, 1500),
+        Program("a step of hybrid", first_round, rows, 1500, 30, PASSES_OF_A_ROUND),
         Program("Woods-Saxon cross sections", cross_sections, optical),
         Program("their Jacobian", jax.jacfwd(cross_sections), optical),
     ]

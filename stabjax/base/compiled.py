@@ -78,6 +78,19 @@ def while_loop(goes_on: Callable[[T], ArrayLike], step: Callable[[T], T], state:
     return state
 
 
+def loop_of_at_most(
+    passes: int, goes_on: Callable[[T], Any], step: Callable[[T], T], state: T
+) -> T:
+    """JAX's loop. Unless `passes` is 0 it runs that often, and idles once it has ended."""
+    if not passes:
+        return jax.lax.while_loop(goes_on, step, state)
+
+    def one_pass(_: jax.Array, old: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, goes_on(old)), step(old), old)
+
+    return jax.lax.fori_loop(0, passes, one_pass, state)
+
+
 def only_if(condition: ArrayLike, step: Callable[[T], T], state: T) -> T:
     """Likewise a step that may be left out."""
     if is_tracing(condition):

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from stabjax.base.checks import InputError, is_traced, require, require_x64, whole
 from stabjax.base.compiled import on_the_host
 from stabjax.base.progress import counting, doing
-from stabjax.base.pytree import stacked
+from stabjax.base.pytree import replace, stacked
 from stabjax.base.rows import on_all_processes
 from stabjax.batches.checkpoint import Checkpoint
 from stabjax.batches.problems import Problems
@@ -158,6 +158,7 @@ def _one_by_one(rows: Rows, numbers: list[int]) -> dict[int, Part]:
         _, plan, space = ready[row]
         try:
             problem = ScatteringProblem(plan.first_data(rows.data(row)), space)
+            plan = replace(plan, draws_a_band=space.is_smooth)
             return found_on_the_host(rows.keys[row], rows.data(row), problem, plan)
         except InputError as error:
             return error
@@ -172,6 +173,6 @@ def _one_by_one(rows: Rows, numbers: list[int]) -> dict[int, Part]:
         )
         keys, data, summary, found = stacked([(rows.keys[row], rows.data(row), summary, found)])
         parts[row] = Stack(
-            keys, data, space, rows.settings, prior, summary, Packed.of(found.slim(space.is_smooth))
+            keys, data, space, rows.settings, prior, summary, Packed.of(found.slim())
         )
     return parts

@@ -14,11 +14,22 @@ from stabjax.base.tuning import is_a_cpu
 from stabjax.base.tuning.batching import in_turn
 from stabjax.inversion.findings import Findings, Packed, Summary
 from stabjax.inversion.options import Plan
-from stabjax.inversion.stages import Driver, Stage, findings_of, judged, rounds, with_new_errors
+from stabjax.inversion.stages import (
+    Driver,
+    Stage,
+    findings_of,
+    judged,
+    one_round,
+    rounds,
+    with_new_errors,
+)
 from stabjax.search import screening
+from stabjax.search.additions import Criterion
+from stabjax.search.descent import slides
 from stabjax.search.domain import Domain
 from stabjax.search.irrs import Screened
 from stabjax.search.memory import RUNNING
+from stabjax.search.objective import Objective
 
 T = TypeVar("T")
 
@@ -27,6 +38,7 @@ T = TypeVar("T")
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (256, 32), (1024, 256)
 _USUAL_MEMORY, _USUAL_UNKNOWNS = 10**10, 4  # bytes and parameters, which that chunk is for
 _CPU_BLOCK = (8, 1)
+_KEPT_SAMPLES = 4  # few rows take the rounds that need more
 _SCREENED_BLOCK = 16  # rows of one matrix product
 
 
@@ -57,17 +69,24 @@ def blocks_for(count: int, chunk_size: int, is_costly: bool) -> Blocks:
 class Mapped(Driver):
     """Every array of a stage has a leading axis. With `members`, the rows share their samples."""
 
-    def __init__(self, plan: Plan, blocks: Blocks, members: int = 0) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        blocks: Blocks,
+        members: int = 0,
+        samples: dict[int, screening.Sample] | None = None,
+    ) -> None:
+        self._samples = {} if samples is None else samples
         self.plan, self._blocks, self._members = plan, blocks, members
         self._is_on_a_cpu = is_a_cpu(default_platform())
 
-    def outcome(self, first: Stage, box: Domain, *, keeps_the_band: bool) -> tuple[Summary, Packed]:
+    def outcome(self, first: Stage, box: Domain) -> tuple[Summary, Packed]:
         if not _devices() and self._blocks.uses_threads:
             # The verdict's program compiles while that of the rounds does.
             trial = Static(self._blocks), self.plan, take(first, slice(1))
             compiling_meanwhile(_a_trial_verdict, *trial)
         findings = findings_of(self, first)
-        return self.each(_summary, (findings, box)), Packed.of(findings.slim(keeps_the_band))
+        return self.each(_summary, (findings, box)), Packed.of(findings.slim())
 
     def each(self, step: Callable[[Plan, Any], T], state: Any, wanted: Any = None) -> T:
         return map_rows(_in_turn(step), self.plan, state, self._blocks, wanted, _devices())
@@ -76,25 +95,51 @@ class Mapped(Driver):
         # A CPU takes the rows in turn. Side by side, those that have ended are dropped each round.
         most = screening.ROUNDS if self._members else self.plan.settings.max_rounds
         most, done, screened = most if self._is_on_a_cpu else 1, 0, None
+        steps = (
+            0 if self._is_on_a_cpu else int(self.each(_steps_of_a_descent, stage.objective).max())
+        )
+        fixed = stage._replace(objective=replace(stage.objective, fixed_steps=steps))
         while (running := stage.is_sound & (stage.memory.ending == RUNNING)).any():
             if self._members and done % screening.ROUNDS == 0:
                 screened = self._screened(stage, done // screening.ROUNDS, running)
             # The last block is filled with rows that have ended, which cost a CPU nothing.
             spare = self._is_on_a_cpu * (-running.sum() % self._blocks.size)
             wanted = running | (np.cumsum(~running) <= spare)
-            memory = self.each(rounds, (stage, np.full(len(running), most), screened), wanted)
+            if self._is_on_a_cpu:
+                memory = self.each(rounds, (stage, np.full(len(running), most), screened), wanted)
+            else:
+                memory = self.each(
+                    one_round, (fixed._replace(memory=stage.memory), screened), wanted
+                )
             stage, done = stage._replace(memory=_where(running, memory, stage.memory)), done + most
         return stage
 
     def _screened(self, stage: Stage, number: int, running: Array) -> Screened:
-        first = take(stage.objective, int(np.argmax(running)))
-        sample = screening.shared_sample(first, number, self.plan.settings.starts, self._members)
+        if (sample := self._samples.get(number)) is None:
+            first, starts = (
+                take(stage.objective, int(np.argmax(running))),
+                self.plan.settings.starts,
+            )
+            sample = jax.device_put(screening.shared_sample(first, number, starts, self._members))
+            if number < _KEPT_SAMPLES:
+                self._samples[number] = sample
         rows = stage.key, replace(stage.objective.likelihood, correlating=None, decorrelating=None)
         blocks = Blocks(_SCREENED_BLOCK, self._is_on_a_cpu)
-        return map_rows(screening.screened, jax.device_put(sample), rows, blocks, running)
+        return map_rows(screening.screened, sample, rows, blocks, running)
 
     def refit(self, stage: Stage) -> Stage:
         return _where(stage.is_due, self.each(with_new_errors, stage, stage.is_due), stage)
+
+
+def _steps_of_a_descent(plan: Plan, objective: Objective) -> Array:
+    """0 unless they are few, as where the unfinished descents go on in the next round."""
+    criterion = Criterion.of(objective, plan.settings)
+    # A first Levenberg-Marquardt of two would run to its own end.
+    return (
+        criterion.steps
+        * criterion.continues
+        * (not slides(plan.settings.refine and plan.settings.local))
+    )
 
 
 def _a_trial_verdict(blocks: Static, plan: Plan, stage: Stage) -> None:

@@ -86,7 +86,7 @@ class Problems:
         plan = Plan(with_traced_methods(self.settings, first.objective(self.settings)))
         driver = Mapped(plan, blocks)
         stage = driver.each(_begun, (keys, problems))
-        found = driver.outcome(stage, problems.box, keeps_the_band=False)
+        found = driver.outcome(stage, problems.box)
         return BoxStack(keys, problems.box, self.settings, *found)
 
 

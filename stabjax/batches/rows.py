@@ -18,6 +18,7 @@ from stabjax.inversion.driver import key_data
 from stabjax.inversion.options import Options
 from stabjax.inversion.scattering_problem import DataSets, as_data_sets, require_space
 from stabjax.inversion.spaces.base import Space
+from stabjax.search.screening import Sample
 from stabjax.search.settings import IRRS
 
 
@@ -74,6 +75,11 @@ class Rows:
 
     def failure(self, row: int, error: InputError) -> Single:
         return Single.failed(self.keys[row], self.data(row), self.space(row), self.settings, error)
+
+    @cached_property
+    def samples(self) -> dict[int, Sample]:
+        """The first of those that all chunks share, by their numbers."""
+        return {}
 
     @cached_property
     def has_one_k(self) -> bool:

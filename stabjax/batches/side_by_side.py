@@ -82,13 +82,14 @@ def side_by_side(rows: Rows, numbers: np.ndarray, chunk_size: int, *, is_rough: 
     objective = problem.search_objective(plan.settings)
     settings = with_traced_methods(plan.settings, objective)
     plan = replace(plan, settings=settings, is_drafted=problem.is_a_draft, is_rough=is_rough)
+    plan = replace(plan, draws_a_band=problem.space.is_smooth)
 
     data, keys = tuple(one.row(numbers) for one in rows.stacked), rows.keys[numbers]
     members = _members_of_a_group(rows, problem.is_on_a_mesh)
     blocks = blocks_for(len(numbers), chunk_size, problem.is_on_a_mesh)
     own = keys, unlabelled(data, plan)
     if is_any_k:
-        driver = Mapped(plan, blocks, members)
+        driver = Mapped(plan, blocks, members, rows.samples)
         stage = driver.each(_begun_at_any_k, (*own, for_each(keys, objective.domain)))
     else:
         place = int(np.argmax(numbers == leader))
@@ -96,7 +97,7 @@ def side_by_side(rows: Rows, numbers: np.ndarray, chunk_size: int, *, is_rough: 
         stage = driver.each(_begun, (*own, for_each(keys, objective)))
     domain = prior.confining(objective.domain) if prior else objective.domain
     box = for_each(keys, Domain(domain.lower, domain.upper, domain.names))
-    found = driver.outcome(stage, box, keeps_the_band=problem.space.is_smooth)
+    found = driver.outcome(stage, box)
     return Stack(keys, data, problem.space, rows.settings, prior, *found)
 
 

@@ -98,11 +98,8 @@ class Findings:
         stable = self.verdict.stable & (paper_rule | ~self.has_excused_errors)
         return stable if self.alone is None else stable & self.alone.is_stable(paper_rule)
 
-    def slim(self, keeps_the_band: bool) -> "Findings":
-        """Those of a batch, in NumPy, with zeros for what no result reads; see `Packed`.
-
-        The band of layers needs no function of a user's, so it is left to `with_its_band`.
-        """
+    def slim(self) -> "Findings":
+        """Those of a batch, in NumPy, with zeros for what no result reads; see `Packed`."""
         verdict, most = self.verdict, int(np.max(self.rounds))
         order = np.argsort(verdict.origins < 0, axis=1, kind="stable")
         order = order[:, : max(np.sum(verdict.origins >= 0, axis=1).max(), 1)]
@@ -116,7 +113,6 @@ class Findings:
             leaders=only(is_read, verdict.leaders),
             good=np.take_along_axis(verdict.good, order[..., None], axis=1),
             origins=np.take_along_axis(verdict.origins, order, axis=1),
-            band=verdict.band if keeps_the_band else None,
             jacobian=only(verdict.poor_fit, verdict.jacobian),
         )
         history = jax.tree.map(lambda array: array[:, :most], self.history)
@@ -124,11 +120,11 @@ class Findings:
             self,
             verdict=verdict,
             history=history,
-            alone=self.alone and self.alone.slim(keeps_the_band),
+            alone=self.alone and self.alone.slim(),
         )
 
     def with_its_band(self, space: Space) -> "Findings":
-        """One row of those."""
+        """One row of those. The band of layers needs no user's function, so a batch omits it."""
         verdict, alone = self.verdict, self.alone and self.alone.with_its_band(space)
         if verdict.band is not None:
             return self

@@ -39,6 +39,7 @@ class Plan:
     knows_enough: bool = static(default=False)
     is_drafted: bool = static(default=False)  # whether the rounds run on a coarse grid
     is_rough: bool = static(default=False)  # whether they solve layers in single precision
+    draws_a_band: bool = static(default=True)  # or else that is left to `Findings.with_its_band`
 
     def first_errors(self, data: Row) -> tuple[tuple[Errors, ...] | None, Size | None]:
         """The error model and the added error of the first search."""

@@ -111,18 +111,27 @@ def checked(stage: Stage) -> Stage:
 def rounds(plan: Plan, task: tuple[Stage, Array | int, Screened | None]) -> Memory:
     """So many more rounds, or fewer if the search ends. `screened` points serve them in turn."""
     stage, most, screened = task
-    objective = in_single_precision(stage.objective) if plan.is_rough else stage.objective
-    criterion = Criterion.of(objective, plan.settings)
 
     def goes_on(memory: Memory) -> ArrayLike:
         has_time = memory.rounds - stage.memory.rounds < most
         return stage.is_sound & (memory.ending == RUNNING) & has_time
 
-    def one_round(memory: Memory) -> Memory:
+    return while_loop(goes_on, _round_of(plan, stage, screened), stage.memory)
+
+
+def one_round(plan: Plan, task: tuple[Stage, Screened | None]) -> Memory:
+    return _round_of(plan, *task)(task[0].memory)
+
+
+def _round_of(plan: Plan, stage: Stage, screened: Screened | None) -> Callable[[Memory], Memory]:
+    objective = in_single_precision(stage.objective) if plan.is_rough else stage.objective
+    criterion = Criterion.of(objective, plan.settings)
+
+    def after(memory: Memory) -> Memory:
         given = screened and take(screened, memory.rounds % len(screened.costs))
         return next_round(stage.key, objective, plan.settings, criterion, memory, given)[0]
 
-    return while_loop(goes_on, one_round, stage.memory)
+    return after
 
 
 def with_new_errors(plan: Plan, stage: Stage) -> Stage:
@@ -183,6 +192,8 @@ def with_the_prior(plan: Plan, stage: Stage) -> Stage:
 def judged(plan: Plan, stage: Stage) -> Findings:
     with doing("estimating the uncertainty"):
         found = judge(stage.objective, plan.settings, stage.memory, was_drafted=plan.is_drafted)
+    if not plan.draws_a_band:
+        found = found._replace(verdict=found.verdict._replace(band=None))
     misses = None
     if stage.errors is not None:
         fit = stage.data, stage.errors, found.verdict.residuals

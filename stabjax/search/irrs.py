@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Int
 
-from stabjax.base.compiled import jitted
+from stabjax.base.compiled import jitted, loop_of_at_most
 from stabjax.base.pytree import Array, joined, replace, take
 from stabjax.base.rows import map_rows
 from stabjax.search import additions
@@ -162,7 +162,8 @@ def _reduction(shared: tuple[Objective, Scalar], start: Point) -> tuple[Minimize
 
     # A user's reduction might go round in a circle, so the passes are limited.
     first = start, Fit(*jnp.zeros(2)), jnp.int64(0), jnp.int64(len(start) + 1)
-    point, fit, evaluations, _ = lax.while_loop(lambda state: state[3] > 0, adjust, first)
+    passes = (len(start) + 1) * bool(objective.fixed_steps)
+    point, fit, evaluations, _ = loop_of_at_most(passes, lambda state: state[3] > 0, adjust, first)
     return Minimizers(point, *fit), evaluations
 
 

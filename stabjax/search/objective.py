@@ -117,6 +117,8 @@ class Objective:
         lower, upper: The box. They are equal for a parameter that Reduction has frozen.
         size_is_data: Whether the misfit is the paper's Phi.
         is_large: Whether it is too costly for profiles; see `uncertainty.parabola`.
+        fixed_steps: If it is not 0, the loops of a round have a fixed length, which spares an
+            accelerator from reporting to its host at each pass. It bounds the steps of a descent.
         precision: The share of a cost that is not worth gaining.
         hopeless: The cost above which a minimum cannot matter to the answer.
     """
@@ -132,6 +134,7 @@ class Objective:
     quantities: Quantities | None = None
     size_is_data: bool = static(default=True)
     is_large: bool = static(default=False)
+    fixed_steps: int = static(default=0)
     precision: ArrayLike = np.float64(0.0)
     hopeless: ArrayLike = np.float64(np.inf)
 

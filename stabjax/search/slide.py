@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
+from stabjax.base.compiled import loop_of_at_most
 from stabjax.base.pytree import Array, choose, replace
 from stabjax.base.rows import map_rows
 from stabjax.search.domain import Point, Points
@@ -167,8 +168,9 @@ def _slide(shared: tuple[Objective, _Rules], row: tuple[Path, Point, Schedule]) 
     descent = descent._replace(walk=descent.walk._replace(best=unknown))
     stride = jnp.minimum(_FIRST_STRIDE, _longest_stride(path))
     profile = _Profile(path.head_start, stride, path.start, jnp.float64(0.0))
-    first = descent, profile, schedule.is_tempered, False
-    descent, profile, *_ = lax.while_loop(lambda now: ~now[-1], step, first)
+    first = descent, profile, schedule.is_tempered, jnp.array(False)
+    passes = objective.fixed_steps and objective.fixed_steps + 1
+    descent, profile, *_ = loop_of_at_most(passes, lambda now: ~now[-1], step, first)
     return Reached(descent.walk.best, profile.farthest, profile.distance, descent.walk.steps)
 
 

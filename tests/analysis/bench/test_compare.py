@@ -291,7 +291,8 @@ def test_a_method_that_fails_fails_that_start_alone():
     }
     study = sj.compare_methods(KEY, PROBLEMS[0], methods, [[1.5, 0.0], [-1.5, 0.0]])
     for reason in methods:
-        assert reason in study.failures[reason][0, 0] and study.failures[reason][0, 0] in str(study)
+        assert reason in study.failures[reason][0, 0]
+        assert study.failures[reason][0, 0] in " ".join(str(study).split())  # lines are wrapped
         assert np.isinf(study.evaluations_to(0.5)[reason][0, 0])
     assert_allclose(study.points["ZeroDivisionError"][0, 1], [1, 1], atol=1e-6)
     assert list(study.failed["ZeroDivisionError"][0]) == [True, False]
