@@ -45,9 +45,8 @@ _FINAL_ERRORS = 0.02  # the same share on the final grid, where it adds 0.0004 t
 # Exact data, or nearly so, is drafted to this share of the tolerance, and fitted to at most this.
 _EXACT_DRAFT, _EXACT_FINAL = 0.05, 1e-3
 
-# Collisions share a grid within these factors of k and of the target's A. It is tried on a few
-# probes at each end of the band.
-_BAND_OF_K, _BAND_OF_A, _FEW = 1.4, 2.2, slice(5)
+# Collisions share a grid within these factors of k and of the target's A.
+_BAND_OF_K, _BAND_OF_A = 1.4, 2.2
 # Their data is read in pieces of so many points, and a CPU takes so many collisions at a time.
 _PIECE, _AT_A_TIME = 32, 4
 
@@ -137,7 +136,7 @@ def energy_groups(
             sites = [space.site(one.collision) for one in firsts]
             leader = max(firsts, key=lambda one: float(one.k))
             ends = (firsts[n] for n in np.argsort(np.array(sites)[:, 1])[[0, -1]])
-            example = joined(*(take(example_for(one), _FEW) for one in (leader, *ends)))
+            example = joined(*(example_for(one) for one in (leader, *ends)))
             tested = [max(tested, key=_momentum_transfer)]
         quantities = [q for one in tested for q in _quantities(one, draft)]
         quantities += [PartialWaves(None, as_phase=False)] * bool(alike[1:])

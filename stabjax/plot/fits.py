@@ -59,6 +59,10 @@ def panels(
     places = [place for place, (kind, _) in enumerate(kinds) if wanted in (None, kind)]
     present = ", ".join(dict.fromkeys(data.observable for data in result.data))
     require(bool(places), f"the data has no {observable}, only {present}.")
+    require(
+        sum(kinds[place][0].across != "energy" for place in places) <= _MOST_SETS,
+        f"a figure holds {_MOST_SETS} data sets at most; see plot.misses, or use predict.",
+    )
     lines = curves(result, places, angles) if band else saved_curves(result, places)
     members: dict[tuple[Observable, Any], dict[int, FitCurve]] = {}
     for place, curve in zip(places, lines, strict=True):
@@ -140,6 +144,7 @@ def _joined(points: list[Series]) -> Series:
     return Series(label, curve, *map(np.hstack, columns))
 
 
+_MOST_SETS = 100
 _PANEL = (4.5, 4.0)  # inches
 # From this many on, angular distributions are set one below the other, as papers draw them.
 _STACKED = 3
