@@ -108,10 +108,10 @@ def usual_errors(result: Result, like: Data) -> tuple[SetErrors, float]:
     counts = np.array([*map(len, needed.values())], int)
     if counts.sum() < _FEWEST_POINTS:
         return errors, _FITTED_ERRORS
-    # One large experiment that is fitted well must not narrow the band for all the others.
-    every, shares = np.concatenate([*needed.values()]), np.repeat(1 / counts, counts)
-    reaches = (np.quantile(every, _HELD, weights=w, method="inverted_cdf") for w in (None, shares))
-    return errors, max(*reaches, _KNOWN_ERRORS)
+    # The points of one experiment miss alike, so a large one counts by the root of their number.
+    every, shares = np.concatenate([*needed.values()]), np.repeat(counts**-0.5, counts)
+    reach = np.quantile(every, _HELD, weights=shares, method="inverted_cdf")
+    return errors, max(float(reach), _KNOWN_ERRORS)
 
 
 def _of_further_points(result: Result, blanks: Sequence[Data], places: list[int]) -> list[Forecast]:

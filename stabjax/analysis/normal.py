@@ -75,7 +75,9 @@ def combinations(result: Result) -> list[Combination]:
         min(marginals[name].mean_and_width[1], box) if name in marginals else box
         for name, box in zip(names, of_the_box, strict=True)
     ]
-    steps = independent_steps(result) / widths
+    # A poor fit widens all its errors alike, the prior's share of them too.
+    level = result.noise.level if result.prior and result.noise else 1.0
+    steps = independent_steps(result) / widths / level
     variances, directions = np.linalg.eigh(steps.T @ steps)
     found = []
     for variance, direction in zip(variances[::-1], directions.T[::-1], strict=True):

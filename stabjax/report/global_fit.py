@@ -27,12 +27,14 @@ class GlobalReport(PotentialReport):
 
     def scope(self) -> str:
         data, sites = self.solution.data, [self.space.site(one) for one in self.collisions]
-        energies, masses = np.array(sites)[:, :2].T
+        energies, masses = (
+            " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values))))
+            for values in np.array(sites)[:, :2].T
+        )
+        targets = counted(len({site[1:3] for site in sites}), "target")
         return (
             f"It was fitted to {sum(len(one.observed) for one in data):,} points in {len(data):,} "
-            f"data sets, at {energies.min():g} to {energies.max():g} MeV, on "
-            f"{counted(len({site[1:3] for site in sites}), 'target')} of A = {masses.min():.0f} to "
-            f"{masses.max():.0f}."
+            f"data sets, at {energies} MeV, on {targets} of A = {masses}."
         )
 
     def misses(self) -> Section:

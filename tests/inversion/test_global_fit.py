@@ -13,6 +13,7 @@ import stabjax as sj
 from stabjax.inversion.data.base import likelihood_of
 from stabjax.inversion.errors.hyperparameters import Linearization
 from stabjax.inversion.errors.pooled import pooled
+from stabjax.inversion.errors.usual import guessed
 
 KEY, ANGLES = jax.random.key(0), np.linspace(15, 150, 40)
 FREE = ["v1_0", "v1_asymm", "rv_0", "d1_0", "d2_A2", "vso1_0"]
@@ -122,7 +123,10 @@ def test_pooled_errors_are_those_that_the_misses_were_drawn_from():
     misses[7] += np.log(10)
     misses[9, 4] += 3.0
     data = sj.CrossSections(angles, np.ones(29), sj.Collision("n", "40Ca", 14))
-    model = pooled([Linearization(data, one, angles[:, None], np.ones(29)) for one in misses])
+    model = pooled(
+        [Linearization(data, one, angles[:, None], np.ones(29)) for one in misses],
+        guessed([data] * 120),
+    )
     first = model[0].as_record()
     assert (first.scatter, first.defect, first.length) == pytest.approx((0.03, 0.141, 20), rel=0.15)
     assert first.growth == pytest.approx(1.0, abs=0.15) and first.redundancy > 3

@@ -72,7 +72,7 @@ def refitted(objective: Objective, data: Row, model: Model, start: Point) -> Err
         if not np.isfinite(at.cost):
             return old
         sets, prior = linearized(data, old.model, at, first_prior)
-        new = pooled(sets) if are_pooled(data) else estimated(sets, prior).model
+        new = pooled(sets, old.model) if are_pooled(data) else estimated(sets, prior).model
         return ErrorFit(at.point, new, np.array(_change(data, old.model, new)), old.refits)
 
     unchanged = ErrorFit(start, model, np.array(0.0), np.array(0))

@@ -1,9 +1,8 @@
 """The error model of many data sets, which is fitted once for each observable.
 
 The sets of one observable share their scatter, their defect and the error of their scale, and each
-experiment has one scale. The sets far outnumber the parameters, so the misses are taken as they
-are. Their distribution is Student's, set by set, so that a few wrong sets do not decide it. A set
-that misses by far more than the others then loses weight.
+experiment has one scale. The misses follow Student's distribution, set by set, so that a few wrong
+sets do not decide those sizes. A set that misses by far more than the others then loses weight.
 """
 
 from collections.abc import Sequence
@@ -29,6 +28,7 @@ from stabjax.inversion.errors.usual import (
     to_three_digits,
 )
 
+_MOST_LEVERAGE = 0.95  # beyond which a miss is too small to be restored
 _FREEDOM = 4.0  # of Student's distribution
 # The hyperparameters are fitted to so many sets of an observable at most, and points of each.
 _MOST_SETS, _MOST_POINTS = 250, 32
@@ -55,8 +55,9 @@ def by_observable(data: Sequence[Data]) -> dict[str, list[int]]:
     return places
 
 
-def pooled(sets: Sequence[Linearization]) -> tuple[Errors, ...]:
-    data = [one.data for one in sets]
+def pooled(sets: Sequence[Linearization], used: Sequence[Errors]) -> tuple[Errors, ...]:
+    """The errors that suit a fit, which was made with those that were `used`."""
+    data, sets = [one.data for one in sets], _as_if_unfitted(sets, used)
     model: dict[int, Errors] = {}
     scale_errors = expected_scale_errors(data)
     for places in by_observable(data).values():
@@ -66,6 +67,25 @@ def pooled(sets: Sequence[Linearization]) -> tuple[Errors, ...]:
             own = replace(shared, scale_error=own.scale_error, is_free=own.is_free)
             model[n] = _doubting(sets[n], own)
     return _with_redundancy(sets, [model[n] for n in range(len(sets))])
+
+
+def _as_if_unfitted(sets: Sequence[Linearization], used: Sequence[Errors]) -> list[Linearization]:
+    """A fit to few sets follows each of them, and so hides some of its misses. They are restored as
+    by Bell and McCaffrey (Survey Methodology 28, 169), along each direction of high leverage."""
+    sizes = [_variances(one.data, errors) ** 0.5 for one, errors in zip(sets, used, strict=True)]
+    rows = [one.slopes / size[:, None] for one, size in zip(sets, sizes, strict=True)]
+    normal = sum(own.T @ own for own in rows) + BOX * np.eye(rows[0].shape[1])
+    root, restored = np.linalg.inv(np.linalg.cholesky(normal)).T, []
+    for one, size, own in zip(sets, sizes, rows, strict=True):
+        directions, strengths, _ = np.linalg.svd(own @ root, full_matrices=False)
+        gains = (1 - np.minimum(strengths**2, _MOST_LEVERAGE)) ** -0.5 - 1
+        hidden = size * (directions * gains @ (directions.T @ (one.misses / size)))
+        restored.append(one._replace(misses=one.misses + hidden))
+    return restored
+
+
+def _variances(data: Data, errors: Errors) -> Vector:
+    return stated_variances(data) + errors.added_variances(data)
 
 
 def deviations(errors: Errors | SetErrors, data: Data, along_scale: Vector) -> Vector:
@@ -132,9 +152,7 @@ def _with_redundancy(sets: Sequence[Linearization], model: list[Errors]) -> tupl
     correlations then give more.
     """
     data = [one.data for one in sets]
-    weights = [
-        1 / (stated_variances(x) + e.added_variances(x)) for x, e in zip(data, model, strict=True)
-    ]
+    weights = [1 / _variances(one, errors) for one, errors in zip(data, model, strict=True)]
     tables = _without_scales(sets, model, weights)
     pulls = [w[:, None] * table[:, 1:] for w, table in zip(weights, tables, strict=True)]
     normals = [table[:, 1:].T @ own for table, own in zip(tables, pulls, strict=True)]
