@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stabjax.base.compiled import default_platform
@@ -135,7 +136,7 @@ def _steps_of_a_descent(plan: Plan, objective: Objective) -> Array:
     """0 unless they are few, as where the unfinished descents go on in the next round."""
     criterion = Criterion.of(objective, plan.settings)
     # A first Levenberg-Marquardt of two would run to its own end.
-    return (
+    return jnp.asarray(
         criterion.steps
         * criterion.continues
         * (not slides(plan.settings.refine and plan.settings.local))

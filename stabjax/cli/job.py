@@ -144,7 +144,7 @@ class Job:
     def search(self, data: Sequence[Data], progress: bool = False) -> Result:
         """The result is yet to have its `sequels`."""
         space, key = self.space_for(data), self._key
-        method = self._method(space)
+        method = self._method(space, data)
         more: dict[str, Any] = {**self._statistics, "progress": progress}
         if not self.chooses_layers:
             result = invert(key, data, space, method, add_error=self.add_error, **more)
@@ -164,7 +164,7 @@ class Job:
             [self._key] * len(rows),  # type: ignore[arg-type]
             rows,
             list(spaces) if self.space is None else self.space,
-            self._method(spaces[0]),
+            self._method(spaces[0], rows[0]),
             add_error=self.add_error,
             chunk_size=chunk_size,
             **self._statistics,
@@ -197,9 +197,9 @@ class Job:
     def _key(self) -> Any:
         return jax.random.key(self.flags["seed"])
 
-    def _method(self, space: Any) -> IRRS:
+    def _method(self, space: Any, data: Sequence[Data]) -> IRRS:
         """The named method as the space suits it to itself, with what the flags change."""
-        suited = space.settings(self.flags["method"])
+        suited = space.settings_on(data, self.flags["method"], None)
         return dataclasses.replace(suited, **_changed_settings(self.flags))
 
     @property

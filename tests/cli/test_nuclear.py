@@ -175,7 +175,7 @@ def test_a_folder_gives_its_entries_and_not_its_results(tmp_path):
 @pytest.mark.slow
 def test_no_flags_recover_the_simulated_potential(run, examples, tmp_path):
     shutil.copy(examples / "simulated.x4", tmp_path)
-    status, out, _ = run("invert simulated.x4 --subentry 002 -o result.json --compare")
+    status, out, _ = run("invert simulated.x4 --subentry 002 -o result.json --compare --details")
     result = sj.load(tmp_path / "result.json")
     assert status == 0 and 0.02 < result.error_model[0].scatter < 0.055  # 4% was left out
     truths = {"V": 36, "r0": 1.2, "a": 0.68, "W": 6.5, "rw": 1.2, "aw": 0.66, "Wd": 3, "rd": 1.3}

@@ -153,7 +153,7 @@ def test_bad_arguments_are_refused(arguments, words):
 @pytest.mark.slow
 def test_the_posterior_has_the_same_errors_and_gives_predictions(result):
     posterior = sj.sample(KEY, result)
-    widths = [(high - low) / 2 for low, _, high in posterior.intervals().values()]
+    widths = [(high - low) / 2 for low, _, high in posterior.intervals(family=0).values()]
     assert_allclose(widths, errors_of(result) / result.noise.level, rtol=0.15)
     volumes = -4 / 3 * np.pi * posterior.samples["r1"] ** 3 * posterior.samples["q1"]
     assert_allclose(posterior.derived["Jv"], volumes)

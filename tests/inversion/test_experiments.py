@@ -126,7 +126,7 @@ def test_corrections_are_recovered_across_energies_and_targets(tmp_path):
     space = sj.optical_space(data, corrections=True)
     result = sj.invert(KEY, data, space, METHOD, prior="systematics")
     for name, value in result.parameters.items():
-        expected = {"NV": 1.05, "NWd": 0.8}.get(name, 0.0)
+        expected = {"NV": 1.05, "NWd": 0.8}.get(name, 1.0 * name.startswith("N"))
         assert abs(value - expected) < 3 * result.errors[name]
     sj.save(result, tmp_path / "result.json")
     loaded = sj.load(tmp_path / "result.json")

@@ -75,7 +75,7 @@ def test_a_chain_gets_a_row_for_each_target(examples):
     data = sj.read(examples / "simulated.x4", subentry="all", observables="cross_section")
     result = sj.invert(KEY, data, sj.optical_space(data, corrections=True), add_error="auto")
     for collision in {one.collision for one in data}:
-        depth = result.space.potential_for(result.point, collision).parameters["V"]
+        depth = float(result.space.potential_for(result.point, collision).parameters["V"])
         for text in (str(result), sj.export(result, "latex")):
             row = next(x for x in text.splitlines() if x.strip().startswith(str(collision)))
             assert float(re.search(r"MeV\W+([\d.]+)", row)[1]) == pytest.approx(depth, rel=0.02)
