@@ -172,7 +172,7 @@ class Results(Reported, Sequence[Result]):
 
     `estimate` has their numbers as arrays. An integer gives one `Result`, and a slice, a mask or an
     array of integers gives `Results`. Rows that were given along several axes keep that `shape`,
-    and are indexed as an array is. The rows of `Problem`s are `Solution`s.
+    and are indexed as an array is. The row of a `Problem` is a `Solution`.
     """
 
     def __init__(self, rows: Iterable[Result]) -> None:

@@ -108,7 +108,7 @@ def transmission(
     grid: Grid | None = None,
     spin: float | None = None,
 ) -> Float[Array, "*batch waves"]:
-    """The transmission coefficients 1 - |S|^2, which a statistical-model code takes.
+    """The transmission coefficients `1 - |S|^2`, which a statistical-model code takes.
 
     The arguments and the shape are those of `phase_shifts`: with a spin-orbit term, the axes are l
     and j. A coefficient far under a barrier keeps its digits.
