@@ -77,10 +77,12 @@ def combinations(result: Result) -> list[Combination]:
     ]
     # A poor fit widens all its errors alike, the prior's share of them too.
     level = result.noise.level if result.prior and result.noise else 1.0
-    steps = independent_steps(result) / widths / level
+    mixing = result.prior.decorrelating(names) if result.prior else np.eye(len(names))
+    steps = independent_steps(result) / widths / level @ mixing.T
     variances, directions = np.linalg.eigh(steps.T @ steps)
-    found = []
-    for variance, direction in zip(variances[::-1], directions.T[::-1], strict=True):
+    sums, found = directions.T @ mixing, []
+    sums /= np.linalg.norm(sums, axis=1, keepdims=True)
+    for variance, direction in zip(variances[::-1], sums[::-1], strict=True):
         order = np.argsort(-abs(direction))
         weights = {names[n]: float(direction[n] * np.sign(direction[order[0]])) for n in order}
         found.append(Combination(weights, float(abs(variance) ** 0.5)))

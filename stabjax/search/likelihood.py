@@ -181,7 +181,7 @@ def sum_of_squares(
 
 @pytree
 class Deviates:
-    """Independent priors, as further residuals.
+    """Priors, as further residuals.
 
     A prior with the density p(x) adds z^2 to chi2, where z(x) = ±sqrt(2 ln(p_max / p(x))) is the
     deviate. For a normal prior z is (x - mean) / width. Any other is a table of z, so a prior need
@@ -194,6 +194,7 @@ class Deviates:
 
     nodes: Float[Array, "values nodes"]
     deviates: Float[Array, "values nodes"]
+    decorrelating: Float[Array, "values values"] | None = None  # if they are not independent
 
     @property
     def is_given(self) -> Bool[Array, " values"]:
@@ -214,7 +215,10 @@ class Deviates:
         return jnp.concatenate([point, domain.derived(point)])
 
     def __call__(self, domain: Domain, point: Point) -> Float[Array, " values"]:
-        x = jnp.where(self.is_given, self.values(domain, point), 0.0)
+        each = self._of(jnp.where(self.is_given, self.values(domain, point), 0.0))
+        return each if self.decorrelating is None else self.decorrelating @ each
+
+    def _of(self, x: Float[Array, " values"]) -> Float[Array, " values"]:
         left = jnp.sum(self.nodes[:, 1:-1] <= x[:, None], axis=1, keepdims=True)
         ends = left + jnp.arange(2)
         if self.nodes.shape[1] == 2:

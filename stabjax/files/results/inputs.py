@@ -294,7 +294,10 @@ def write_prior(prior: Prior) -> Document:
         name: {field: write_array(array) for field, array in vars(one).items()}
         for name, one in prior.marginals.items()
     }
-    return {"source": prior.source, "pairs": prior.pairs, "marginals": marginals}
+    document = {"source": prior.source, "pairs": prior.pairs, "marginals": marginals}
+    if prior.correlations is not None:
+        document["correlations"] = write_array(prior.correlations)
+    return document
 
 
 def read_prior(node: Node, space: Space) -> Prior:
@@ -302,7 +305,11 @@ def read_prior(node: Node, space: Space) -> Prior:
     names = {*space.names, *MOMENTS}
     node["marginals"].require(bool(marginals) and marginals.keys() <= names, "must name values")
     node["pairs"].require(node["pairs"].number() > 0, "must be positive")
-    return Prior(marginals, node["source"].text(), node["pairs"].number())
+    matrix = None
+    if "correlations" in node.items():
+        matrix = node["correlations"].array(len(marginals), len(marginals))
+        node["correlations"].require(np.linalg.eigvalsh(matrix) > 0, "must be positive definite")
+    return Prior(marginals, node["source"].text(), node["pairs"].number(), matrix)
 
 
 def _read_marginal(node: Node) -> Marginal:

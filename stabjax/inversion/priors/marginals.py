@@ -80,21 +80,31 @@ class Marginal:
 
 @pytree
 class Prior:
-    """Independent priors, by the name of a parameter or of a derived value.
+    """Priors, by the name of a parameter or of a derived value.
 
     Attributes:
         source: The global potential on which they are centred; empty for a user's own.
         pairs: The pairs of nucleons that the volume integrals are divided by.
+        correlations: Those of the deviates, in the alphabetical order of their names; or None.
     """
 
     marginals: dict[str, Marginal]
     source: str = static(default="")
+    pairs: float = static(default=1.0)
+    correlations: Float[np.ndarray, "values values"] | None = None
 
     @property
     def origin(self) -> str:
         return f"from systematics, centred on {self.source}" if self.source else "as given"
 
-    pairs: float = static(default=1.0)
+    def decorrelating(self, names: Sequence[str]) -> Float[np.ndarray, "names names"]:
+        """The matrix that makes the deviates of these values independent."""
+        if self.correlations is None:
+            return np.eye(len(names))
+        is_its_row = np.array(names)[:, None] == sorted(self.marginals)
+        others = np.diag(~is_its_row.any(axis=1))
+        matrix = is_its_row @ self.correlations @ is_its_row.T + others
+        return np.linalg.inv(np.linalg.cholesky(matrix))
 
     def in_order(self, domain: Domain) -> dict[str, Marginal]:
         """The parameters' in their order, and then the derived values'."""
@@ -122,7 +132,9 @@ class Prior:
                 further = np.ptp(one.values) * np.arange(1, 1 + count - len(one.values))
                 nodes[place] = np.append(one.values, one.values[-1] + further)
                 deviates[place] = one.deviate(nodes[place])
-        return Deviates(nodes, deviates)
+        if self.correlations is None:
+            return Deviates(nodes, deviates)
+        return Deviates(nodes, deviates, self.decorrelating((*domain.names, *MOMENTS)[: len(rows)]))
 
     def supports(self, domain: Domain) -> Float[np.ndarray, "2 values"]:
         everywhere = (-np.inf, np.inf)

@@ -22,6 +22,7 @@ from stabjax.inversion.priors.marginals import (
     Range,
     marginals_of,
 )
+from stabjax.inversion.priors.published import published_prior
 from stabjax.inversion.spaces.base import Space
 from stabjax.inversion.spaces.published import PublishedSpace
 from stabjax.scattering.collision import NUCLEAR, Collision
@@ -153,9 +154,6 @@ def systematic_marginals(
     data: Sequence[Data], space: Space, table: dict[str, Values] = WIDTHS
 ) -> tuple[str, dict[str, Marginal]]:
     """The name of the global potential, and the priors that suit the space."""
-    if isinstance(space, PublishedSpace):
-        normals = map(Marginal.normal, space.published, space.widths)
-        return "KD03", dict(zip(space.names, normals, strict=True))
     collisions = [one.collision for one in data if one.collision and one.collision.units == NUCLEAR]
     require(
         len(collisions) == len(data),
@@ -238,6 +236,8 @@ def prior_for(given: GivenPrior, data: Sequence[Data], domain: Domain) -> Prior 
     check_prior(given)
     if given is None or given == "none" or isinstance(given, Prior):
         return given if isinstance(given, Prior) else None
+    if isinstance(given, str) and isinstance(domain, PublishedSpace):
+        return published_prior(domain)
     collision = data[0].collision if data else None
     pairs, source = collision.pairs if collision else 1.0, ""
     ranges: dict[str, Range] = {

@@ -40,10 +40,6 @@ _STEPS = {
 }  # fmt: skip
 # In those steps: the box on each side, the region for which the grids are chosen, and the starts.
 _BOX, _PROBED, _STARTED = 5.0, 1.5, 0.3
-# The prior's width is one step for the spin-orbit term, and this share of one for the central ones.
-# KD03 knows more total cross sections than most refits do. With whole steps, the proton data drags
-# those of neutrons away, and totals that are kept out of a fit are missed by twice as much.
-_CENTRAL_SHARE = 0.25
 _LEAST = {"W": 0.0, "Wd": 0.0, "a": 0.2, "aw": 0.2, "ad": 0.2}  # which far corners would pass
 
 
@@ -53,7 +49,7 @@ def kd03(energy: Array, A: Array, Z: Array, projectile: Array, **coefficients: A
     return WoodsSaxon(**values | {n: jnp.maximum(values[n], least) for n, least in _LEAST.items()})
 
 
-def _step(name: str) -> float:
+def step_of(name: str) -> float:
     return _STEPS[name.removesuffix("_n").removesuffix("_p")]
 
 
@@ -69,13 +65,8 @@ class PublishedSpace(GlobalSpace):
         return np.array([KD03[name] for name in self.names])
 
     @property
-    def widths(self) -> np.ndarray:
-        """The standard deviations of `prior="systematics"`."""
-        return self._steps * [1.0 if "so" in name else _CENTRAL_SHARE for name in self.names]
-
-    @property
     def _steps(self) -> np.ndarray:
-        return np.array([*map(_step, self.names)])
+        return np.array([*map(step_of, self.names)])
 
     @property
     def description(self) -> str:
@@ -122,5 +113,5 @@ def global_space(name: str, free: Sequence[str] | None = None) -> GlobalSpace:
     chosen = list(KD03) if free is None else [free] if isinstance(free, str) else list(free)
     for one in chosen:
         require(one in KD03, f"KD03 has no coefficient {one!r:.40}; choose from {', '.join(KD03)}.")
-    ranges = {n: (KD03[n] - _BOX * _step(n), KD03[n] + _BOX * _step(n)) for n in chosen}
+    ranges = {n: (KD03[n] - _BOX * step_of(n), KD03[n] + _BOX * step_of(n)) for n in chosen}
     return PublishedSpace(kd03, KD03 | ranges)
