@@ -86,6 +86,8 @@ def _of_new_experiments(result: Result, blanks: list[Data]) -> list[Forecast]:
 def usual_errors(result: Result, like: Data) -> tuple[SetErrors, float]:
     """Those of a typical fitted set of this observable, and how many of their standard deviations
     hold 95% of the fitted points. Real misses have longer tails than a normal distribution."""
+    from scipy.special import stdtrit
+
     name, model = pooled.observable_of(like), result.error_model or ()
     places = pooled.by_observable(result.data).get(name)
     if not places or not isinstance(like, NormalizedData):
@@ -111,7 +113,10 @@ def usual_errors(result: Result, like: Data) -> tuple[SetErrors, float]:
     # The points of one experiment miss alike, so a large one counts by the root of their number.
     every, shares = np.concatenate([*needed.values()]), np.repeat(counts**-0.5, counts)
     reach = np.quantile(every, _HELD, weights=shares, method="inverted_cdf")
-    return errors, max(float(reach), _KNOWN_ERRORS)
+    # A potential misses each target in its own way, so few targets leave that quantile uncertain.
+    targets = {pair.target for n in places if (pair := result.data[n].collision)}
+    students = min(stdtrit(max(len(targets), 1), 0.975), _FITTED_ERRORS)
+    return errors, max(float(reach) / _KNOWN_ERRORS, 1.0) * students
 
 
 def _of_further_points(result: Result, blanks: Sequence[Data], places: list[int]) -> list[Forecast]:

@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 from stabjax.base.compiled import loop_of_at_most
 from stabjax.base.pytree import Array, choose, replace
 from stabjax.base.rows import map_rows
+from stabjax.base.tuning.batching import computed_once
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Scalar
 from stabjax.search.linear import Linear, admissible_step
@@ -147,7 +148,11 @@ def _slide(shared: tuple[Objective, _Rules], row: tuple[Path, Point, Schedule]) 
         tempered = Linear.of(
             found.point, factors * found.residuals, factors[:, None] * found.jacobian
         )
-        found = tempered._replace(quantities=found.quantities, slopes=found.slopes)
+        found = tempered._replace(
+            quantities=found.quantities,
+            slopes=found.slopes,
+            jacobian=computed_once(tempered.jacobian),
+        )
         descent, is_finished = method.after(subspace, descent, found)
         ends_tempering = is_tempered & (is_finished | (2 * descent.walk.steps > method.steps))
         descent = choose(ends_tempering, method.anew(descent), descent)

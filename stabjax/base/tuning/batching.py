@@ -317,6 +317,21 @@ def written_out(arrays: T) -> T:
     return jax.tree.map(lambda new, old: new.reshape(old.shape), flat, arrays)
 
 
+def computed_once(arrays: T) -> T:
+    """The same arrays. On a CPU, XLA would otherwise repeat their arithmetic at each use."""
+    return gathered(_ComputedOnce(), arrays)
+
+
+@dataclass(frozen=True)
+class _ComputedOnce:
+    def one(self, arrays: PyTree) -> PyTree:
+        return arrays
+
+    def many(self, cases: Cases, on_cpu: bool) -> list[Array]:
+        arrays = jax.tree.leaves(cases.stacked())
+        return as_one_kernel(lambda *same: [*same])(*arrays) if on_cpu else arrays
+
+
 def in_lanes(kernel: Kernel, footprint: int, *arguments: Array) -> tuple[Array, ...]:
     """`kernel(*arguments, on_cpu=...)` for one case.
 

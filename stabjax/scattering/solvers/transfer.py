@@ -211,6 +211,7 @@ def sensitivities(
     """The derivatives of a phase shift in each radius and value, times size^2 (sine^2 + cosine^2).
 
     They are -(q_i - q_(i+1)) u(r_i)^2 / k, and -1 / k times the integral of u^2 over the layer.
+    The latter are in the order of a `Basis`, with the first layer's last.
     """
     free, decay = _at((basis.inner, basis.decay), len(radii) - 1)
 
@@ -227,7 +228,7 @@ def sensitivities(
     upper = outer_radii * _integral(basis.l, basis.outer, jax.tree.map(_at_outer_edges, waves))
     lower = jnp.where(is_free, 0.0, radii * _integral(basis.l, basis.inner, waves))
     steps = values - jnp.where(is_free, 0.0, _at_outer_edges(values))
-    return -k * steps * waves.value**2, -k / 2 * jnp.roll(upper - lower, 1, axis=0)
+    return -k * steps * waves.value**2, -k / 2 * (upper - lower)
 
 
 # Phase shifts and S-matrix of one layered potential, with derivatives in closed form.
@@ -286,6 +287,10 @@ class _Kernel:
             return result, *(scale * part for part in slopes)
 
         result, *slopes = for_every_order(of_one_order, radii, values, k, self.lmax, on_cpu)
+        if (
+            self.derivatives
+        ):  # only now, since XLA does not vectorise arithmetic that ends in a roll
+            slopes[1] = jnp.roll(slopes[1], 1, axis=1)
         return arctan_of_ratio(result, 1.0) if is_real else result, *slopes  # (2.13)
 
     def run(self, radii: Array, values: Array, k: Array) -> tuple[Array, ...]:
