@@ -65,11 +65,13 @@ def map_rows(
     blocks: Blocks,
     wanted: ArrayLike | None = None,
     devices: Devices = (),
+    otherwise: PyTree = None,
 ) -> Any:
     """`function(shared, row)` for each row of a pytree. `function` must be hashable.
 
-    Rows that are not `wanted` take no time, and give zeros. Called plainly, it gives NumPy arrays,
-    and each of any `devices` takes a block at a time. Every process must then make the same call.
+    Rows that are not `wanted` take no time, and give zeros. Called plainly, it gives NumPy arrays;
+    those rows may be taken from `otherwise`; and each of any `devices` takes a block at a time.
+    Every process must then make the same call.
     """
     if is_tracing(shared, rows, wanted):
         return gathered(_Traced(function, blocks.size), shared, rows, wanted)
@@ -79,8 +81,20 @@ def map_rows(
     size *= max(len(devices), 1)
     if count == size and wanted is None and not _WAITS.get():
         return _on_a_block(function)(shared, rows, on=devices)
-    rows = on_the_host(rows)
     places = np.arange(count) if wanted is None else np.flatnonzero(wanted)
+    parts = [places[first : first + size] for first in range(0, len(places), size)]
+    if not parts:
+        shapes = _shapes(function, signature((shared, take(rows, 0))))
+        zeros = jax.tree.map(lambda like: np.zeros((count, *like.shape), like.dtype), shapes)
+        return zeros if otherwise is None else otherwise
+    if not _WAITS.get() and not is_a_cpu(default_platform()) and jax.process_count() == 1:
+        for own in (np.resize(own, size) for own in parts):
+            block = _rows_at(rows, own)
+            block = jax.device_put(block, _by_rows(devices)) if devices[1:] else block
+            found = _on_a_block(function)(shared, block, on=devices)
+            otherwise = _with_rows(otherwise, own, found, count=count)
+        return otherwise
+    rows = on_the_host(rows)
 
     def run(own: np.ndarray) -> PyTree:
         # The spare rows repeat real ones, since a model need not even finish on zeros.
@@ -91,23 +105,32 @@ def map_rows(
             )
         return on_the_host(_on_a_block(function)(shared, block, on=devices))
 
-    parts = [places[first : first + size] for first in range(0, len(places), size)]
-    if not parts:
-        shapes = _shapes(function, signature((shared, take(rows, 0))))
-        return jax.tree.map(lambda like: np.zeros((count, *like.shape), like.dtype), shapes)
     if len(parts) > _WORTH_A_TRANSFER and not devices:
         shared = jax.tree.map(lambda a: jax.device_put(a) if type(a) is np.ndarray else a, shared)
-    outputs = on_threads(run, parts) if blocks.uses_threads and not devices else map(run, parts)
+    outputs = on_threads(run, parts) if blocks.uses_threads and not devices else [*map(run, parts)]
     if len(places) == count and len(parts) == 1:
-        return take(next(iter(outputs)), slice(count))
+        return take(outputs[0], slice(count))
 
-    def in_place(*arrays: np.ndarray) -> np.ndarray:
-        whole = np.zeros((count, *arrays[0].shape[1:]), arrays[0].dtype)
+    def in_place(old: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        shape = count, *old.shape[1:]
+        whole = np.zeros(shape, old.dtype) if otherwise is None else np.array(old)
         for own, array in zip(parts, arrays, strict=True):
             whole[own] = array[: len(own)]
         return whole
 
-    return jax.tree.map(in_place, *outputs)
+    return jax.tree.map(in_place, outputs[0] if otherwise is None else otherwise, *outputs)
+
+
+@jitted
+def _rows_at(rows: T, places: Array) -> T:
+    return take(rows, places)
+
+
+@jitted
+def _with_rows(old: T | None, places: Array, new: T, *, count: int) -> T:
+    if old is None:
+        old = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), new)
+    return jax.tree.map(lambda whole, part: whole.at[places].set(part), old, new)
 
 
 @functools.lru_cache(256)
@@ -120,7 +143,8 @@ def _shapes(function: RowFunction, arguments: Any) -> PyTree:
 
 @contextlib.contextmanager
 def without_waiting() -> Iterator[None]:
-    """Within this, rows that fill one block stay on the device, and the host runs ahead of it."""
+    """Within this, rows stay on the device, and the host runs ahead of it. A CPU's do so only if
+    they fill one block."""
     token = _WAITS.set(False)
     try:
         yield
@@ -152,8 +176,8 @@ class _Traced:
         on_a_row = functools.partial(_on_a_row, self.function)
         if wanted is None:
             return Cases.of(shared, rows).map(on_a_row, self.size)
-        order = jnp.argsort(~wanted, stable=True)
-        first = take(jax.tree.map(jnp.asarray, rows), jnp.where(wanted[order], order, order[0]))
+        order = jnp.flatnonzero(wanted, size=len(wanted), fill_value=jnp.argmax(wanted))
+        first = take(jax.tree.map(jnp.asarray, rows), order)
         outputs = Cases.of(shared, first).map(on_a_row, self.size, jnp.sum(wanted))
         return only(wanted, take(outputs, jnp.cumsum(wanted) - 1))
 
@@ -281,8 +305,12 @@ def spread(function: Callable[[PyTree], PyTree], devices: Devices, rows: PyTree)
     return take(mapped(rows), slice(count)) if spare else mapped(rows)
 
 
+def _by_rows(devices: Devices) -> NamedSharding:
+    return NamedSharding(_mesh_of(devices), PartitionSpec("rows"))
+
+
 def _sharded(rows: PyTree, devices: Devices) -> PyTree:
-    sharding = NamedSharding(_mesh_of(devices), PartitionSpec("rows"))
+    sharding = _by_rows(devices)
     return jax.tree.map(
         lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), rows
     )

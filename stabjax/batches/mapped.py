@@ -1,5 +1,6 @@
 """The driver of a batch: each step of an inversion is mapped over rows that share one program."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,9 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stabjax.base.compiled import default_platform
+from stabjax.base.compiled import default_platform, on_the_host
 from stabjax.base.pytree import Array, Static, replace, take
-from stabjax.base.rows import Blocks, Devices, compiling_meanwhile, cores, local_devices, map_rows
+from stabjax.base.rows import (
+    Blocks,
+    Devices,
+    compiling_meanwhile,
+    cores,
+    local_devices,
+    map_rows,
+    without_waiting,
+)
 from stabjax.base.tuning import is_a_cpu
 from stabjax.base.tuning.batching import in_turn
 from stabjax.inversion.findings import Findings, Packed, Summary
@@ -30,7 +39,7 @@ from stabjax.search.descent import slides
 from stabjax.search.domain import Domain
 from stabjax.search.irrs import Screened
 from stabjax.search.memory import RUNNING
-from stabjax.search.objective import Objective
+from stabjax.search.objective import BlockSizes, Objective
 
 T = TypeVar("T")
 
@@ -38,7 +47,8 @@ T = TypeVar("T")
 # accelerator's are not tuned. It runs a quarter of them side by side.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (256, 32), (1024, 256)
 _USUAL_MEMORY, _USUAL_UNKNOWNS = 10**10, 4  # bytes and parameters, which that chunk is for
-_CPU_BLOCK = (8, 1)
+_MOST_CHUNKS = 8  # of that size, as one
+_CPU_BLOCK, _PROFILE_BLOCK = (8, 1), 16
 _KEPT_SAMPLES = 4  # few rows take the rounds that need more
 _SCREENED_BLOCK = 16  # rows of one matrix product
 
@@ -55,7 +65,7 @@ def usual_chunk_size(is_costly: bool, unknowns: int = _USUAL_UNKNOWNS) -> int:
     if is_a_cpu(default_platform()):
         return _CPU_CHUNK[is_costly] * (len(_devices()) or cores())
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
-    share = min(memory / _USUAL_MEMORY * min(_USUAL_UNKNOWNS / unknowns, 1) ** 2, 1)
+    share = min(memory / _USUAL_MEMORY * min(_USUAL_UNKNOWNS / unknowns, 1) ** 2, _MOST_CHUNKS)
     rows = max(_ACCELERATOR_CHUNK[is_costly] * 2.0 ** np.floor(np.log2(share)), 4)
     return int(rows) * max(len(_devices()), 1)
 
@@ -80,6 +90,7 @@ class Mapped(Driver):
         self._samples = {} if samples is None else samples
         self.plan, self._blocks, self._members = plan, blocks, members
         self._is_on_a_cpu = is_a_cpu(default_platform())
+        self._on_the_device = contextlib.nullcontext if self._is_on_a_cpu else without_waiting
 
     def outcome(self, first: Stage, box: Domain) -> tuple[Summary, Packed]:
         if not _devices() and self._blocks.uses_threads:
@@ -87,10 +98,14 @@ class Mapped(Driver):
             trial = Static(self._blocks), self.plan, take(first, slice(1))
             compiling_meanwhile(_a_trial_verdict, *trial)
         findings = findings_of(self, first)
-        return self.each(_summary, (findings, box)), Packed.of(findings.slim())
+        return on_the_host(self.each(_summary, (findings, box))), Packed.of(findings.slim())
 
-    def each(self, step: Callable[[Plan, Any], T], state: Any, wanted: Any = None) -> T:
-        return map_rows(_in_turn(step), self.plan, state, self._blocks, wanted, _devices())
+    def each(
+        self, step: Callable[[Plan, Any], T], state: Any, wanted: Any = None, old: T | None = None
+    ) -> T:
+        """Rows that are not `wanted` keep their `old` values. An accelerator's stay on it."""
+        with self._on_the_device():
+            return map_rows(_in_turn(step), self.plan, state, self._blocks, wanted, _devices(), old)
 
     def search(self, stage: Stage) -> Stage:
         # A CPU takes the rows in turn. Side by side, those that have ended are dropped each round.
@@ -100,19 +115,21 @@ class Mapped(Driver):
             0 if self._is_on_a_cpu else int(self.each(_steps_of_a_descent, stage.objective).max())
         )
         fixed = stage._replace(objective=replace(stage.objective, fixed_steps=steps))
-        while (running := stage.is_sound & (stage.memory.ending == RUNNING)).any():
+        while (running := np.asarray(stage.is_sound & (stage.memory.ending == RUNNING))).any():
             if self._members and done % screening.ROUNDS == 0:
-                screened = self._screened(stage, done // screening.ROUNDS, running)
-            # The last block is filled with rows that have ended, which cost a CPU nothing.
-            spare = self._is_on_a_cpu * (-running.sum() % self._blocks.size)
-            wanted = running | (np.cumsum(~running) <= spare)
+                with self._on_the_device():
+                    screened = self._screened(stage, done // screening.ROUNDS, running)
+            memory = stage.memory
             if self._is_on_a_cpu:
-                memory = self.each(rounds, (stage, np.full(len(running), most), screened), wanted)
+                # The last block is filled with rows that have ended, which cost nothing.
+                wanted = running | (np.cumsum(~running) <= -running.sum() % self._blocks.size)
+                task = stage, np.full(len(running), most), screened
+                memory = self.each(rounds, task, wanted, memory)
             else:
                 memory = self.each(
-                    one_round, (fixed._replace(memory=stage.memory), screened), wanted
+                    one_round, (fixed._replace(memory=memory), screened), running, memory
                 )
-            stage, done = stage._replace(memory=_where(running, memory, stage.memory)), done + most
+            stage, done = stage._replace(memory=memory), done + most
         return stage
 
     def _screened(self, stage: Stage, number: int, running: Array) -> Screened:
@@ -129,7 +146,17 @@ class Mapped(Driver):
         return map_rows(screening.screened, sample, rows, blocks, running)
 
     def refit(self, stage: Stage) -> Stage:
-        return _where(stage.is_due, self.each(with_new_errors, stage, stage.is_due), stage)
+        return self.each(with_new_errors, stage, stage.is_due, stage)
+
+    def judge(self, stage: Stage) -> Findings:
+        return self.each(_judged, stage)
+
+
+def _judged(plan: Plan, stage: Stage) -> Findings:
+    """Profiles differ widely in length, so in small blocks they wait less for one another."""
+    values, descents = stage.objective.blocks
+    blocks = BlockSizes(values, descents._replace(size=min(descents.size, _PROFILE_BLOCK)))
+    return judged(plan, stage._replace(objective=replace(stage.objective, blocks=blocks)))
 
 
 def _steps_of_a_descent(plan: Plan, objective: Objective) -> Array:
@@ -144,7 +171,7 @@ def _steps_of_a_descent(plan: Plan, objective: Objective) -> Array:
 
 
 def _a_trial_verdict(blocks: Static, plan: Plan, stage: Stage) -> None:
-    map_rows(_in_turn(judged), plan, stage, blocks.value)
+    map_rows(_in_turn(_judged), plan, stage, blocks.value)
 
 
 @functools.cache
@@ -154,10 +181,6 @@ def _in_turn(step: Callable[[Plan, Any], T]) -> Callable[[Plan, Any], T]:
 
 def for_each(rows: Array, shared: T) -> T:
     return jax.tree.map(lambda a: np.broadcast_to(a, (len(rows), *np.shape(a))), shared)
-
-
-def _where(flags: Array, new: T, old: T) -> T:
-    return jax.tree.map(lambda a, b: np.where(flags, a.T, b.T).T, new, old)
 
 
 def _summary(plan: Plan, row: tuple[Findings, Domain]) -> Summary:

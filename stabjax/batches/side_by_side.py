@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from stabjax.base.checks import InputError
+from stabjax.base.compiled import on_the_host
 from stabjax.base.pytree import replace, take
 from stabjax.base.rows import Blocks
 from stabjax.batches.mapped import Mapped, blocks_for, for_each
@@ -118,16 +119,13 @@ class _OnGrids(Mapped):
 
     def search(self, stage: Stage) -> Stage:
         if (stage.is_due & (stage.searches > 0)).any():
-            errors = take((stage.errors, stage.added_error), self._leader)
+            errors = take(on_the_host((stage.errors, stage.added_error)), self._leader)
             self._draft = self._draft.with_errors_of(as_fitted(self._data, *errors))
         stage = super().search(_on_the_grid(self._draft, stage))
 
         self._final = self._draft
-        has_a_fit = np.flatnonzero(np.isfinite(stage.memory.distinct.costs[:, 0]))
-        if self._draft.is_a_draft and len(has_a_fit):
-            objective = take(replace(stage.objective, model=None), 0)
-            near = [promising(objective, take(stage.memory, row)) for row in has_a_fit]
-            self._final = self._draft.refined(np.vstack(near))
+        if self._draft.is_a_draft and len(near := promising(stage.objective, stage.memory)):
+            self._final = self._draft.refined(near)
             if self._final.warnings:
                 raise InputError(self._final.warnings[0])
         return _on_the_grid(self._final, stage)

@@ -12,7 +12,7 @@ from stabjax.base.checks import InputError, finite, is_traced, require, require_
 from stabjax.base.compiled import on_the_device, on_the_host
 from stabjax.base.page import Reported
 from stabjax.base.progress import counting, doing
-from stabjax.base.pytree import Array, joined, pytree, replace, signature
+from stabjax.base.pytree import Array, pytree, replace, signature
 from stabjax.base.rows import without_waiting
 from stabjax.base.tuning.tracing import is_tracing
 from stabjax.inversion.problem import AbstractProblem
@@ -165,9 +165,13 @@ def all_rounds(
 
 
 def promising(objective: Objective, memory: Memory) -> Points:
-    """The minimisers, best first, for which a final grid must be accurate."""
-    points, costs, _ = joined(memory.distinct, memory.minimizers)
-    return points[costs <= hopeless_cost(objective.has_errors, costs[0], points.shape[1])]
+    """The minimisers for which a final grid must be accurate: best first, for each of any rows."""
+    sets = on_the_host((memory.distinct, memory.minimizers))
+    points = np.concatenate([one.points for one in sets], axis=-2)
+    costs = np.concatenate([one.costs for one in sets], axis=-1)
+    has_errors = np.asarray(objective.has_errors)[..., None]
+    hopeless = hopeless_cost(has_errors, costs[..., :1], points.shape[-1])
+    return points[(costs <= hopeless) & (costs < np.inf)]
 
 
 def _concluded(state: State, key: tuple[int, ...] | None) -> Solution:

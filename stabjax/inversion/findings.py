@@ -26,6 +26,7 @@ Flag = Bool[Array, ""]
 Count = Int[Array, ""]
 
 _POINTS = 256  # of a band, or a multiple of that
+_CUT = 16  # a batch keeps a multiple of so many points, and rounds
 
 
 class Summary(NamedTuple):
@@ -100,9 +101,14 @@ class Findings:
 
     def slim(self) -> "Findings":
         """Those of a batch, in NumPy, with zeros for what no result reads; see `Packed`."""
-        verdict, most = self.verdict, int(np.max(self.rounds))
-        order = np.argsort(verdict.origins < 0, axis=1, kind="stable")
-        order = order[:, : max(np.sum(verdict.origins >= 0, axis=1).max(), 1)]
+        # The long arrays are cut where they lie, and to one of a few sizes.
+        sizes = (self.verdict.origins.max(axis=0) >= 0).sum(), self.rounds.max()
+        points, rounds = (_CUT * (int(size) // _CUT + 1) for size in sizes)
+        verdict = self.verdict._replace(
+            good=self.verdict.good[:, :points], origins=self.verdict.origins[:, :points]
+        )
+        history = jax.tree.map(lambda array: array[:, :rounds], self.history)
+        verdict, history = on_the_host((verdict, history))
         is_read = verdict.fits | (np.arange(verdict.fits.shape[1]) == 0)
 
         def only(flags: Array, array: Array) -> np.ndarray:
@@ -111,11 +117,8 @@ class Findings:
         verdict = verdict._replace(
             solutions=jax.tree.map(partial(only, is_read), verdict.solutions),
             leaders=only(is_read, verdict.leaders),
-            good=np.take_along_axis(verdict.good, order[..., None], axis=1),
-            origins=np.take_along_axis(verdict.origins, order, axis=1),
             jacobian=only(verdict.poor_fit, verdict.jacobian),
         )
-        history = jax.tree.map(lambda array: array[:, :most], self.history)
         return replace(
             self,
             verdict=verdict,

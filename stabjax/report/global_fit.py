@@ -12,7 +12,7 @@ from stabjax.base.page import Section, Table, counted
 from stabjax.inversion.data.base import name_of_set
 from stabjax.inversion.errors.model import is_relative
 from stabjax.inversion.errors.pooled import WRONG_WEIGHT, are_pooled, by_observable, deviations
-from stabjax.report.knowledge import errors_in_words, stated_quality
+from stabjax.report.knowledge import errors_in_words, prior_in_words, stated_quality
 from stabjax.report.result import PotentialReport
 from stabjax.report.solution import with_error
 
@@ -92,6 +92,7 @@ class GlobalReport(PotentialReport):
         if not (model and are_pooled(result.data)):
             return [*super().statistics(), *self.misses(), *every]
         lines = [*stated_quality(result), *self.misses(), "The errors that were fitted:"]
+        every = [prior_in_words(result), *every] if result.prior else every
         for name, places in by_observable(result.data).items():
             first = result.data[places[0]]
             lines.append(f"  {name}: {errors_in_words(first, usual_errors(result, first)[0])}")

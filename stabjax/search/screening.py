@@ -78,7 +78,8 @@ def _weights(likelihood: Likelihood) -> Features:
 
 
 def screened(sample: Sample, row: tuple[KeyWords, Likelihood]) -> Screened:
-    """The best member of each group. The row's key says which groups serve which round."""
+    """The best member of each group. The better ones tend to serve the earlier rounds, and the
+    row's key decides the rest."""
     key, likelihood = row
     groups = np.arange(len(sample.points))
     costs = jnp.matmul(sample.features, _weights(likelihood), precision="highest")
@@ -87,9 +88,11 @@ def screened(sample: Sample, row: tuple[KeyWords, Likelihood]) -> Screened:
     # XLA finds a least value far more quickly than its place.
     places = np.arange(costs.shape[1], dtype=np.float32)
     best = jnp.max((costs == least[:, None]) * places, axis=1).astype(int)
-    order = (groups + jax.random.randint(light_key(key), (), 0, len(groups))) % len(groups)
+    excess = least - least.min()
+    luck = jax.random.uniform(light_key(key), excess.shape, excess.dtype, 0.5, 1.0)
+    order = jnp.argsort(excess * luck)
     points: Points = sample.points[groups, best][order]
-    excess = (least - least.min())[order].astype(float)
+    excess = excess[order].astype(float)
     return Screened(
         points.reshape(ROUNDS, len(groups) // ROUNDS, -1), 1 + excess.reshape(ROUNDS, -1)
     )

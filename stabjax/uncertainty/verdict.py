@@ -102,7 +102,7 @@ class Verdict(NamedTuple):
     free: Bool[Array, "solutions parameters"]
     at_bound: Bool[Array, "solutions parameters"]
 
-    good: Points  # within the noise, the solutions first; 0 in places that are spare
+    good: Points  # within the noise, the solutions first; then 0 in places that are spare
     origins: Int[Array, " points"]  # the solution from which each was reached, or -1
     band: PyTree  # what the domain draws of them
 
@@ -313,7 +313,8 @@ def _verdict(
     went_farther &= ends.distances > _NEARLY_FARTHEST * ends.distances.max()
     is_good = jnp.concatenate([fits, plan.wanted, went_farther])
     good = jnp.concatenate([at.point, ends.points, ends.farthest])
-    origins = jnp.where(is_good, jnp.concatenate([places, plan.origins, plan.origins]), -1)
+    origins = jnp.concatenate([places, plan.origins, plan.origins])
+    in_front = jnp.where(is_good, jnp.cumsum(is_good) - 1, len(good))
     reach = jnp.maximum(ends.distances.max(), jnp.max(fits * solutions.gaps))
     uncertainty = jnp.where(reach > 0, reach / domain.norm(best.point), 0.0)
     knows_noise = objective.has_errors | (objective.significance.freedom > 0)
@@ -346,8 +347,8 @@ def _verdict(
         normals=only(is_leader, explored.normals / (domain.width[:, None] * domain.width)),
         free=free,
         at_bound=at_lower | at_upper,
-        good=only(is_good, good),
-        origins=origins,
+        good=jnp.zeros_like(good).at[in_front].set(good, mode="drop"),
+        origins=jnp.full_like(origins, -1).at[in_front].set(origins, mode="drop"),
         band=domain.band(reached, at.point, is_leader),
         residuals=best.residuals,
         jacobian=best.jacobian / domain.width,

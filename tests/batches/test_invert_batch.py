@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stabjax as sj
+from stabjax.base import rows as blocks_of_rows
 from stabjax.batches import invert, mapped
 from stabjax.search import screening
 from stabjax.search.objective import fits_at
@@ -250,7 +251,22 @@ def test_an_accelerators_chunk_suits_its_memory_and_the_unknowns(monkeypatch):
         return mapped.usual_chunk_size(False, unknowns)
 
     monkeypatch.setattr(mapped, "default_platform", lambda: "gpu")
-    assert [rows(60, 4), rows(6, 4), rows(60, 16), rows(12, 16)] == [1024, 512, 256, 64]
+    assert [rows(500, 4), rows(60, 4), rows(6, 4)] == [8192, 4096, 512]
+    assert [rows(60, 16), rows(12, 16)] == [256, 64]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"add_error": "auto"}])
+def test_rows_that_stay_on_their_devices_end_as_the_hosts_do(options, monkeypatch):
+    exact = sj.phase_shifts(sj.Layers([3.0], DEPTHS[:, None]), 1.5, 8)
+    data = sj.PhaseShifts(np.random.default_rng(0).normal(exact, 0.02), 1.5, error=0.01)
+    expected = sj.invert_batch(KEYS, data, SPACE, METHOD, **options)
+    for module in (mapped, blocks_of_rows):
+        monkeypatch.setattr(module, "is_a_cpu", lambda platform: False)
+    monkeypatch.setattr(blocks_of_rows, "on_the_host", lambda rows: pytest.fail("they came back"))
+    found = sj.invert_batch(KEYS, data, SPACE, METHOD, chunk_size=8, **options)
+    assert_allclose(found.estimate.point, expected.estimate.point, rtol=1e-4)
+    assert_allclose(found[4].ranges["q1"], expected[4].ranges["q1"], rtol=1e-3)
 
 
 def test_the_kernel_and_a_round_lower_for_cuda_without_a_callback(space):

@@ -14,6 +14,7 @@ from stabjax.inversion.data.base import likelihood_of
 from stabjax.inversion.errors.hyperparameters import Linearization
 from stabjax.inversion.errors.pooled import pooled
 from stabjax.inversion.errors.usual import guessed
+from stabjax.inversion.priors.published import published_prior
 
 KEY, ANGLES = jax.random.key(0), np.linspace(15, 150, 40)
 FREE = ["v1_0", "v1_asymm", "rv_0", "d1_0", "d2_A2", "vso1_0"]
@@ -216,3 +217,18 @@ def test_a_users_model_is_fitted_to_many_sets_from_its_box():
     box = {"V": (40, 65), "asymmetry": (0, 40), "r0": (1.1, 1.35), "Wd": (3, 14)}
     found = sj.invert(KEY, sets, sj.GlobalSpace(model, box))
     assert found.parameters == pytest.approx(truth, rel=1e-3) and found.status == "stable"
+
+
+def test_draws_from_the_prior_move_the_coefficients_and_keep_a_total_cross_section():
+    space, pair = sj.global_space("KD03"), sj.Collision("n", "65Cu", 32.0, relativistic=True)
+    prior = published_prior(space)
+    widths = np.array([prior.marginals[name].mean_and_width[1] for name in space.names])
+    apart = np.random.default_rng(0).normal(size=(100, 43))
+    together = np.linalg.solve(prior.decorrelating(space.names), apart.T).T
+    spreads = [
+        np.log(
+            sj.total_cross_section(space.potential_for(space.published + widths * z, pair), pair)
+        ).std()
+        for z in (apart, together)
+    ]
+    assert 0.8 < together.std() < 1.2 and spreads[1] < 0.01 < 0.02 < spreads[0]

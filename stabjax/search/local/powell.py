@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from stabjax.base.checks import positive_number, whole
 from stabjax.base.pytree import Array, assign, choose, register, static
-from stabjax.base.tuning.batching import computed_once
 from stabjax.search.domain import Point, Points
 from stabjax.search.likelihood import Scalar
 from stabjax.search.local.stepwise import Descent, Finished, Stepwise
@@ -153,7 +152,6 @@ class Powell(Stepwise):
         evaluations = sweeps * lines * (1 + self.zooms) * self.points
 
         line = choose(line_ends, self._next_line(objective, sweep), line)
-        line = computed_once(line)
         steps, looks = line.steps(objective, self.points), jnp.where(line_ends, 0, state.looks + 1)
         new = _PowellState(
             line.points(objective, steps), steps, line, looks, sweep, sweeps, evaluations
