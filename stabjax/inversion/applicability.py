@@ -87,8 +87,9 @@ def _doubts(data: "Data", is_woods_saxon: bool) -> Iterator[str]:
         )
     elif light + heavy <= _HEAVIEST_RESONANT_PAIR and energy < _RESONANT:
         yield (
-            "So light a pair has separate resonances at this energy, and an optical potential "
-            "describes only their average. Expect parameters that jump with the energy."
+            f"A pair of {_HEAVIEST_RESONANT_PAIR} nucleons or fewer has separate resonances below "
+            f"about {_RESONANT:g} MeV, and an optical potential describes only their average. "
+            "Expect parameters that jump with the energy."
         )
     if is_woods_saxon and collision.energy / masses[0] > _FASTEST:
         yield (
