@@ -62,7 +62,8 @@ def invert_batch(
         space: One for all rows, or a list with one for each.
         chunk_size: Rows on the devices at a time. By default it is 256 for each core of a CPU and
             1,024 for each accelerator, or 32 and 256 for potentials that need a mesh. An
-            accelerator's are for each 10 GB up to 80, and fewer if there are over four parameters.
+            accelerator gets that many for each 10 GB of its memory, up to 80 GB, and fewer if there
+            are over four parameters.
         checkpoint: A folder that keeps each finished chunk. The same call again does only what is
             left, and any other call is refused.
     """

@@ -47,7 +47,7 @@ T = TypeVar("T")
 # accelerator's are not tuned. It runs a quarter of them side by side.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (256, 32), (1024, 256)
 _USUAL_MEMORY, _USUAL_UNKNOWNS = 10**10, 4  # bytes and parameters, which that chunk is for
-_MOST_CHUNKS = 8  # of that size, as one
+_MOST_CHUNKS = 8  # a card with more memory gets a chunk up to so many times as large
 _CPU_BLOCK, _PROFILE_BLOCK = (8, 1), 16
 _KEPT_SAMPLES = 4  # few rows take the rounds that need more
 _SCREENED_BLOCK = 16  # rows of one matrix product

@@ -1,8 +1,8 @@
 """The prior of KD03's coefficients.
 
-Koning and Delaroche fitted the total cross sections of neutrons on some thirty elements, far more
-than a refit usually has. So the coefficients may each move, but only together, in ways that keep
-those cross sections. With independent priors, the many data of protons drag them off by 2%.
+Koning and Delaroche fitted the total cross sections of neutrons on many more targets than a refit
+usually has. So the coefficients may each move, but only together, in ways that keep those cross
+sections. With independent priors, totals that were kept out of a fit were missed by 2%.
 """
 
 import functools
@@ -23,7 +23,8 @@ from stabjax.scattering.potentials.woods_saxon import WoodsSaxon
 # That is as much as some 600 measurements would say, about which single nuclei scatter by 1.7%.
 _TARGETS, _ENERGIES = ("27Al", "56Fe", "90Zr", "120Sn", "208Pb"), (10, 16, 25, 40, 65, 100, 180)
 _TRUST = 0.004
-# In a coefficient's steps: its width before that, if it is of a central term, and its least width.
+# Widths are in units of a coefficient's typical change, `step_of`. The first is that of a central
+# term before the totals narrow it, and the second is the least that any combination keeps.
 _CENTRAL_WIDTH, _LEAST_WIDTH = 0.5, 0.02
 _DIFFERENCE = 1e-3  # likewise, for derivatives
 
@@ -43,7 +44,7 @@ def published_prior(space: PublishedSpace) -> Prior:
 
 @functools.cache
 def _covariance() -> Float[np.ndarray, "coefficients coefficients"]:
-    """In steps."""
+    """That of all coefficients, in units of their typical changes."""
     widths = np.array([1.0 if "so" in name else _CENTRAL_WIDTH for name in KD03])
     with untraced(), jax.enable_x64(True):
         slopes = _slopes_of_totals() / _TRUST

@@ -287,9 +287,8 @@ class _Kernel:
             return result, *(scale * part for part in slopes)
 
         result, *slopes = for_every_order(of_one_order, radii, values, k, self.lmax, on_cpu)
-        if (
-            self.derivatives
-        ):  # only now, since XLA does not vectorise arithmetic that ends in a roll
+        if self.derivatives:
+            # The layers are put in order only now, since a roll in the loop would halve its speed.
             slopes[1] = jnp.roll(slopes[1], 1, axis=1)
         return arctan_of_ratio(result, 1.0) if is_real else result, *slopes  # (2.13)
 
